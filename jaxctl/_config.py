@@ -1,0 +1,25 @@
+"""Process-wide settings, applied on import and before JAX starts its backend."""
+
+import os
+
+import jax
+
+_EXTRA_OPTIONS = "--xla_backend_extra_options"
+_LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
+
+
+def with_loop_flag(flags: str) -> str:
+    """Add the option that compiles a CPU loop as one kernel, keeping the user's own flags."""
+    if _LOOP_OPTION in flags:
+        return flags
+    option = f"{_LOOP_OPTION}=1000000000"
+    if f"{_EXTRA_OPTIONS}=" in flags:  # XLA keeps only the last of two such flags
+        return flags.replace(f"{_EXTRA_OPTIONS}=", f"{_EXTRA_OPTIONS}={option},")
+    return f"{flags} {_EXTRA_OPTIONS}={option}".strip()
+
+
+def configure() -> None:
+    if "JAX_ENABLE_X64" not in os.environ:
+        jax.config.update("jax_enable_x64", True)
+    if os.environ.get("JAXCTL_XLA_FLAGS") != "0":
+        os.environ["XLA_FLAGS"] = with_loop_flag(os.environ.get("XLA_FLAGS", ""))
