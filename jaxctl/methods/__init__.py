@@ -1,20 +1,38 @@
 """Optimisation methods, and the parts for writing your own."""
 
+from . import operators
 from ._driver import Run, run
 from ._members import Members
 from ._method import Method, State
 from ._stopping import LowDiversity, Stall, StepLimit, StoppingRule, TargetCost, TimeLimit
+from .evolution._genetic import GeneticAlgorithm
+from .evolution._swarm import SwarmHybrid
+from .evolution._two_population import TwoPopulationGA
+from .gradient._optax import OptaxMethod
+from .gradient._projected_gradient import ProjectedGradient
+from .gradient._shifted_penalty import ShiftedPenalty
+from .index._ask_tell import AskTell
+from .index._index_search import IndexSearch
 
 __all__ = [
+    "AskTell",
+    "GeneticAlgorithm",
+    "IndexSearch",
     "LowDiversity",
     "Members",
     "Method",
+    "OptaxMethod",
+    "ProjectedGradient",
     "Run",
+    "ShiftedPenalty",
     "Stall",
     "State",
     "StepLimit",
     "StoppingRule",
+    "SwarmHybrid",
     "TargetCost",
     "TimeLimit",
+    "TwoPopulationGA",
+    "operators",
     "run",
 ]
