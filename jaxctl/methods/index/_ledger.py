@@ -98,7 +98,7 @@ class Ledger(eqx.Module):
             by_level, criterion = _score_levels(promise, 4 * corners / (reliability * slopes[-1]))
             score = jnp.where(index == self.top, by_level, score)
         # Ground with no values is searched too, but more coarsely than the rest.
-        score = jnp.where(index == 0, diameter**2, score)
+        score = jnp.where(index == 0, length**2, score)
 
         slots = jnp.arange(len(score))
         chosen = jnp.argmax(jnp.where((slots > 0) & (slots < self.used), score, -jnp.inf))

@@ -1,0 +1,1 @@
+"""Reproductions of the five papers. Run `python -m paper_repro --help`."""
