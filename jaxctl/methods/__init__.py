@@ -2,12 +2,15 @@
 
 from . import operators
 from ._driver import Run, run
+from ._hybrid import Hybrid
 from ._members import Members
 from ._method import Method, State
 from ._stopping import LowDiversity, Stall, StepLimit, StoppingRule, TargetCost, TimeLimit
+from .evolution._differential import DifferentialEvolution
 from .evolution._genetic import GeneticAlgorithm
 from .evolution._swarm import SwarmHybrid
 from .evolution._two_population import TwoPopulationGA
+from .gradient._interior_point import InteriorPoint
 from .gradient._optax import OptaxMethod
 from .gradient._projected_gradient import ProjectedGradient
 from .gradient._shifted_penalty import ShiftedPenalty
@@ -16,8 +19,11 @@ from .index._index_search import IndexSearch
 
 __all__ = [
     "AskTell",
+    "DifferentialEvolution",
     "GeneticAlgorithm",
+    "Hybrid",
     "IndexSearch",
+    "InteriorPoint",
     "LowDiversity",
     "Members",
     "Method",

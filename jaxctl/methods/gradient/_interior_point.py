@@ -1,0 +1,390 @@
+"""The default local method: Newton steps on the KKT conditions, from inside the bounds."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from ..._arrays import by_precision, largest, select
+from ..._checks import check_count
+from ...transcription._derivatives import Derivatives
+from ...transcription._program import Program
+from .._members import Members
+from .._method import Method, State, starting_point
+
+Scalar = Float[Array, ""]
+Vector = Float[Array, " size"]
+
+_FILTER_SIZE = 16
+_MOST_BACKTRACKS = 20
+_MOST_STALLS = 6
+# Scaled variables this large mean that the cost has no floor.
+DIVERGED = 1e12
+
+import os, json
+
+T = dict(kappa=10.0, dk=1e-3, push=1e-2, clip=1, lm=1, shrink=0.2, first=1e-4, tmax=1.0)
+T.update(json.loads(os.environ.get("TUNE", "{}")))
+
+
+class Iterate(NamedTuple):
+    """What the method carries beside its point. All of it refers to the scaled outputs."""
+
+    multipliers: Vector  # of the equalities, then the inequalities
+    bound_multipliers: Float[Array, "2 variables"]
+    slacks: Vector
+    barrier: Scalar
+    damping: Scalar
+    least_damping: Scalar
+    rejected: Float[Array, "entries 2"]  # the filter: pairs of infeasibility and barrier cost
+    kkt_residual: Scalar
+    least_error: Scalar
+    stalls: Array
+
+
+class InteriorPoint(Method):
+    """A primal-dual interior-point method with exact second derivatives.
+
+    It handles bounds, equalities and inequalities, and stops when the scaled KKT residual is
+    below `tolerance`. Control problems reach it by multiple shooting, so an iteration costs time
+    linear in the number of intervals.
+
+    Each step solves one positive definite system: the constraints enter it with a large but
+    finite weight, which also copes with dependent or inconsistent ones, and the Hessian is
+    damped until the factorisation succeeds. A step is accepted by a filter on infeasibility and
+    cost, or else by the augmented Lagrangian that the step is sure to reduce.
+
+    `barrier` is the share of the cost's scale that the bounds may distort it by at first. A
+    larger one smooths away shallow local optima; a smaller one stays nearer the start.
+    """
+
+    max_steps: int = 300
+    tolerance: Any = None
+    barrier: Any = 1e-2
+
+    is_local: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        check_count("max_steps", self.max_steps)
+        for name, value in (("tolerance", self.tolerance), ("barrier", self.barrier)):
+            if isinstance(value, int | float) and not value > 0:
+                raise ValueError(f"`{name}` must be positive, not {value}.")
+
+    @property
+    def _tolerance(self) -> Any:
+        return by_precision(1e-9, 1e-5) if self.tolerance is None else self.tolerance
+
+    def init(self, program: Program, start: Members | None, key: PRNGKeyArray) -> State:
+        start = starting_point(program, start)
+        push = jnp.clip(self.barrier, by_precision(1e-7, 1e-4), T["push"])
+        inset = push * jnp.minimum(program.upper - program.lower, 1.0)
+        z = jnp.clip(start.z, program.lower + inset, program.upper - inset)
+        point = Members.evaluate(program, z, start.memory)
+        _, equalities, inequalities = _outputs(program, point)
+        barrier = jnp.asarray(self.barrier / _barrier_terms(program), float)
+        slacks = jnp.maximum(jnp.abs(inequalities), push)
+        zero, infinity = jnp.zeros(()), jnp.full((), jnp.inf, float)
+        iterate = Iterate(
+            multipliers=jnp.concatenate([jnp.zeros_like(equalities), barrier / slacks]),
+            bound_multipliers=barrier / _gaps(program, z),
+            slacks=slacks,
+            barrier=barrier,
+            damping=zero,
+            least_damping=zero,
+            rejected=jnp.full((_FILTER_SIZE, 2), jnp.inf, float),
+            kkt_residual=infinity,
+            least_error=infinity,
+            stalls=jnp.zeros((), int),
+        )
+        return State.start(point, evaluations=1, carry=iterate)
+
+    def step(self, program: Program, state: State, key: PRNGKeyArray) -> State:
+        point, now = state.members, state.carry
+        _, equalities, inequalities = _outputs(program, point)
+        count, gaps = equalities.size, _gaps(program, point.z)
+        weights = jnp.append(1.0, now.multipliers)
+        derivatives = program.derivatives(point.z, point.memory, weights)
+        gradient = derivatives.pull(weights)
+        residuals = jnp.concatenate([equalities, inequalities + now.slacks])
+        # The first step only estimates the multipliers, by least squares.
+        estimating = state.steps == 0
+        now, done = self._review(program, now, gradient, residuals, gaps, estimating)
+        done |= ~jnp.isfinite(point.violation) | (largest(point.z) > DIVERGED)
+
+        duals = now.multipliers[count:]
+        softness = jnp.maximum(
+            T["dk"] * jnp.minimum(largest(residuals), 1.0) ** 2, constraint_softness()
+        )
+        penalties = 1 / (softness + jnp.append(jnp.zeros(count), now.slacks / duals))
+        targets = jnp.append(equalities, inequalities + now.barrier / duals)
+        targets = jnp.where(estimating, 0.0, targets)
+        pull = now.barrier / gaps
+        gradient += pull[1] - pull[0]
+        stiffness = jnp.sum(now.bound_multipliers / gaps, axis=0)
+        first_damping = jnp.where(estimating, 1.0, now.least_damping)
+        factors, damping = _factor(
+            derivatives, stiffness, penalties, first_damping, now.damping, done
+        )
+        right_side = -gradient - derivatives.pull(jnp.append(0.0, penalties * targets))
+        move = derivatives.solve(factors, right_side)
+        change = derivatives.push(move)
+        dual_move = penalties * (change[1:] + targets)
+        slack_move = now.barrier / duals - now.slacks * (1 + dual_move[count:] / duals)
+        closing = jnp.stack([move, -move])
+        bound_move = pull - now.bound_multipliers * (1 + closing / gaps)
+        done |= ~jnp.all(jnp.isfinite(move))
+
+        search = _LineSearch(program, point, now, move, slack_move, change, softness)
+        trial = search.run(skip=done | estimating)
+        length = jnp.where(estimating, 1.0, trial.length)
+        multipliers = now.multipliers + length * dual_move
+        duals = _centred(multipliers[count:], duals, trial.slacks, now.barrier)
+        bound_duals = now.bound_multipliers + jnp.where(estimating, 0.0, bound_move)
+        bound_duals = _centred(
+            bound_duals, now.bound_multipliers, _gaps(program, trial.point.z), now.barrier
+        )
+        # Short steps mean that the quadratic model is trusted too far.
+        hesitant = (trial.count > 3) & (T["lm"] > 0)
+        least_damping = jnp.where(hesitant, jnp.maximum(4 * damping, 1e-6), now.least_damping / 8)
+        following = now._replace(
+            multipliers=jnp.append(multipliers[:count], duals),
+            bound_multipliers=bound_duals,
+            slacks=trial.slacks,
+            damping=jnp.where(estimating | (damping == 0), now.damping, damping),
+            least_damping=jnp.where(least_damping > 1e-12, least_damping, 0.0),
+            rejected=trial.rejected,
+            stalls=now.stalls + (~trial.accepted & ~estimating),
+        )
+        if "DEBUG" in os.environ:
+            jax.debug.print(
+                "{:3d} f {:.9f} th {:.1e} kkt {:.1e} mu {:.1e} dw {:.1e} |d| {:.1e} a {:.1e} ls {} |y| {:.1e} n {}",
+                state.steps,
+                point.cost,
+                largest(residuals),
+                now.kkt_residual,
+                now.barrier,
+                damping,
+                largest(move),
+                trial.length,
+                trial.count,
+                largest(now.multipliers),
+                point.memory,
+            )
+        converged = now.kkt_residual <= 100 * self._tolerance
+        best = select(converged | ~_clearly_beats(state.best, trial.point), trial.point, state.best)
+        carry = select(done, now, following)
+        return state.advance(
+            trial.point, evaluations=1 + trial.count, carry=carry, done=done, best=best
+        )
+
+    def _review(
+        self,
+        program: Program,
+        now: Iterate,
+        gradient: Vector,
+        residuals: Vector,
+        gaps: Array,
+        estimating: Array,
+    ) -> tuple[Iterate, Bool[Array, ""]]:
+        """Measure the KKT residual, decide whether to stop, and lower the barrier when it is due."""
+        duals = now.multipliers[now.multipliers.size - now.slacks.size :]
+        bounded = jnp.isfinite(gaps)
+        products = jnp.append(
+            jnp.where(bounded, now.bound_multipliers * gaps, now.barrier), duals * now.slacks
+        )
+        size = jnp.maximum(1.0, largest(now.multipliers) / 100)
+        stationarity = (
+            largest(gradient - now.bound_multipliers[0] + now.bound_multipliers[1]) / size
+        )
+        error = jnp.maximum(stationarity, largest(residuals))
+        kkt_residual = jnp.maximum(error, largest(products))
+        error = jnp.maximum(error, largest(products - now.barrier))
+
+        least = self._tolerance / _barrier_terms(program)
+        # Rounding and integration noise put a floor under the error; give up near it.
+        quiet = (error > 0.9 * now.least_error) & (error < 1e3 * self._tolerance)
+        stalls = jnp.where(error < 0.5 * now.least_error, 0, now.stalls + quiet)
+        centred = (error <= jnp.maximum(T["kappa"] * now.barrier, self._tolerance)) | (
+            quiet & (stalls > 1)
+        )
+        lowered = jnp.maximum(least, jnp.minimum(T["shrink"] * now.barrier, now.barrier**1.3))
+        lowering = centred & ~estimating & (now.barrier > least)
+        finished = (kkt_residual <= self._tolerance) & (now.barrier <= least)
+        now = now._replace(
+            barrier=jnp.where(lowering, lowered, now.barrier),
+            rejected=jnp.where(lowering, jnp.inf, now.rejected),
+            kkt_residual=kkt_residual,
+            least_error=jnp.where(lowering, jnp.inf, jnp.minimum(error, now.least_error)),
+            stalls=jnp.where(lowering, 0, stalls),
+        )
+        return now, finished | (now.stalls >= _MOST_STALLS)
+
+
+def constraint_softness() -> float:
+    """The inverse of the weight that equalities get in the Newton system."""
+    return by_precision(1e-8, 1e-4)
+
+
+def _outputs(program: Program, point: Members) -> tuple[Scalar, Vector, Vector]:
+    scales = program.scales
+    return (
+        point.cost / scales.objectives[0],
+        point.equalities / scales.equalities,
+        point.inequalities / scales.inequalities,
+    )
+
+
+def _gaps(program: Program, z: Vector) -> Float[Array, "2 variables"]:
+    return jnp.stack([z - program.lower, program.upper - z])
+
+
+def _barrier_terms(program: Program) -> Array:
+    bounded = jnp.isfinite(program.lower) | jnp.isfinite(program.upper)
+    return jnp.maximum(10, jnp.sum(bounded) + program.scales.inequalities.size)
+
+
+def _centred(proposed: Array, old: Array, gaps: Array, barrier: Scalar) -> Array:
+    """Keep multipliers positive, and within a wide band round the central path."""
+    central = barrier / gaps
+    return jnp.clip(jnp.maximum(proposed, 1e-2 * old), 1e-6 * central, 1e10 * central)
+
+
+def _clearly_beats(first: Members, second: Members) -> Bool[Array, ""]:
+    floor = by_precision(1e-7, 1e-3)
+    ours, theirs = jnp.maximum(first.violation, floor), jnp.maximum(second.violation, floor)
+    return jnp.where(ours == theirs, first.cost < second.cost, ours < theirs)
+
+
+def _factor(
+    derivatives: Derivatives,
+    stiffness: Vector,
+    penalties: Vector,
+    first: Scalar,
+    last: Scalar,
+    skip: Array,
+) -> tuple[Any, Scalar]:
+    """Factor the Newton matrix with the least damping, from `first` up, that makes it definite."""
+    penalties = jnp.append(0.0, penalties)
+
+    def attempt(search: tuple[Any, ...]) -> tuple[Any, ...]:
+        _, _, _, damping = search
+        factors, definite = derivatives.factor(
+            stiffness + damping + by_precision(1e-14, 1e-7), penalties
+        )
+        following = jnp.maximum(5 * damping, jnp.where(last > 0, last / 4, T["first"]))
+        return factors, definite | (damping > 1e14), damping, jnp.maximum(following, 1e-12)
+
+    shapes, _ = jax.eval_shape(derivatives.factor, stiffness, penalties)
+    blank = jax.tree.map(lambda shape: jnp.ones(shape.shape, shape.dtype), shapes)
+    factors, _, damping, _ = jax.lax.while_loop(
+        lambda s: ~s[1], attempt, (blank, skip, first, first)
+    )
+    return factors, damping
+
+
+class _Trial(NamedTuple):
+    point: Members
+    slacks: Vector
+    length: Scalar
+    accepted: Bool[Array, ""]
+    count: Array
+    rejected: Float[Array, "entries 2"]
+
+
+class _LineSearch(NamedTuple):
+    """Backtracks along a path that bends at the bounds, so that one bound does not stop a step."""
+
+    program: Program
+    point: Members
+    now: Iterate
+    move: Vector
+    slack_move: Vector
+    change: Vector
+    softness: Scalar
+
+    def _measures(self, point: Members, slacks: Vector) -> tuple[Scalar, Scalar, Scalar]:
+        """The infeasibility, the cost with its barrier, and the augmented Lagrangian."""
+        cost, equalities, inequalities = _outputs(self.program, point)
+        residuals = jnp.append(equalities, inequalities + slacks)
+        gaps = jnp.append(_gaps(self.program, point.z), slacks)
+        cost -= self.now.barrier * jnp.sum(jnp.log(jnp.where(jnp.isinf(gaps), 1.0, gaps)))
+        merit = cost + residuals @ (self.now.multipliers + residuals / (2 * self.softness))
+        return jnp.sum(jnp.abs(residuals)), cost, merit
+
+    def run(self, skip: Bool[Array, ""]) -> _Trial:
+        program, point, now = self.program, self.point, self.now
+        infeasibility, cost, merit = self._measures(point, now.slacks)
+        gaps = _gaps(program, point.z)
+        slope = self.change[0] - now.barrier * (
+            (1 / gaps[0] - 1 / gaps[1]) @ self.move + jnp.sum(self.slack_move / now.slacks)
+        )
+        kept = jnp.clip(now.kkt_residual, 1e-4, 1e-2)
+        spacing = 4 * jnp.finfo(point.z.dtype).eps * jnp.abs(point.z)
+        inset = jnp.where(
+            jnp.isfinite(gaps), jnp.maximum(kept * gaps, jnp.minimum(spacing, gaps)), 0.0
+        )
+        noise = by_precision(1e-13, 1e-6) * (1 + jnp.abs(cost))
+        # So close to a solution, the measures are noisier than the step is long.
+        negligible = largest(self.move) < by_precision(1e-6, 1e-3)
+
+        def attempt(trial: _Trial) -> _Trial:
+            length = trial.length
+            z = jnp.clip(
+                point.z + length * self.move, program.lower + inset[0], program.upper - inset[1]
+            )
+            moved = Members.evaluate(program, z, point.memory)
+            slacks = jnp.maximum(now.slacks + length * self.slack_move, kept * now.slacks)
+            room = -_outputs(program, moved)[2]
+            slacks = jnp.where(room > slacks / 2, room, slacks)
+            new_infeasibility, new_cost, new_merit = self._measures(moved, slacks)
+            unfiltered = jnp.all(
+                (new_infeasibility < now.rejected[:, 0]) | (new_cost < now.rejected[:, 1])
+            )
+            unfiltered &= new_infeasibility < jnp.maximum(T["tmax"], 2 * infeasibility)
+            optimising = (infeasibility < 1e-4) & (-length * slope > infeasibility)
+            improved = (new_infeasibility < (1 - 1e-5) * infeasibility) | (
+                new_cost < cost - 1e-5 * infeasibility
+            )
+            improved = jnp.where(
+                optimising, new_cost <= cost + 1e-4 * length * slope + noise, improved
+            )
+            accepted = (unfiltered & improved) | (new_merit < merit) | negligible
+            accepted &= jnp.isfinite(new_merit)
+            entries = jnp.concatenate([jnp.stack([infeasibility, cost])[None], now.rejected[:-1]])
+            taken = _Trial(
+                moved,
+                slacks,
+                length,
+                accepted,
+                trial.count,
+                jnp.where(optimising, now.rejected, entries),
+            )
+            trial = select(
+                accepted,
+                taken,
+                trial._replace(length=length * jnp.where(trial.count < 3, 0.5, 0.25)),
+            )
+            return trial._replace(count=trial.count + 1)
+
+        reach = largest(self.move / jnp.maximum(1.0, jnp.abs(point.z)))
+        longest = jnp.minimum(1.0, 10 / reach)
+        if not T["clip"]:
+            longest = jnp.minimum(
+                longest,
+                0.99
+                / jnp.maximum(
+                    1e-9,
+                    jnp.max(
+                        jnp.append(
+                            jnp.stack([-self.move, self.move]) / gaps, -self.slack_move / now.slacks
+                        )
+                    ),
+                ),
+            )
+        first = _Trial(
+            point, now.slacks, longest, jnp.zeros((), bool), jnp.zeros((), int), now.rejected
+        )
+        return jax.lax.while_loop(
+            lambda t: ~skip & ~t.accepted & (t.count < _MOST_BACKTRACKS), attempt, first
+        )

@@ -1,0 +1,121 @@
+"""Turn what users write as numbers into checked arrays."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, Float
+
+# Concrete numbers stay in NumPy, so that they can still be inspected under `jit`.
+Numbers = Float[np.ndarray | Array, "..."]
+Bounds = tuple[Numbers, Numbers]
+
+# Other solvers spell infinity as 1e19 or 1e20.
+_AS_GOOD_AS_INFINITE = 1e19
+
+
+def as_numbers(name: str, value: Any) -> Numbers:
+    """A float array with no NaN. Tracers pass unchecked; the solve's status covers them."""
+    leaves = jax.tree.leaves(value, is_leaf=lambda leaf: leaf is None or isinstance(leaf, Free))
+    if any(isinstance(leaf, Free) for leaf in leaves):
+        raise TypeError(
+            f"`{name}` cannot hold Free. Put Free in `args`, `horizon` or `period`; for a free "
+            "initial state, make `x0` a function of `args`."
+        )
+    try:
+        if any(leaf is None or isinstance(leaf, str) or np.iscomplexobj(leaf) for leaf in leaves):
+            raise TypeError
+        if any(isinstance(leaf, Tracer) for leaf in leaves):
+            return jnp.asarray(value, float)
+        numbers = np.array(value, float)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"`{name}` must be a real number or a rectangular array of them, not {value!r}."
+        ) from None
+    if np.isnan(numbers).any():
+        raise ValueError(f"`{name}` contains NaN: {numbers}. Give a number in every place.")
+    return numbers
+
+
+def as_vector(name: str, value: Any) -> Numbers:
+    """A finite, non-empty 1-D array; a scalar is a vector of one."""
+    numbers = as_numbers(name, value)
+    if numbers.ndim > 1 or numbers.size == 0:
+        raise ValueError(f"`{name}` must be a non-empty 1-D array, but has shape {numbers.shape}.")
+    if isinstance(numbers, np.ndarray) and np.isinf(numbers).any():
+        raise ValueError(f"`{name}` must be finite, not {numbers}.")
+    return numbers.reshape(-1)
+
+
+def as_range(name: str, lower: Any, upper: Any) -> Bounds:
+    """Two arrays of one shape, with `lower <= upper`."""
+    lower, upper = as_numbers(name, lower), as_numbers(name, upper)
+    if lower.shape != upper.shape and lower.ndim and upper.ndim:
+        raise ValueError(
+            f"`{name}`: lower has shape {lower.shape} but upper has shape {upper.shape}. "
+            "Give both the same length."
+        )
+    if not (isinstance(lower, np.ndarray) and isinstance(upper, np.ndarray)):
+        lower, upper = jnp.broadcast_arrays(lower, upper)
+        return lower, upper
+    lower, upper = (
+        np.where(np.abs(side) >= _AS_GOOD_AS_INFINITE, np.copysign(np.inf, side), side)
+        for side in np.broadcast_arrays(lower, upper)
+    )
+    if np.any((lower > upper) | (lower == np.inf) | (upper == -np.inf)):
+        raise ValueError(
+            f"`{name}` is reversed or empty: lower {lower} is not below upper {upper}. "
+            "Write (lower, upper), with all the lower bounds first."
+        )
+    return lower, upper
+
+
+def as_bounds(name: str, bounds: Any, size: int | None = None) -> Bounds:
+    """A `(lower, upper)` pair of vectors; scalars are repeated to `size`, if that is known."""
+    try:
+        lower, upper = bounds
+    except (TypeError, ValueError):
+        raise TypeError(f"`{name}` must be a pair (lower, upper), not {bounds!r}.") from None
+    if lower is None or upper is None:
+        raise TypeError(f"`{name}` holds None. Write -jnp.inf or jnp.inf for a missing bound.")
+    lower, upper = as_range(name, lower, upper)
+    if lower.ndim == 0:
+        return lower.repeat(size or 1), upper.repeat(size or 1)
+    if lower.ndim > 1 or lower.size == 0 or size not in (None, lower.size):
+        wanted = "a non-empty 1-D array" if size is None else f"shape ({size},)"
+        raise ValueError(f"`{name}` has shape {lower.shape} on each side, but needs {wanted}.")
+    return lower, upper
+
+
+def may_be_unbounded(*sides: Any) -> bool:
+    return any(isinstance(side, Tracer) or np.isinf(side).any() for side in sides)
+
+
+class Free(eqx.Module):
+    """A decision variable between `lower` and `upper`.
+
+    Use it as `horizon`, as `period`, or as a leaf of `args`, where it may be an array.
+    """
+
+    lower: Numbers
+    upper: Numbers
+
+    def __init__(self, lower: Any, upper: Any):
+        self.lower, self.upper = as_range("Free", lower, upper)
+
+
+def as_duration(name: str, value: Any) -> Numbers | Free:
+    """A positive scalar, or a `Free` one."""
+    duration = value if isinstance(value, Free) else as_numbers(name, value)
+    least = duration.lower if isinstance(duration, Free) else duration
+    if least.ndim:
+        raise ValueError(
+            f"`{name}` must be one number, but has shape {least.shape}. Time starts at 0; "
+            "to let it vary, write Free(lower, upper)."
+        )
+    if isinstance(least, np.ndarray) and not 0 < least < np.inf:
+        raise ValueError(f"`{name}` must be positive and finite, but can be as low as {least}.")
+    return duration

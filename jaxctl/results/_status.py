@@ -1,0 +1,101 @@
+"""How a solve ended, why, and what to do about it."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+# Saved files hold these positions: add new outcomes at the end.
+_MESSAGES = {
+    "success": "feasible, and confirmed by an independent check.",
+    "infeasible": (
+        "no feasible point was found. The worst constraint is {label}, missed by {amount:.3g}"
+        "{when}. Check that it can be met within the bounds, or try a guess, a finer control or "
+        "more candidates."
+    ),
+    "too_coarse": (
+        "the resolution was too coarse: an accurate integration does not confirm the search"
+        "{about}. Give the integrator more steps or the control more intervals, or call solve "
+        "eagerly, which refines."
+    ),
+    "not_finite": (
+        "{label} gave NaN or infinity{when}. Look for a log, root, power or division outside its "
+        "domain, and keep the problem inside it with bounds."
+    ),
+    "integration_failed": (
+        "the integration stalled{when}: the state blows up or the dynamics are stiff or "
+        "discontinuous. Shorten the horizon, tighten the bounds, or pass Integrator(stiff=True)."
+    ),
+    "no_orbit": (
+        "no periodic orbit was found: {label} misses its start by {amount:.3g}. Check that the "
+        "state can return within the control bounds, or give a better state_guess."
+    ),
+    "unbounded": "the cost seems unbounded below: the variables ran away. Add bounds or constraints.",
+    "invalid_input": (
+        "{label} is NaN, reversed or not positive. Traced numbers cannot raise an error; solve "
+        "this case eagerly for the details."
+    ),
+    "interrupted": "stopped by Ctrl-C; this is the best point so far. Pass it as guess to go on.",
+}
+NAMES = tuple(_MESSAGES)
+
+
+def code_of(name: str) -> int:
+    return NAMES.index(name)
+
+
+class Status(eqx.Module):
+    """The outcome of a solve. `str(status)` gives the cause and a remedy.
+
+    Compare it with a name, as in `status == "infeasible"`; that works on a batch and under `jit`.
+    """
+
+    code: Int[Array, "*batch"]
+    _culprit: Int[Array, "*batch"]
+    _amount: Float[Array, "*batch"]
+    _time: Float[Array, "*batch"]
+    _labels: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def name(self) -> Any:
+        """One of the names in the troubleshooting guide; an array of them for a batch."""
+        names = np.asarray(NAMES)[np.asarray(self.code)]
+        return names if names.ndim else str(names)
+
+    def __eq__(self, other: object) -> Any:
+        if isinstance(other, Status):
+            return self.code == other.code
+        if isinstance(other, str) and other not in NAMES:
+            raise ValueError(f"{other!r} is not a status. The statuses are {', '.join(NAMES)}.")
+        return self.code == (code_of(other) if isinstance(other, str) else other)
+
+    def __ne__(self, other: object) -> Any:
+        return (self == other) ^ True
+
+    def __hash__(self) -> int:
+        return hash(self.name)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(self.code, dtype)
+
+    def __getitem__(self, index: Any) -> "Status":
+        parts = (self.code, self._culprit, self._amount, self._time)
+        return Status(*(part[index] for part in parts), self._labels)
+
+    def __str__(self) -> str:
+        if self.code.ndim:
+            names, counts = np.unique(self.name, return_counts=True)
+            return ", ".join(f"{count} {name}" for name, count in zip(names, counts, strict=True))
+        culprit, time, amount = int(self._culprit), float(self._time), float(self._amount)
+        label = self._labels[culprit] if culprit >= 0 else "the problem"
+        when = "" if np.isnan(time) else f" at t = {time:.6g}"
+        about = f" ({label} is off by {amount:.3g}{when})" if culprit >= 0 else ""
+        message = _MESSAGES[self.name].format(label=label, amount=amount, when=when, about=about)
+        return f"{self.name}: {message}"
+
+    def __repr__(self) -> str:
+        try:
+            return f"<Status {self}>"
+        except TypeError:  # traced
+            return "<Status>"

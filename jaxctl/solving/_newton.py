@@ -1,0 +1,132 @@
+"""What static and dynamic solves share when the interior-point method refines candidates."""
+
+import dataclasses
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import reduce
+from itertools import pairwise
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._arrays import by_precision, largest
+from ..methods._driver import run
+from ..methods._hybrid import outranks
+from ..methods._members import Members
+from ..methods._stopping import StepLimit
+from ..methods.gradient._interior_point import DIVERGED, InteriorPoint, Iterate
+from ..results._history import History
+from ..transcription._program import Memory, Point, Program
+
+T = TypeVar("T")
+Scalar = Float[Array, ""]
+
+
+class Effort(NamedTuple):
+    """Settings that change between passes without recompiling."""
+
+    barrier: Scalar
+    tolerance: Scalar
+    max_steps: Int[Array, ""]
+    floor: Scalar  # no variable's scale falls below this share of its typical one
+
+    @classmethod
+    def of(cls, method: InteriorPoint, screening: Any, warm: Any) -> "Effort":
+        """Screening only has to rank candidates; a warm start must not be pushed far."""
+        final = by_precision(1e-9, 1e-5) if method.tolerance is None else method.tolerance
+        return cls(
+            barrier=jnp.where(
+                warm, jnp.minimum(method.barrier, by_precision(1e-5, 1e-4)), method.barrier
+            ).astype(float),
+            tolerance=jnp.where(
+                screening, jnp.maximum(final, by_precision(1e-6, 1e-4)), final
+            ).astype(float),
+            max_steps=jnp.where(screening, min(method.max_steps, 100), method.max_steps).astype(
+                int
+            ),
+            floor=jnp.where(warm, by_precision(1e-6, 1e-3), 0.1).astype(float),
+        )
+
+
+class Optimum(NamedTuple):
+    """Where one run of the method ended. `violation` is the largest scaled one."""
+
+    z: Point
+    memory: Memory
+    cost: Scalar
+    violation: Scalar
+    iterate: Iterate
+    evaluations: Int[Array, ""]
+    history: History
+
+    @property
+    def is_feasible(self) -> Bool[Array, ""]:
+        return self.violation <= by_precision(1e-6, 1e-3)
+
+    @property
+    def diverged(self) -> Bool[Array, ""]:
+        return largest(self.z) > DIVERGED
+
+    def rank(self) -> tuple[Scalar, Scalar, Int[Array, ""]]:
+        return (
+            jnp.where(self.violation <= by_precision(1e-5, 1e-3), 0.0, self.violation),
+            self.cost,
+            self.evaluations,
+        )
+
+
+def descend(method: InteriorPoint, effort: Effort, program: Program, z: Point) -> Optimum:
+    limit = StepLimit(effort.max_steps)  # type: ignore[arg-type]
+    stop = limit if method.stop is None else limit | method.stop
+    method = dataclasses.replace(
+        method, barrier=effort.barrier, tolerance=effort.tolerance, stop=stop
+    )
+    result = run(method, program, jax.random.key(0), Members.unevaluated(program, z))
+    state, scales = result.state, program.scales
+    best = state.best
+    excess = jnp.append(
+        jnp.abs(best.equalities) / scales.equalities, best.inequalities / scales.inequalities
+    )
+    violation = jnp.where(jnp.isfinite(best.violation), jnp.max(excess, initial=0.0), jnp.inf)
+    # The multipliers are those of the last point, which is the best one unless the run failed.
+    residual = jnp.where(jnp.all(best.z == state.members.z), state.carry.kkt_residual, jnp.inf)
+    iterate = state.carry._replace(kkt_residual=residual)
+    return Optimum(
+        best.z, best.memory, best.cost, violation, iterate, state.evaluations, result.history
+    )
+
+
+def repeat(unfinished: Callable[[T], Any], advance: Callable[[T], T], state: T, traced: bool) -> T:
+    """A `while` loop: JAX's when traced, else Python's, which lets its parts compile apart."""
+    if traced:
+        return jax.lax.while_loop(unfinished, advance, state)
+    while unfinished(state):
+        state = advance(state)
+    return state
+
+
+def on_all_cores(
+    best_in: Callable[[Any, Any], tuple[T, Any]], rank: Callable[[T], Any], count: int
+) -> tuple[T, Any]:
+    """Share the range from 0 to `count` among threads; one compiled loop uses only one core."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    workers = min(cores or 1, count) if jax.default_backend() == "cpu" else 1
+    if workers == 1:
+        return best_in(np.asarray(0), np.asarray(count))
+    best_in(np.asarray(0), np.asarray(0))  # compile once, before the threads each would
+
+    def share(edges: tuple[int, int]) -> tuple[T, Any]:
+        return jax.block_until_ready(best_in(*map(np.asarray, edges)))
+
+    pool = ThreadPoolExecutor(workers)
+    try:
+        results = list(pool.map(share, pairwise(range(count + 1))))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+    ranked = [(jax.device_get(rank(result)), result) for result, _ in results]
+    best = reduce(lambda best, other: other if outranks(other[0], best[0]) else best, ranked)
+    return best[1], np.asarray(sum(int(spent) for _, spent in results))

@@ -1,0 +1,215 @@
+"""Single shooting: the variables are the control and the free values, and the state follows."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from .._arrays import by_precision
+from ..controls._classes import Control, Values
+from ..dynamics._flow import Flow, Piece, pieces_of
+from ..dynamics._orbit import find_orbit, implicitly, monodromy, stability_rows
+from ..problems._models import DynamicModel, FreeValues, PeriodicModel, StateVector
+from . import _resources
+from ._box import Box
+from ._design import Design, Grid, even_grid
+from ._program import Evaluation, Memory, Point, Program
+from ._scales import Scales
+
+# A free interval's share of the horizon is proportional to this plus its variable.
+_SHORTEST = 1e-3
+
+
+class SingleShooting(Program):
+    """`z` holds the control's values, the free values and, with free knots, interval lengths.
+
+    `box` covers one row of control values, then the free values. For a periodic problem the
+    memory is the orbit's initial state, and a point with no orbit has an infinite cost.
+    """
+
+    flow: Flow
+    control: Control
+    box: Box
+    sizes: Scales
+    margins: Float[Array, "intervals samples+1 rows"]
+    lower: Point
+    upper: Point
+    scales: Evaluation
+    # A search that only has to find good starts can afford a rough orbit.
+    is_rough: bool = eqx.field(static=True)
+
+    @property
+    def model(self) -> DynamicModel:
+        return self.flow.model
+
+    @property
+    def metric(self) -> Point:
+        weights = self.control.weights(even_grid(self.control.intervals))
+        weights = jnp.repeat(weights, self.model.control_count)
+        return jnp.append(weights, jnp.ones(self.size - weights.size))
+
+    def decode(self, z: Point) -> tuple[Grid, Values, FreeValues]:
+        controls, (offset, width) = self.model.control_count, self.box
+        count = self.control.value_count * controls
+        values, free, lengths = (
+            z[:count],
+            z[count : count + self.model.free_count],
+            z[count + self.model.free_count :],
+        )
+        grid = even_grid(self.control.intervals)
+        if self.control.free_knots:
+            ends = jnp.cumsum(lengths + _SHORTEST)
+            grid = jnp.append(0.0, ends / ends[-1])
+        values = offset[:controls] + width[:controls] * values.reshape(-1, controls)
+        return grid, values, offset[controls:] + width[controls:] * free
+
+    def encode(self, grid: Grid, values: Values, free: FreeValues) -> Point:
+        controls, (offset, width) = self.model.control_count, self.box
+        parts = [
+            Box(offset[:controls], width[:controls]).scaled(values).ravel(),
+            Box(offset[controls:], width[controls:]).scaled(free),
+        ]
+        if self.control.free_knots:
+            parts.append(0.9 * jnp.diff(grid) / jnp.max(jnp.diff(grid)) - _SHORTEST)
+        return jnp.concatenate(parts)
+
+    def pieces(self, z: Point) -> tuple[Piece, FreeValues]:
+        grid, values, free = self.decode(z)
+        return pieces_of(grid * self.model.horizon(free), self.control.coefficients(values)), free
+
+    def design(self, z: Point, memory: Memory) -> Design:
+        """The point with its trajectory, which starts from `memory` if the problem is periodic."""
+        pieces, free = self.pieces(z)
+        start = memory if self.model.is_periodic else self.model.initial_state(free)
+        states = self.flow.roll(start, pieces, free)[2][:, -1]
+        return Design(*self.decode(z), jnp.concatenate([start[None], states]))
+
+    def initial_memory(self) -> Memory:
+        return jnp.asarray(self.model.start) if self.model.is_periodic else jnp.zeros(0)
+
+    def evaluate(self, z: Point) -> Evaluation:
+        return self.evaluate_near(z, self.initial_memory())[0]
+
+    def evaluate_near(self, z: Point, memory: Memory) -> tuple[Evaluation, Memory]:
+        model, (pieces, free) = self.model, self.pieces(z)
+        if not isinstance(model, PeriodicModel):
+            start = model.initial_state(free)
+            return self._outputs(start, *self.flow.roll(start, pieces, free), pieces, free), memory
+
+        def period_map(x: StateVector) -> tuple[StateVector, Any]:
+            end, *rest = self.flow.roll(x, pieces, free)
+            return end, rest
+
+        start, found = self._orbit(pieces, free, memory)
+        if isinstance(self.flow.stepper.steps, int):
+            start = implicitly(period_map, start, self.sizes.state)
+        if model.max_multiplier is None:
+            end, rest = period_map(start)
+            stability = jnp.zeros(0)
+        else:
+            matrix, end, rest = monodromy(period_map, start)
+            stability = stability_rows(
+                matrix, model.max_multiplier * (1 - by_precision(1e-5, 1e-3))
+            )
+        objectives, equalities, inequalities = self._outputs(start, end, *rest, pieces, free)
+        values = Evaluation(
+            jnp.where(found, objectives, jnp.inf), equalities, jnp.append(inequalities, stability)
+        )
+        return values, jnp.where(found, jax.lax.stop_gradient(start), self.initial_memory())
+
+    def _orbit(
+        self, pieces: Piece, free: FreeValues, guess: StateVector
+    ) -> tuple[StateVector, Bool[Array, ""]]:
+        arrays, rest = eqx.partition(
+            (self.flow, pieces, free, guess, self.sizes.state), eqx.is_array
+        )
+        flow, pieces, free, guess, scale = eqx.combine(jax.lax.stop_gradient(arrays), rest)
+        # The last Newton step is taken unchecked, and squares these errors.
+        tolerance, iterations = (1e-3, 8) if self.is_rough else (by_precision(1e-6, 1e-3), 25)
+        return find_orbit(
+            lambda x: (flow.roll(x, pieces, free)[0], None), guess, scale, tolerance, iterations
+        )
+
+    def _outputs(
+        self,
+        start: StateVector,
+        end: StateVector,
+        integrals: Array,
+        states: Array,
+        pieces: Piece,
+        free: FreeValues,
+    ) -> Evaluation:
+        objectives, equalities, inequalities = self.model.finish(end, integrals, free)
+        # A blow-up that the cost happens not to see is still no solution.
+        objectives = jnp.where(jnp.all(jnp.isfinite(end)), objectives, jnp.nan)
+        if self.sizes.path.size:
+            starts = jnp.concatenate([start[None], states[:-1, -1]])
+            path = jax.vmap(self.flow.path, (0, 0, 0, None))(starts, states, pieces, free)
+            inequalities = jnp.append(inequalities, path + self.margins)
+        return Evaluation(objectives, equalities, inequalities)
+
+    def project(self, z: Point) -> Point:
+        return self._onto_resources(z, None)
+
+    def reconstruct(self, z: Point, key: PRNGKeyArray) -> Point:
+        return self._onto_resources(z, key)
+
+    def _onto_resources(self, z: Point, key: PRNGKeyArray | None) -> Point:
+        model, control, inside = self.model, self.control, jnp.clip(z, self.lower, self.upper)
+        if not model.resources:
+            return inside
+        grid, (_, values, _) = self.decode(inside)[0], self.decode(z)
+        lower, upper = map(jnp.asarray, control.value_bounds(model.control_bounds))
+        columns = list(values.T)
+        for index in sorted({each.index for each in model.resources}):
+            limits = [each for each in model.resources if each.index == index]
+
+            def mean(column: Array, power: int, index: int = index) -> Array:
+                pieces = pieces_of(grid, control.coefficients(values.at[:, index].set(column)))
+                row = [(each.index, each.power) for each in model.resources].index((index, power))
+                return jnp.sum(jax.vmap(self.flow.resource_use)(pieces)[:, row])
+
+            column, bounds = columns[index], (lower[index], upper[index])
+            if key is not None:
+                column = jnp.clip(column, *bounds)
+                for limit in limits:
+                    key, turn = jax.random.split(key)
+                    column = _resources.reconstruct(
+                        column, control.weights(grid), *bounds, limit, turn
+                    )
+            # After reconstruction this has nothing to do, unless stages interact.
+            columns[index] = _resources.project(column, *bounds, limits, mean)
+        scaled = self.encode(grid, jnp.stack(columns, axis=1), jnp.zeros(model.free_count))
+        return jnp.clip(
+            jnp.append(scaled[: values.size], inside[values.size :]), self.lower, self.upper
+        )
+
+    def sample(self, key: PRNGKeyArray, count: int) -> Float[Array, "count variables"]:
+        """Waves of every frequency and amplitude, from near-constant to bang-bang, and noise.
+
+        Independent random stages all average out alike, so they alone explore very little.
+        """
+        control, controls = self.control, self.model.control_count
+        shape = (count, control.value_count + 5, controls + 1)
+        draws = jax.random.uniform(key, (count, shape[1] * shape[2] + self.size))
+        plain, draws = draws[:, : self.size], draws[:, self.size :].reshape(shape)
+        level, swing, phase = (draws[:, row : row + 1, :controls] for row in range(3))
+        pitch, roughness, quiet, loudness = (draws[:, row : row + 1, controls:] for row in range(4))
+        most = max(control.intervals / 2, 1.0)
+        if self.model.is_periodic:
+            cycles = jnp.clip(jnp.floor((1.5 * most) ** (1.6 * pitch - 0.6)), 1, int(most))
+        else:
+            cycles = 0.2 * (5 * most) ** (pitch**2)
+        times = control.positions(even_grid(control.intervals))[:, None]
+        wave = jnp.cos(2 * jnp.pi * (cycles * times + phase))
+        wave += 4 * roughness**4 * (draws[:, 5:, :controls] - 0.5)
+        values = level + 0.1 * 40**swing * wave
+        # Some stay close to zero, in case the bounds are far wider than any useful control.
+        zero = jnp.clip(
+            Box(*(side[:controls] for side in self.box)).scaled(jnp.zeros(controls)), 0, 1
+        )
+        values = jnp.where(quiet < 0.2, zero + 1e-4 ** (loudness**2) * (values - zero), values)
+        values = jnp.clip(values, 0, 1).reshape(count, -1)
+        return jnp.concatenate([values, plain[:, values.shape[1] :]], axis=1)
