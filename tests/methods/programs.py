@@ -5,8 +5,8 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from jaxctl import Evaluation, Program
 from jaxctl.methods import Members, run
-from jaxctl.transcription._program import Evaluation, Program
 
 
 def _nothing(z):
