@@ -25,7 +25,7 @@ def duals_of(setup: Setup, outcome: Outcome, integrals: Vector) -> tuple[Signal,
     running cost, so at a steady state the costate is the steady problem's multiplier.
     """
     model, sizes, design = setup.flow.model, outcome.sizes, outcome.design
-    program = setup.program(sizes, outcome.intervals, jnp.zeros(()))
+    program = setup.program(sizes, outcome.intervals, None)
     weights = jnp.append(1.0, outcome.optimum.iterate.multipliers) * program.scales.objectives[0]
     links, ends = program.split_outputs(weights)
     equalities, inequalities = jnp.split(ends[1:], [program.end_equalities])

@@ -191,6 +191,7 @@ def setup_for(request: Request, program: SingleShooting) -> tuple[Setup, Any]:
         program.sizes,
         method,
         accuracy,
+        jnp.asarray(stepper.steps * flow.samples, int),
         *sample_counts(flow, control.intervals, request.traced),
     ), grid  # type: ignore[arg-type]
 

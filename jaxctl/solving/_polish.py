@@ -16,6 +16,7 @@ from ..methods.gradient._interior_point import InteriorPoint
 from ..transcription._design import Design
 from ..transcription._goal import Goal
 from ..transcription._lifting import intervals_of, lift, point_of, sizes_along
+from ..transcription._links import MOST_STEPS, Resolution
 from ..transcription._multiple_shooting import Interval, MultipleShooting
 from ..transcription._scales import Scales
 from ._backoff import Margins, backed_off
@@ -36,6 +37,7 @@ class Setup(eqx.Module):
     typical: Scales
     method: InteriorPoint
     accuracy: Scalar | None
+    typical_steps: Int[Array, ""]
     parts: int = eqx.field(static=True)
     kept_parts: int = eqx.field(static=True)
     goal: Goal | None = None
@@ -44,15 +46,17 @@ class Setup(eqx.Module):
     def finds_switches(self) -> bool:
         return isinstance(self.control, Segments)
 
-    def program(self, sizes: Scales, intervals: Interval, accuracy: Scalar) -> MultipleShooting:
+    def program(
+        self, sizes: Scales, intervals: Interval, resolution: Resolution | None
+    ) -> MultipleShooting:
         moves_knots = self.finds_switches or self.control.free_knots
-        used = None if self.accuracy is None else accuracy
+        used = None if self.accuracy is None else resolution
         return lift(self.flow, self.control, sizes, intervals, used, moves_knots, self.goal)
 
 
 class Pass(NamedTuple):
     effort: Effort
-    accuracy: Scalar
+    resolution: Resolution
     margins: Margins
     screening: Bool[Array, ""]
     switching: Bool[Array, ""]
@@ -147,9 +151,13 @@ def check(setup: Setup, design: Design, restart: Bool[Array, ""]) -> Report:
 @eqx.filter_jit
 def _first_pass(setup: Setup, screening: Any, warm: Any) -> Pass:
     accuracy = jnp.zeros(()) if setup.accuracy is None else setup.accuracy
+    # A candidate that needs far more steps than the survey did has strayed; stop it there.
+    rough = Resolution(
+        jnp.maximum(accuracy, by_precision(1e-4, 1e-3)), jnp.maximum(4 * setup.typical_steps, 32)
+    )
     return Pass(
         Effort.of(setup.method, screening, warm),
-        jnp.where(screening, jnp.maximum(accuracy, by_precision(1e-5, 1e-3)), accuracy),
+        select(screening, rough, Resolution(accuracy, jnp.asarray(MOST_STEPS))),
         jnp.zeros((setup.control.intervals, setup.flow.samples + 1, setup.typical.path.size)),
         screening,
         warm & jnp.logical_not(screening),
@@ -171,7 +179,7 @@ def _refine(setup: Setup, current: Pass, design: Design) -> Outcome:
     if setup.finds_switches:
         reach = jnp.where(current.switching, switch_reach(design, sizes.control), 0.0)
     intervals = intervals_of(flow, design, reach, current.margins)
-    program = setup.program(sizes, intervals, current.accuracy)
+    program = setup.program(sizes, intervals, current.resolution)
     optimum = descend(setup.method, current.effort, program, point_of(program, design))
     found = program.design(optimum.z)
     # Knots that have met may have crossed by a rounding error.
@@ -193,7 +201,7 @@ def _review(
     failed = report.status != "success"
     disagrees = feasible & ((report.drift > by_precision(1e-6, 1e-3)) | (failed & ~overshoots))
     finest = by_precision(1e-12, 1e-5)
-    can_tighten = (current.accuracy > finest) & (setup.accuracy is not None)
+    can_tighten = (current.resolution.accuracy > finest) & (setup.accuracy is not None)
     # The dynamics may amplify even rounding errors, and then only each interval can be replayed.
     restart = current.restart | (disagrees & ~can_tighten & ~current.screening)
     ratios = jnp.concatenate(jax.tree.leaves(jax.tree.map(jnp.divide, report.sizes, outcome.sizes)))
@@ -206,9 +214,15 @@ def _review(
     again = (disagrees & (can_tighten | ~current.restart)) | (feasible & unsettled)
 
     final = _first_pass(setup, False, feasible)
-    tightened = jnp.where(disagrees, jnp.maximum(current.accuracy / 1e3, finest), current.accuracy)
+    tightened = jnp.where(
+        disagrees,
+        jnp.maximum(current.resolution.accuracy / 1e3, finest),
+        current.resolution.accuracy,
+    )
     following = final._replace(
-        accuracy=jnp.where(current.screening, final.accuracy, tightened),
+        resolution=select(
+            current.screening, final.resolution, final.resolution._replace(accuracy=tightened)
+        ),
         margins=jnp.where(current.screening | disagrees, current.margins, margins),
         screening=jnp.zeros((), bool),
         restart=restart,

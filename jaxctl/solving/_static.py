@@ -207,4 +207,5 @@ def _in_order(program: StaticProgram, z: Array) -> tuple[Array, Array]:
         rows.append(jax.lax.cond(holds, block, lambda z, block=block: blank_like(block, z), z))
         holds &= jnp.all(rows[-1] <= by_precision(1e-9, 1e-5))
     unknown = jnp.full(program.model.objective_count, jnp.nan, float)
-    return jax.lax.cond(holds, program.objectives, lambda _: unknown, z), jnp.concatenate(rows)
+    objectives = jax.lax.cond(holds, lambda: program.objectives(z), lambda: unknown)
+    return objectives, jnp.concatenate(rows)

@@ -11,6 +11,7 @@ from ..dynamics._flow import Flow
 from ..problems._models import DynamicModel
 from ._design import Design
 from ._goal import Goal
+from ._links import Resolution
 from ._multiple_shooting import Interval, MultipleShooting
 from ._program import Evaluation, Point
 from ._scales import Scales, measure, scaled_bounds, variable_scale
@@ -62,14 +63,14 @@ def lift(
     control: Control,
     sizes: Scales,
     intervals: Interval,
-    accuracy: Float[Array, ""] | None,
+    resolution: Resolution | None,
     moves_knots: bool,
     goal: Goal | None,
 ) -> MultipleShooting:
     model, count = flow.model, control.intervals
     blank = Evaluation(*[jnp.zeros(0)] * 3)
     program = MultipleShooting(
-        flow, control, sizes, intervals, accuracy, goal, moves_knots, *blank[:2], blank
+        flow, control, sizes, intervals, resolution, goal, moves_knots, *blank[:2], blank
     )
     # Values that nothing reads get a dummy range, in which the barrier holds them still.
     idle = _idle(control, intervals)[:, None, None]
@@ -87,13 +88,12 @@ def lift(
         start = jnp.full(model.state_count * model.is_periodic, sign * jnp.inf, float)
         sides.append(jnp.concatenate([nodes.ravel(), of_free, start]))
     return MultipleShooting(
-        flow, control, sizes, intervals, accuracy, goal, moves_knots, *sides, blank
+        flow, control, sizes, intervals, resolution, goal, moves_knots, *sides, blank
     ).with_scales()
 
 
 def _idle(control: Control, intervals: Interval) -> Bool[Array, " knots"]:
-    empty = (intervals.rest[:, 0] == intervals.rest[:, 1]) & jnp.all(intervals.reach == 0, axis=1)
-    return jnp.append(empty, True) & (not control.is_continuous)
+    return jnp.append(intervals.is_empty, True) & (not control.is_continuous)
 
 
 def point_of(program: MultipleShooting, design: Design) -> Point:
@@ -116,7 +116,10 @@ def point_of(program: MultipleShooting, design: Design) -> Point:
 
 def _transitions(program: MultipleShooting, design: Design) -> Float[Array, "knots entries"]:
     """The scaled state's derivative with respect to the initial one, column by column."""
-    flow, scale = program.flow_at(jnp.array([16.0]), reversible=False), program.sizes.state
+    flow, scale = (
+        program.flow.with_stepper(program.flow.stepper.with_steps(16)),
+        program.sizes.state,
+    )
 
     def advance(columns: Array, link: tuple) -> tuple[Array, Array]:
         state, piece = link

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import by_precision
 from ..controls._classes import Control, Segments
@@ -18,15 +18,13 @@ from ._chain import ChainDerivatives, fronts_of, split_outputs
 from ._derivatives import Outputs, jacobian_and_hessian
 from ._design import Design, Grid
 from ._goal import Goal
+from ._links import Links, Resolution, group_shape, push_all
 from ._program import Evaluation, Memory, Point, Program
 from ._resources import resource_rows
 from ._scales import Scales
 
 Vector = Float[Array, " size"]
 
-MOST_STEPS = 2048
-# Above this many inputs to a link, forward-over-reverse beats forward-over-forward.
-_MOST_FORWARD_INPUTS = 14
 # The weight of squared slopes in the cost of a default control. It is far too small to move
 # the cost, and stops chatter on singular arcs, where the cost itself is all but flat.
 _CHATTER_WEIGHT = 1e-7
@@ -48,20 +46,24 @@ class Interval(NamedTuple):
     reach: Float[Array, "*intervals 2"]
     margins: Float[Array, "*intervals samples+1 rows"]
 
+    @property
+    def is_empty(self) -> Bool[Array, "*intervals"]:
+        return (self.rest[..., 0] == self.rest[..., 1]) & jnp.all(self.reach == 0, axis=-1)
+
 
 class MultipleShooting(Program):
     """`z` holds a `Node` for each knot, then the free values and, if periodic, the initial state.
 
-    With an `accuracy`, each evaluation doubles its step count until the estimated error over the
-    horizon meets it, so a search cannot profit from integration error. The memory is the count
-    that was used and the count to try next.
+    With a `resolution`, each evaluation doubles its step counts until the estimated error meets
+    it, so a search cannot profit from integration error. The memory holds the counts that were
+    used, the counts to try next, and the integrals; `derivatives` needs the point's own.
     """
 
     flow: Flow
     control: Control
     sizes: Scales
     intervals: Interval
-    accuracy: Float[Array, ""] | None
+    resolution: Resolution | None
     goal: Goal | None
     moves_knots: bool = eqx.field(static=True)
     lower: Point
@@ -98,71 +100,45 @@ class MultipleShooting(Program):
         return Design(grid, values, self._free(border), node.state * self.sizes.state)
 
     def initial_memory(self) -> Memory:
-        return jnp.zeros(2)
+        return jnp.zeros(2 * group_shape(self.control.intervals)[0] + self._sum_count)
 
     def evaluate(self, z: Point) -> Evaluation:
         return self.evaluate_near(z, self.initial_memory())[0]
 
     def evaluate_near(self, z: Point, memory: Memory) -> tuple[Evaluation, Memory]:
-        inputs = self._link_inputs(z)
-        if self.accuracy is None:
-            return self._assemble(z, self._links(self.flow, inputs)), memory
-        links, memory = self._links_to_accuracy(inputs, memory, self.accuracy)
-        return self._assemble(z, links), memory
+        links, used, following = self._links(z).resolved(self._recall(memory)[1])
+        values, sums = self._assemble(z, links)
+        return values, jnp.concatenate([used, following, sums])
 
-    def evaluate_reversibly(self, z: Point, memory: Memory) -> Evaluation:
-        """`evaluate` at the memory's step count, in a form that reverse mode can differentiate."""
-        return self._assemble(z, self._links(self.flow_at(memory, True), self._link_inputs(z)))
+    def evaluate_reversibly(self, z: Point, memory: Memory) -> tuple[Evaluation, Vector]:
+        """The outputs and the integrals at the memory's step counts, for reverse mode."""
+        values, sums = self._assemble(z, self._links(z).at(self._recall(memory)[0]))
+        return values, sums[: self.model.integral_count] * self.sizes.integral
 
-    def flow_at(self, memory: Memory, reversible: bool) -> Flow:
-        if self.accuracy is None:
-            return self.flow
-        steps = jnp.maximum(memory[0], 1).astype(int)
-        return self.flow.with_stepper(self.flow.stepper.with_steps(steps, reversible))
+    def most_steps_used(self, memory: Memory) -> Int[Array, ""]:
+        return jnp.max(self._recall(memory)[0]).astype(int)
 
     def derivatives(self, z: Point, memory: Memory, weights: Outputs) -> ChainDerivatives:
-        inputs, size = self._link_inputs(z), sum(self.node_sizes)
+        steps, _, sums = self._recall(memory)
         link_weights, end_weights = self.split_outputs(weights)
-        rows = link_weights.shape[1]
-
-        def at_ends(increments: Float[Array, "sums links"]) -> tuple[Array, Array, Array]:
-            point = self._end_inputs(z, increments)
-            jacobian, hessian = jacobian_and_hessian(self._scaled_ends, point, end_weights)
-            of_sums = (end_weights @ jacobian)[point.size - len(increments) :]
-            of_sums = jnp.broadcast_to(of_sums[:, None], increments.shape)
-            return jacobian, hessian, jnp.concatenate([link_weights.T, of_sums])
-
-        directions = jnp.broadcast_to(jnp.eye(len(inputs))[..., None], (len(inputs), *inputs.shape))
-        if len(inputs) <= _MOST_FORWARD_INPUTS:
-            flow = self.flow_at(memory, reversible=False)
-
-            def first_order(inputs: Array) -> tuple[Array, Array]:
-                return _push_all(lambda inputs: self._links(flow, inputs), inputs, directions)
-
-            (links, jacobians), (_, second) = _push_all(first_order, inputs, directions)
-            *ends, all_weights = at_ends(links[rows:])
-            hessians = jnp.sum(second * all_weights, axis=2)
-        else:
-            flow = self.flow_at(memory, reversible=True)
-            *ends, all_weights = at_ends(self._links(flow, inputs)[rows:])
-
-            def with_gradient(inputs: Array) -> tuple[Array, Array]:
-                links, pull = jax.vjp(lambda inputs: self._links(flow, inputs), inputs)
-                return links, pull(all_weights)[0]
-
-            _, (jacobians, hessians) = _push_all(with_gradient, inputs, directions)
-
-        # Place each link input in the front; what a link does not read gets the zero at the end.
+        (count, rows), size = link_weights.shape, sum(self.node_sizes)
+        ends = jacobian_and_hessian(self._scaled_ends, self._end_inputs(z, sums), end_weights)
         front = 2 * size + self.split(z)[1].size
-        place = np.full(front, len(inputs))
-        place[self._read] = np.arange(len(inputs))
-        jacobians = jnp.pad(jacobians, ((0, 1), (0, 0), (0, 0)))[place].transpose(2, 1, 0)
-        hessians = jnp.pad(hessians, ((0, 1), (0, 1), (0, 0)))[place][:, place].transpose(2, 0, 1)
+        of_sums = jnp.broadcast_to(end_weights @ ends[0][:, front:], (count, sums.size))
+        jacobians, hessians = self._links(z).derivatives(steps, jnp.hstack([link_weights, of_sums]))
+        unread = (self._read.start, front - self._read.stop)
+        jacobians = jnp.pad(jacobians, ((0, 0), (0, 0), unread))
         arriving = np.eye(rows, front) * (np.arange(front) < self._carried)
         return ChainDerivatives(
-            jacobians[:, :rows] - arriving, jacobians[:, rows:], hessians, ends[0], ends[1],
-            size, self.link_rows[0], self.scales.objectives.size, self.end_equalities,
-        )  # fmt: skip
+            jacobians[:, :rows] - arriving,
+            jacobians[:, rows:],
+            jnp.pad(hessians, ((0, 0), unread, unread)),
+            *ends,
+            node_size=size,
+            link_equalities=self.link_rows[0],
+            objectives=self.scales.objectives.size,
+            end_equalities=self.end_equalities,
+        )
 
     def split_outputs(self, outputs: Outputs) -> tuple[Float[Array, "links rows"], Vector]:
         count, objectives = self.control.intervals, self.scales.objectives.size
@@ -171,8 +147,9 @@ class MultipleShooting(Program):
     def with_scales(self) -> "MultipleShooting":
         """Fill in `scales`. Only the objectives keep the user's units."""
         links, (equalities, inequalities) = self.control.intervals, self.link_rows
-        sums = self.model.integral_count + len(self.model.resources) + self._damps_chatter
-        point = jnp.zeros(2 * sum(self.node_sizes) + self.split(self.lower)[1].size + sums)
+        point = jnp.zeros(
+            2 * sum(self.node_sizes) + self.split(self.lower)[1].size + self._sum_count
+        )
         ends = jax.eval_shape(self._ends, point)
         objectives = self.sizes.finish.objectives
         scales = Evaluation(
@@ -191,6 +168,10 @@ class MultipleShooting(Program):
         return isinstance(self.control, Segments)
 
     @property
+    def _sum_count(self) -> int:
+        return self.model.integral_count + len(self.model.resources) + self._damps_chatter
+
+    @property
     def link_rows(self) -> tuple[int, int]:
         joints = (self.control.node_rows - self.control.value_rows) * self.model.control_count
         path = (self.flow.samples + 1) * self.sizes.path.size
@@ -201,11 +182,11 @@ class MultipleShooting(Program):
         return self.scales.equalities.size - self.control.intervals * self.link_rows[0]
 
     @property
-    def _read(self) -> Int[np.ndarray, " inputs"]:
+    def _read(self) -> slice:
         """The places in a front that a link reads."""
         size = sum(self.node_sizes)
         skipped = self._carried + self.node_sizes[2] * (not self.control.is_continuous)
-        return np.arange(skipped, 2 * size + self.model.free_count)
+        return slice(skipped, 2 * size + self.model.free_count)
 
     def _free(self, border: Vector) -> Vector:
         lower, upper = self.model.free_bounds
@@ -217,13 +198,33 @@ class MultipleShooting(Program):
         is_value = np.arange(self.control.node_rows)[:, None] < self.control.value_rows
         return jnp.where((lower == upper) & is_value, lower, rows * self.sizes.control)
 
-    def _link_inputs(self, z: Point) -> Float[Array, "inputs links"]:
-        # Intervals come last, so that derivatives vectorise along them.
-        return fronts_of(*self.split(z))[:, self._read[0] : self._read[-1] + 1].T
+    def _recall(self, memory: Memory) -> list[Array]:
+        groups = group_shape(self.control.intervals)[0]
+        return jnp.split(memory, [groups, 2 * groups])
+
+    def _links(self, z: Point) -> Links:
+        def speed(inputs: Vector, interval: Interval) -> Float[Array, ""]:
+            node, _, piece, free = self._piece(inputs, interval)
+            return self.flow.speed(node.state * self.sizes.state, piece, free)
+
+        inputs, rows = (
+            fronts_of(*self.split(z))[:, self._read],
+            sum(self.link_rows) + self._sum_count,
+        )
+        return Links(
+            self._link,
+            speed,
+            self.flow,
+            inputs,
+            self.intervals,
+            self.intervals.is_empty,
+            rows,
+            self.resolution,
+        )
 
     def _piece(self, inputs: Vector, interval: Interval) -> tuple[Node, Node, Piece, Vector]:
         size = sum(self.node_sizes)
-        front = jnp.pad(inputs, (self._read[0], 0))
+        front = jnp.pad(inputs, (self._read.start, 0))
         following, node = self.node(front[:size]), self.node(front[size : 2 * size])
         free = self._free(front[2 * size :])
         knots = interval.rest
@@ -232,11 +233,6 @@ class MultipleShooting(Program):
         knots = knots * self.model.horizon(free)
         coefficients = self.control.piece(self._control_node(node), self._control_node(following))
         return node, following, Piece(knots[0], knots[1] - knots[0], coefficients), free
-
-    def _links(
-        self, flow: Flow, inputs: Float[Array, "inputs links"]
-    ) -> Float[Array, "rows links"]:
-        return jax.vmap(lambda *each: self._link(flow, *each), (1, 0), 1)(inputs, self.intervals)
 
     def _link(self, flow: Flow, inputs: Vector, interval: Interval) -> Vector:
         """The state reached, other equalities, inequalities, and increments to the sums."""
@@ -249,7 +245,7 @@ class MultipleShooting(Program):
 
         if self.bounds_multipliers:
             columns = node.transition.reshape(node.state.size, -1)
-            (end, (later, integrals)), (moved, _) = _push_all(cross, node.state, columns)
+            (end, (later, integrals)), (moved, _) = push_all(cross, node.state, columns)
             rows = [end, moved.ravel()]
         else:
             end, (later, integrals) = cross(node.state)
@@ -275,59 +271,21 @@ class MultipleShooting(Program):
         scales = [self.sizes.control[each.index] ** each.power for each in self.model.resources]
         return jnp.asarray(scales, float)
 
-    def _links_to_accuracy(
-        self, inputs: Float[Array, "inputs links"], memory: Memory, accuracy: Float[Array, ""]
-    ) -> tuple[Float[Array, "rows links"], Memory]:
-        stepper, most = self.flow.stepper, MOST_STEPS // self.flow.samples
-        fewest = jnp.ones(())
-        if not stepper.is_implicit:
-            # At an equilibrium an unstable step has no error, but its derivatives are wild.
-            def speed(inputs: Vector, interval: Interval) -> Float[Array, ""]:
-                node, _, piece, free = self._piece(inputs, interval)
-                return self.flow.speed(node.state * self.sizes.state, piece, free)
-
-            fastest = jnp.max(jax.vmap(speed, (1, 0))(inputs, self.intervals))
-            fewest = 2 ** jnp.ceil(jnp.log2(jnp.nan_to_num(fastest) / (4 * self.flow.samples)))
-        # A line search's wild trial point is not worth the full ladder.
-        limit = jnp.where(memory[1] > 0, jnp.minimum(8 * memory[1], most), most).astype(int)
-        first = jnp.clip(jnp.maximum(memory[1] / 2, fewest), 1, limit // 2).astype(int)
-
-        def double(ladder: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            steps, coarse, _ = ladder
-            fine = self._links(self.flow.with_stepper(stepper.with_steps(steps)), inputs)
-            change = jnp.abs(fine - coarse) / jnp.maximum(1.0, jnp.abs(fine))
-            error = jnp.max(jnp.sum(change, axis=1)) / (2**stepper.order - 1)
-            return 2 * steps, fine, jnp.nan_to_num(error, nan=jnp.inf, posinf=jnp.inf)
-
-        sums = self.model.integral_count + len(self.model.resources) + self._damps_chatter
-        unknown = jnp.full((sum(self.link_rows) + sums, inputs.shape[1]), jnp.nan, float)
-        steps, links, error = jax.lax.while_loop(
-            lambda ladder: (ladder[2] > accuracy) & (ladder[0] <= limit),
-            double,
-            (first, unknown, jnp.full((), jnp.inf, float)),
-        )
-        used = steps // 2
-        following = jnp.where(error * 2 ** (stepper.order + 2) < accuracy, used // 2, used)
-        trusted = error <= jnp.maximum(accuracy, 1e-3)
-        return jnp.where(trusted, links, jnp.nan), jnp.stack(
-            [used, jnp.maximum(following, 2)]
-        ).astype(float)
-
-    def _end_inputs(self, z: Point, increments: Float[Array, "sums links"]) -> Vector:
+    def _end_inputs(self, z: Point, sums: Vector) -> Vector:
         nodes, border = self.split(z)
-        return jnp.concatenate([nodes[-1], nodes[0], border, jnp.sum(increments, axis=1)])
+        return jnp.concatenate([nodes[-1], nodes[0], border, sums])
 
-    def _assemble(self, z: Point, links: Float[Array, "rows links"]) -> Evaluation:
-        equalities, inequalities = self.link_rows
-        ends = self._ends(self._end_inputs(z, links[equalities + inequalities :]))
-        arriving = jnp.pad(
-            self.split(z)[0][1:, : self._carried], ((0, 0), (0, equalities - self._carried))
+    def _assemble(self, z: Point, links: Float[Array, "links rows"]) -> tuple[Evaluation, Vector]:
+        equalities, inequalities, increments = jnp.split(links, np.cumsum(self.link_rows), axis=1)
+        sums = jnp.sum(increments, axis=0)
+        ends = self._ends(self._end_inputs(z, sums))
+        joints = self.link_rows[0] - self._carried
+        equalities -= jnp.pad(self.split(z)[0][1:, : self._carried], ((0, 0), (0, joints)))
+        equalities, inequalities = (
+            jnp.append(equalities, ends.equalities),
+            jnp.append(inequalities, ends.inequalities),
         )
-        return Evaluation(
-            ends.objectives,
-            jnp.append(links[:equalities].T - arriving, ends.equalities),
-            jnp.append(links[equalities : equalities + inequalities].T, ends.inequalities),
-        )
+        return Evaluation(ends.objectives, equalities, inequalities), sums
 
     def _scaled_ends(self, point: Vector) -> Vector:
         objectives, *constraints = self._ends(point)
@@ -371,8 +329,3 @@ class MultipleShooting(Program):
             objectives, limits = self.goal(objectives)
             inequalities.append(limits)
         return Evaluation(objectives, jnp.concatenate(equalities), jnp.concatenate(inequalities))
-
-
-def _push_all(function: Any, point: Array, directions: Array) -> tuple[Any, Any]:
-    """The function's value, and its derivative along each of `directions`."""
-    return jax.vmap(lambda way: jax.jvp(function, (point,), (way,)), out_axes=(None, 0))(directions)

@@ -77,7 +77,7 @@ def survey(
         )
         # Some controls blow up at any step count; more steps must earn their cost.
         better = (share > chosen[1] + 0.15) | (chosen[1] == 0) & (share > 0) | (share >= 0.8)
-        chosen = select(better, (steps // 2, share, fine), chosen)
+        chosen = select(better & (steps > 1), (steps // 2, share, fine), chosen)
         return 2 * steps, fine, chosen
 
     if steps is None:

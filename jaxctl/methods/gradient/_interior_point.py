@@ -169,7 +169,7 @@ class InteriorPoint(Method):
                 trial.length,
                 trial.count,
                 largest(now.multipliers),
-                point.memory,
+                point.memory[:3],
             )
         converged = now.kkt_residual <= 100 * self._tolerance
         best = select(converged | ~_clearly_beats(state.best, trial.point), trial.point, state.best)

@@ -1,0 +1,166 @@
+"""Evaluate and differentiate all the links of multiple shooting, each to a set accuracy.
+
+On a CPU the links go in small groups, one after another. A group fits the cache, and has its own
+step count, so a hard interval slows only its neighbours and an empty one costs nothing.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ..dynamics._flow import Flow
+
+Vector = Float[Array, " size"]
+Steps = Float[Array, " groups"]
+
+MOST_STEPS = 2048
+
+_GROUP_SIZE = 8
+# Above this many inputs to a link, forward-over-reverse beats forward-over-forward.
+_MOST_FORWARD_INPUTS = 14
+# A result that is this far from converged at the largest step count counts as no result.
+_WORST_ERROR = 3e-3
+
+
+class Resolution(NamedTuple):
+    """The scaled error to aim for over the horizon, and the most steps an interval may take."""
+
+    accuracy: Float[Array, ""]
+    most_steps: Int[Array, ""]
+
+
+def group_shape(links: int) -> tuple[int, int]:
+    size = min(links, _GROUP_SIZE) if jax.default_backend() == "cpu" else links
+    return -(-links // size), size
+
+
+class Links(NamedTuple):
+    """`function(flow, inputs[k], data[k])` for each link `k`. With no `resolution`, the flow's own
+    step count is used. `speed(inputs[k], data[k])` gives the fastest rate times the length.
+    """
+
+    function: Callable[[Flow, Vector, Any], Vector]
+    speed: Callable[[Vector, Any], Float[Array, ""]]
+    flow: Flow
+    inputs: Float[Array, "links inputs"]
+    data: Any
+    idle: Bool[Array, " links"]
+    rows: int
+    resolution: Resolution | None
+
+    def at(self, steps: Steps) -> Float[Array, "links rows"]:
+        """The values at given step counts, in a form that reverse mode can differentiate."""
+
+        def group(inputs: Array, data: Any, steps: Array) -> Array:
+            return self._apply(self._flow(steps, reversible=True), inputs, data).T
+
+        return self._ungrouped(self._map(group, steps))
+
+    def resolved(self, hint: Steps) -> tuple[Float[Array, "links rows"], Steps, Steps]:
+        """The values, the step counts that they took, and a hint for the next evaluation."""
+        if self.resolution is None:
+            return self.at(hint), hint, hint
+        idle = jnp.all(self._grouped(self.idle), axis=1)
+        accuracy = self.resolution.accuracy / jnp.maximum(jnp.sum(~idle), 1)
+        most = jnp.maximum(self.resolution.most_steps // self.flow.samples, 2)
+
+        def group(inputs: Array, data: Any, hint: Array, idle: Array) -> tuple[Array, ...]:
+            return self._climb(inputs, data, hint, idle, Resolution(accuracy, most))
+
+        values, used, following = self._map(group, hint, idle)
+        return self._ungrouped(values), used, following
+
+    def derivatives(
+        self, steps: Steps, weights: Float[Array, "links rows"]
+    ) -> tuple[Float[Array, "links rows inputs"], Float[Array, "links inputs inputs"]]:
+        """Each link's Jacobian, and the Hessian of its rows' weighted sum."""
+        count = self.inputs.shape[1]
+
+        def group(inputs: Array, data: Any, steps: Array, weights: Array) -> tuple[Array, Array]:
+            directions = jnp.broadcast_to(jnp.eye(count)[..., None], (count, *inputs.shape))
+            flow = self._flow(steps, reversible=count > _MOST_FORWARD_INPUTS)
+
+            def first_order(inputs: Array) -> tuple[Array, Array]:
+                if count <= _MOST_FORWARD_INPUTS:
+                    return push_all(
+                        lambda inputs: self._apply(flow, inputs, data), inputs, directions
+                    )
+                values, pull = jax.vjp(lambda inputs: self._apply(flow, inputs, data), inputs)
+                return values, pull(weights.T)[0]
+
+            jacobians, second = push_all(first_order, inputs, directions)[1]
+            hessians = jnp.sum(second * weights.T, axis=2) if second.ndim == 4 else second
+            return jacobians.transpose(2, 1, 0), hessians.transpose(2, 0, 1)
+
+        jacobians, hessians = self._map(group, steps, self._grouped(weights))
+        return self._ungrouped(jacobians), self._ungrouped(hessians)
+
+    def _climb(
+        self, inputs: Array, data: Any, hint: Array, idle: Array, wanted: Resolution
+    ) -> tuple[Array, ...]:
+        """Double the step count until two results in a row agree."""
+        stepper, fewest = self.flow.stepper, jnp.ones(())
+        if not stepper.is_implicit:
+            # At an equilibrium an unstable step has no error, but its derivatives are wild.
+            fastest = jnp.nan_to_num(jnp.max(jax.vmap(self.speed, (1, 0))(inputs, data)))
+            fewest = 2 ** jnp.ceil(jnp.log2(fastest / (4 * self.flow.samples)))
+        # A line search's wild trial point is not worth the whole ladder.
+        limit = jnp.where(
+            hint > 0, jnp.minimum(4 * hint, wanted.most_steps), wanted.most_steps
+        ).astype(int)
+        first = jnp.clip(jnp.maximum(hint / 2, fewest), 1, limit // 2).astype(int)
+
+        def double(ladder: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            steps, coarse, _ = ladder
+            fine = self._apply(self._flow(steps, reversible=False), inputs, data)
+            change = jnp.abs(fine - coarse) / jnp.maximum(1.0, jnp.abs(fine))
+            error = jnp.max(jnp.sum(change, axis=1)) / (2**stepper.order - 1)
+            return (
+                2 * steps,
+                fine,
+                jnp.where(idle, 0.0, jnp.where(jnp.isnan(error), jnp.inf, error)),
+            )
+
+        unknown = jnp.full((self.rows, inputs.shape[1]), jnp.nan, float)
+        steps, values, error = jax.lax.while_loop(
+            lambda ladder: (ladder[2] > wanted.accuracy) & (ladder[0] <= limit),
+            double,
+            (jnp.where(idle, 0, first), unknown, jnp.full((), jnp.inf, float)),
+        )
+        used = (steps // 2).astype(float)
+        following = jnp.where(error * 2 ** (stepper.order + 2) < wanted.accuracy, used / 2, used)
+        trusted = error <= jnp.maximum(wanted.accuracy, _WORST_ERROR)
+        return jnp.where(trusted, values, jnp.nan).T, used, jnp.maximum(following, 2)
+
+    def _flow(self, steps: Array, reversible: bool) -> Flow:
+        if self.resolution is None:
+            return self.flow
+        return self.flow.with_stepper(self.flow.stepper.with_steps(steps.astype(int), reversible))
+
+    def _apply(
+        self, flow: Flow, inputs: Float[Array, "inputs links"], data: Any
+    ) -> Float[Array, "rows links"]:
+        # Links come last, so that derivatives vectorise along them.
+        return jax.vmap(lambda *each: self.function(flow, *each), (1, 0), 1)(inputs, data)
+
+    def _map(self, group: Callable[..., Any], *per_group: Array) -> Any:
+        inputs = self._grouped(self.inputs).transpose(0, 2, 1)
+        return jax.lax.map(
+            lambda each: group(*each), (inputs, jax.tree.map(self._grouped, self.data), *per_group)
+        )
+
+    def _grouped(self, array: Array) -> Array:
+        groups, size = group_shape(len(array))
+        filler = jnp.repeat(array[-1:], groups * size - len(array), axis=0)
+        return jnp.concatenate([array, filler]).reshape(groups, size, *array.shape[1:])
+
+    def _ungrouped(self, array: Array) -> Array:
+        return array.reshape(-1, *array.shape[2:])[: len(self.inputs)]
+
+
+def push_all(function: Callable[[Array], Any], point: Array, directions: Array) -> tuple[Any, Any]:
+    """The function's value, and its derivative along each of `directions`."""
+    return jax.vmap(lambda way: jax.jvp(function, (point,), (way,)), out_axes=(None, 0))(directions)
