@@ -205,11 +205,10 @@ def _review(
     # The dynamics may amplify even rounding errors, and then only each interval can be replayed.
     restart = current.restart | (disagrees & ~can_tighten & ~current.screening)
     ratios = jnp.concatenate(jax.tree.leaves(jax.tree.map(jnp.divide, report.sizes, outcome.sizes)))
-    unsettled = (largest(jnp.log10(ratios)) > 1.5) | (
-        ~current.switching
-        & setup.finds_switches
-        & jnp.any(switch_reach(outcome.design, report.sizes.control) > 0)
-    )
+    unsettled = largest(jnp.log10(ratios)) > 1.5
+    if setup.finds_switches:
+        has_switch = jnp.any(switch_reach(outcome.design, report.sizes.control) > 0)
+        unsettled |= has_switch & ~current.switching
     unsettled |= outcome.knot_at_limit | (overshoots & ~disagrees)
     again = (disagrees & (can_tighten | ~current.restart)) | (feasible & unsettled)
 
