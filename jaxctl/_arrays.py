@@ -21,6 +21,13 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in leaves)
 
 
+def frozen(tree: T) -> T:
+    """`stop_gradient` on a pytree that may hold things other than arrays."""
+    return jax.tree.map(
+        lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, Tracer) else leaf, tree
+    )
+
+
 def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees; `condition` lines up with their leading axes."""
 

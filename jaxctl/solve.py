@@ -2,9 +2,7 @@
 
 from typing import Any
 
-import equinox as eqx
-
-from ._arrays import is_traced
+from ._arrays import frozen, is_traced
 from .controls._classes import Control
 from .dynamics._integrator import as_integrator
 from .methods._hybrid import Hybrid
@@ -14,7 +12,14 @@ from .problems._problems import Problem, model_of
 from .results._solution import Solution
 from .solving._dynamic import solve_dynamic
 from .solving._guess import check_solution
+from .solving._memory import check_memory
 from .solving._plan import Request, as_key, check_control, stages_of
+from .solving._sensitivity import (
+    dynamic_surrogate,
+    static_surrogate,
+    with_derivatives,
+    without_optimum,
+)
 from .solving._static import solve_static
 
 
@@ -28,6 +33,20 @@ def solve(
     seed: Any = 0,
     progress: bool | None = None,
 ) -> Solution:
+    """Find the best control, cycle or design, and verify it.
+
+    - `method`: by default a global search, then local refinement of several candidates.
+    - `control`: `PiecewiseConstant(n)`, `PiecewiseLinear(n)` or `CubicSpline(n)`, kept as given.
+      By default the grid and the switching times are refined until the cost settles.
+    - `integrator`: a Diffrax solver, or an `Integrator` to set its steps or tolerances too.
+    - `guess`: a constant, a function of time, or an earlier Solution on any grid or horizon.
+    - `seed`: an int or a JAX key. The same seed gives the same result.
+    - `progress`: whether to show a bar; by default, for long runs on a terminal.
+
+    A search that fails returns its best point, with a `status` that says why. Under `jit`, `vmap`
+    or `grad` the solve is one traced graph at a fixed resolution, and derivatives of the result
+    come from its KKT conditions.
+    """
     model, structure = model_of(problem)
     if model.objective_count != 1:
         raise ValueError(
@@ -36,17 +55,17 @@ def solve(
         )
     check_control(control, model)
     check_solution("guess", guess, model)
-    key = as_key(seed)
+    key, is_static = as_key(seed), isinstance(model, StaticModel)
+    if is_static and integrator is not None:
+        raise ValueError("`integrator` does not apply to a StaticProblem.")
     traced = is_traced(model, method, control, guess, key)
-    request = Request(
-        model,
-        structure,
-        stages_of(method, model),
-        control,
-        as_integrator(integrator),
-        guess,
-        key,
-        progress,
-        traced,
+    stages, integrator = stages_of(method, model), as_integrator(integrator)
+    request = Request(model, structure, stages, control, integrator, guess, key, progress, traced)
+    check_memory(request)
+    solution, optimum = (solve_static if is_static else solve_dynamic)(frozen(request))
+    if not traced:
+        return solution
+    surrogate = static_surrogate if is_static else dynamic_surrogate
+    return with_derivatives(
+        solution, without_optimum if optimum is None else surrogate, model, optimum
     )
-    return (solve_static if isinstance(model, StaticModel) else solve_dynamic)(request)[0]

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import diffrax
 import equinox as eqx
@@ -15,6 +15,10 @@ from .._arrays import by_precision, select
 from .._checks import check_count
 from ._reversible_loop import reversible_loop
 from ._solvers import DiagonallyImplicit, RungeKutta
+
+Loop = Literal["forward", "reverse", "either"]
+
+_BOUNDED_STEPS = 256
 
 
 class Integrator(eqx.Module):
@@ -63,13 +67,13 @@ class Stepper(eqx.Module):
     """Drives a Diffrax solver's `init` and `step` from a JAX loop.
 
     A Python int for `steps` gives a `lax.scan`, which every transformation handles. An array
-    lets the count change without recompiling; the loop then differentiates in forward mode, or
-    in reverse mode if `reversible`.
+    lets the count change without recompiling, and `loop` then says how it is differentiated: in
+    "forward" mode, in "reverse" mode, or in "either" at the price of a fixed number of idle steps.
     """
 
     solver: Any
     steps: int | Int[Array, ""]
-    reversible: bool = eqx.field(static=True, default=False)
+    loop: Loop = eqx.field(static=True, default="forward")
 
     @classmethod
     def of(cls, solver: Any, stiff: bool) -> "Stepper":
@@ -97,8 +101,8 @@ class Stepper(eqx.Module):
     def order(self) -> int:
         return self.solver.order(None) or 1
 
-    def with_steps(self, steps: int | Int[Array, ""], reversible: bool = False) -> "Stepper":
-        return Stepper(self.solver, steps, reversible)
+    def with_steps(self, steps: int | Int[Array, ""], loop: Loop = "forward") -> "Stepper":
+        return Stepper(self.solver, steps, loop)
 
     def for_population(self) -> "Stepper":
         if not isinstance(self.solver, RungeKutta):
@@ -110,7 +114,10 @@ class Stepper(eqx.Module):
     ) -> PyTree:
         """Advance `dy/ds = field(s, y)` from `start` by `length`. A failed step gives NaN."""
         term = diffrax.ODETerm(lambda s, y, _: field(s, y))
-        size = length / self.steps
+        steps = self.steps
+        loop = "forward" if isinstance(steps, int) else self.loop
+        steps = jnp.minimum(steps, _BOUNDED_STEPS) if loop == "either" else steps
+        size = length / (steps if isinstance(steps, int) else jnp.maximum(steps, 1))
 
         def step(index: Any, carry: tuple[PyTree, Any]) -> tuple[PyTree, Any]:
             y, memory = carry
@@ -124,9 +131,16 @@ class Stepper(eqx.Module):
             return y, memory
 
         carry = (y, self.solver.init(term, start, start + size, y, None))
-        if self.reversible and not isinstance(self.steps, int):
-            return reversible_loop(step, self.steps, carry)[0]
-        return jax.lax.fori_loop(0, self.steps, step, carry)[0]
+        if loop == "reverse":
+            return reversible_loop(step, jnp.asarray(steps), carry)[0]
+        if loop == "forward":
+            return jax.lax.fori_loop(0, steps, step, carry)[0]
+
+        @jax.checkpoint
+        def step_or_wait(index: Any, carry: tuple[PyTree, Any]) -> tuple[PyTree, Any]:
+            return jax.lax.cond(index < steps, step, lambda _, carry: carry, index, carry)
+
+        return jax.lax.fori_loop(0, _BOUNDED_STEPS, step_or_wait, carry)[0]
 
 
 def with_root_tolerance(solver: Any, tolerance: float) -> Any:

@@ -58,6 +58,9 @@ class Graph:
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Graph) and self._key == other._key)
 
+    def reads(self, slot: int) -> bool:
+        return slot == self.output or any(slot in each.inputs for each in self.operations)
+
     def _new_slot(self, table: dict[int, Any] | None = None, value: Any = None) -> int:
         if table is not None:
             table[self._slots] = value

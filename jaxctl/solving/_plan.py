@@ -85,7 +85,7 @@ def as_key(seed: Any) -> PRNGKeyArray:
 
 def check_control(control: Any, model: Model) -> None:
     if control is not None and not isinstance(model, DynamicModel):
-        raise ValueError("`control` and `integrator` do not apply to a StaticProblem.")
+        raise ValueError("`control` does not apply to a StaticProblem.")
     if not isinstance(control, Control | None):
         raise TypeError(
             "`control` must be PiecewiseConstant(n), PiecewiseLinear(n) or CubicSpline(n), not "

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..dynamics._flow import Flow
+from ..dynamics._integrator import Loop
 
 Vector = Float[Array, " size"]
 Steps = Float[Array, " groups"]
@@ -52,10 +53,10 @@ class Links(NamedTuple):
     resolution: Resolution | None
 
     def at(self, steps: Steps) -> Float[Array, "links rows"]:
-        """The values at given step counts, in a form that reverse mode can differentiate."""
+        """The values at given step counts, in a form that either mode can differentiate."""
 
         def group(inputs: Array, data: Any, steps: Array) -> Array:
-            return self._apply(self._flow(steps, reversible=True), inputs, data).T
+            return self._apply(self._flow(steps, "either"), inputs, data).T
 
         return self._ungrouped(self._map(group, steps))
 
@@ -81,7 +82,7 @@ class Links(NamedTuple):
 
         def group(inputs: Array, data: Any, steps: Array, weights: Array) -> tuple[Array, Array]:
             directions = jnp.broadcast_to(jnp.eye(count)[..., None], (count, *inputs.shape))
-            flow = self._flow(steps, reversible=count > _MOST_FORWARD_INPUTS)
+            flow = self._flow(steps, "reverse" if count > _MOST_FORWARD_INPUTS else "forward")
 
             def first_order(inputs: Array) -> tuple[Array, Array]:
                 if count <= _MOST_FORWARD_INPUTS:
@@ -115,7 +116,7 @@ class Links(NamedTuple):
 
         def double(ladder: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             steps, coarse, _ = ladder
-            fine = self._apply(self._flow(steps, reversible=False), inputs, data)
+            fine = self._apply(self._flow(steps, "forward"), inputs, data)
             change = jnp.abs(fine - coarse) / jnp.maximum(1.0, jnp.abs(fine))
             error = jnp.max(jnp.sum(change, axis=1)) / (2**stepper.order - 1)
             return (
@@ -135,10 +136,10 @@ class Links(NamedTuple):
         trusted = error <= jnp.maximum(wanted.accuracy, _WORST_ERROR)
         return jnp.where(trusted, values, jnp.nan).T, used, jnp.maximum(following, 2)
 
-    def _flow(self, steps: Array, reversible: bool) -> Flow:
+    def _flow(self, steps: Array, loop: Loop) -> Flow:
         if self.resolution is None:
             return self.flow
-        return self.flow.with_stepper(self.flow.stepper.with_steps(steps.astype(int), reversible))
+        return self.flow.with_stepper(self.flow.stepper.with_steps(steps.astype(int), loop))
 
     def _apply(
         self, flow: Flow, inputs: Float[Array, "inputs links"], data: Any

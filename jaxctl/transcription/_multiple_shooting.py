@@ -110,10 +110,9 @@ class MultipleShooting(Program):
         values, sums = self._assemble(z, links)
         return values, jnp.concatenate([used, following, sums])
 
-    def evaluate_reversibly(self, z: Point, memory: Memory) -> tuple[Evaluation, Vector]:
-        """The outputs and the integrals at the memory's step counts, for reverse mode."""
-        values, sums = self._assemble(z, self._links(z).at(self._recall(memory)[0]))
-        return values, sums[: self.model.integral_count] * self.sizes.integral
+    def evaluate_at(self, z: Point, memory: Memory) -> Evaluation:
+        """The outputs at the memory's step counts, fit for `jax.grad`."""
+        return self._assemble(z, self._links(z).at(self._recall(memory)[0]))[0]
 
     def most_steps_used(self, memory: Memory) -> Int[Array, ""]:
         return jnp.max(self._recall(memory)[0]).astype(int)

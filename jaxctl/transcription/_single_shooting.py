@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._arrays import by_precision
+from .._arrays import by_precision, frozen, largest, take
 from ..controls._classes import Control, Values
 from ..dynamics._flow import Flow, Piece, pieces_of
 from ..dynamics._orbit import find_orbit, implicitly, monodromy, stability_rows
@@ -20,6 +20,7 @@ from ._scales import Scales
 
 # A free interval's share of the horizon is proportional to this plus its variable.
 _SHORTEST = 1e-3
+_ROUGH_ERROR = 1e-2
 
 
 class SingleShooting(Program):
@@ -95,37 +96,47 @@ class SingleShooting(Program):
     def evaluate_near(self, z: Point, memory: Memory) -> tuple[Evaluation, Memory]:
         model, (pieces, free) = self.model, self.pieces(z)
         if not isinstance(model, PeriodicModel):
-            start = model.initial_state(free)
-            return self._outputs(start, *self.flow.roll(start, pieces, free), pieces, free), memory
-
-        def period_map(x: StateVector) -> tuple[StateVector, Any]:
-            end, *rest = self.flow.roll(x, pieces, free)
-            return end, rest
-
+            return self._outputs_from(model.initial_state(free), pieces, free), memory
         start, found = self._orbit(pieces, free, memory)
         if isinstance(self.flow.stepper.steps, int):
-            start = implicitly(period_map, start, self.sizes.state)
-        if model.max_multiplier is None:
-            end, rest = period_map(start)
-            stability = jnp.zeros(0)
-        else:
-            matrix, end, rest = monodromy(period_map, start)
-            stability = stability_rows(
-                matrix, model.max_multiplier * (1 - by_precision(1e-5, 1e-3))
+            start = implicitly(
+                lambda x: (self.flow.roll(x, pieces, free)[0], None), start, self.sizes.state
             )
-        objectives, equalities, inequalities = self._outputs(start, end, *rest, pieces, free)
-        values = Evaluation(
-            jnp.where(found, objectives, jnp.inf), equalities, jnp.append(inequalities, stability)
+        values = self._outputs_from(start, pieces, free)
+        values = values._replace(objectives=jnp.where(found, values.objectives, jnp.inf))
+        usable = jnp.all(jnp.isfinite(values.objectives))
+        return values, jnp.where(usable, jax.lax.stop_gradient(start), self.initial_memory())
+
+    def _outputs_from(self, start: StateVector, pieces: Piece, free: FreeValues) -> Evaluation:
+        stepper = self.flow.stepper
+        if not self.is_rough or isinstance(stepper.steps, int):
+            return self._outputs(self.flow, start, pieces, free)[0]
+
+        def at(steps: Array) -> tuple[Evaluation, StateVector]:
+            return self._outputs(
+                self.flow.with_stepper(stepper.with_steps(steps)), start, pieces, free
+            )
+
+        # On coarse steps the best-looking points are those that break the integrator. Such a
+        # point changes with the step count, and loses.
+        values, ends = jax.lax.map(at, stepper.steps + jnp.array([0, 1]) * (1 + stepper.steps // 2))
+        changes = [
+            jnp.diff(values.objectives, axis=0) / self.scales.objectives,
+            jnp.diff(ends, axis=0) / self.sizes.state,
+        ]
+        values = take(values, 1)
+        return values._replace(
+            objectives=jnp.where(
+                largest(jnp.hstack(changes)) < _ROUGH_ERROR, values.objectives, jnp.inf
+            )
         )
-        return values, jnp.where(found, jax.lax.stop_gradient(start), self.initial_memory())
 
     def _orbit(
         self, pieces: Piece, free: FreeValues, guess: StateVector
     ) -> tuple[StateVector, Bool[Array, ""]]:
-        arrays, rest = eqx.partition(
-            (self.flow, pieces, free, guess, self.sizes.state), eqx.is_array
+        flow, pieces, free, guess, scale = frozen(
+            (self.flow, pieces, free, guess, self.sizes.state)
         )
-        flow, pieces, free, guess, scale = eqx.combine(jax.lax.stop_gradient(arrays), rest)
         # The last Newton step is taken unchecked, and squares these errors.
         tolerance, iterations = (1e-3, 8) if self.is_rough else (by_precision(1e-6, 1e-3), 25)
         return find_orbit(
@@ -133,22 +144,29 @@ class SingleShooting(Program):
         )
 
     def _outputs(
-        self,
-        start: StateVector,
-        end: StateVector,
-        integrals: Array,
-        states: Array,
-        pieces: Piece,
-        free: FreeValues,
-    ) -> Evaluation:
-        objectives, equalities, inequalities = self.model.finish(end, integrals, free)
+        self, flow: Flow, start: StateVector, pieces: Piece, free: FreeValues
+    ) -> tuple[Evaluation, StateVector]:
+        model, stability = self.model, jnp.zeros(0)
+
+        def roll(x: StateVector) -> tuple[StateVector, Any]:
+            end, *rest = flow.roll(x, pieces, free)
+            return end, rest
+
+        if isinstance(model, PeriodicModel) and model.max_multiplier is not None:
+            matrix, end, (integrals, states) = monodromy(roll, start)
+            stability = stability_rows(
+                matrix, model.max_multiplier * (1 - by_precision(1e-5, 1e-3))
+            )
+        else:
+            end, (integrals, states) = roll(start)
+        objectives, equalities, inequalities = model.finish(end, integrals, free)
         # A blow-up that the cost happens not to see is still no solution.
         objectives = jnp.where(jnp.all(jnp.isfinite(end)), objectives, jnp.nan)
         if self.sizes.path.size:
             starts = jnp.concatenate([start[None], states[:-1, -1]])
-            path = jax.vmap(self.flow.path, (0, 0, 0, None))(starts, states, pieces, free)
+            path = jax.vmap(flow.path, (0, 0, 0, None))(starts, states, pieces, free)
             inequalities = jnp.append(inequalities, path + self.margins)
-        return Evaluation(objectives, equalities, inequalities)
+        return Evaluation(objectives, equalities, jnp.append(inequalities, stability)), end
 
     def project(self, z: Point) -> Point:
         return self._onto_resources(z, None)

@@ -8,16 +8,13 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..._arrays import by_precision, largest, select
 from ..._checks import check_count
-from ...transcription._derivatives import Derivatives
 from ...transcription._program import Program
 from .._members import Members
 from .._method import Method, State, starting_point
-
-Scalar = Float[Array, ""]
-Vector = Float[Array, " size"]
+from ._filter_search import LineSearch
+from ._newton_system import Iterate, NewtonSystem, Scalar, Vector, gaps_to_bounds, scaled_outputs
 
 _FILTER_SIZE = 16
-_MOST_BACKTRACKS = 20
 _MOST_STALLS = 6
 # Scaled variables this large mean that the cost has no floor.
 DIVERGED = 1e12
@@ -26,21 +23,6 @@ import os, json
 
 T = dict(kappa=10.0, dk=1e-3, push=1e-2, clip=1, lm=1, shrink=0.2, first=1e-4, tmax=1.0)
 T.update(json.loads(os.environ.get("TUNE", "{}")))
-
-
-class Iterate(NamedTuple):
-    """What the method carries beside its point. All of it refers to the scaled outputs."""
-
-    multipliers: Vector  # of the equalities, then the inequalities
-    bound_multipliers: Float[Array, "2 variables"]
-    slacks: Vector
-    barrier: Scalar
-    damping: Scalar
-    least_damping: Scalar
-    rejected: Float[Array, "entries 2"]  # the filter: pairs of infeasibility and barrier cost
-    kkt_residual: Scalar
-    least_error: Scalar
-    stalls: Array
 
 
 class InteriorPoint(Method):
@@ -81,13 +63,13 @@ class InteriorPoint(Method):
         inset = push * jnp.minimum(program.upper - program.lower, 1.0)
         z = jnp.clip(start.z, program.lower + inset, program.upper - inset)
         point = Members.evaluate(program, z, start.memory)
-        _, equalities, inequalities = _outputs(program, point)
+        _, equalities, inequalities = scaled_outputs(program, point)
         barrier = jnp.asarray(self.barrier / _barrier_terms(program), float)
         slacks = jnp.maximum(jnp.abs(inequalities), push)
         zero, infinity = jnp.zeros(()), jnp.full((), jnp.inf, float)
         iterate = Iterate(
             multipliers=jnp.concatenate([jnp.zeros_like(equalities), barrier / slacks]),
-            bound_multipliers=barrier / _gaps(program, z),
+            bound_multipliers=barrier / gaps_to_bounds(program, z),
             slacks=slacks,
             barrier=barrier,
             damping=zero,
@@ -101,8 +83,8 @@ class InteriorPoint(Method):
 
     def step(self, program: Program, state: State, key: PRNGKeyArray) -> State:
         point, now = state.members, state.carry
-        _, equalities, inequalities = _outputs(program, point)
-        count, gaps = equalities.size, _gaps(program, point.z)
+        _, equalities, inequalities = scaled_outputs(program, point)
+        count, gaps = equalities.size, gaps_to_bounds(program, point.z)
         weights = jnp.append(1.0, now.multipliers)
         derivatives = program.derivatives(point.z, point.memory, weights)
         gradient = derivatives.pull(weights)
@@ -112,37 +94,33 @@ class InteriorPoint(Method):
         now, done = self._review(program, now, gradient, residuals, gaps, estimating)
         done |= ~jnp.isfinite(point.violation) | (largest(point.z) > DIVERGED)
 
-        duals = now.multipliers[count:]
-        softness = jnp.maximum(
-            T["dk"] * jnp.minimum(largest(residuals), 1.0) ** 2, constraint_softness()
-        )
-        penalties = 1 / (softness + jnp.append(jnp.zeros(count), now.slacks / duals))
+        duals = now.slack_multipliers
+        # Far from feasibility, softer constraints keep the multipliers from exploding.
+        softness = T["dk"] * jnp.minimum(largest(residuals), 1.0) ** 2
+        retry = jnp.where(now.damping > 0, jnp.maximum(now.damping / 4, 1e-12), T["first"])
+        system = NewtonSystem.at(program, derivatives, point.z, now, softness)
+        system = system.factored(jnp.where(estimating, 1.0, now.least_damping), retry, skip=done)
         targets = jnp.append(equalities, inequalities + now.barrier / duals)
-        targets = jnp.where(estimating, 0.0, targets)
-        pull = now.barrier / gaps
-        gradient += pull[1] - pull[0]
-        stiffness = jnp.sum(now.bound_multipliers / gaps, axis=0)
-        first_damping = jnp.where(estimating, 1.0, now.least_damping)
-        factors, damping = _factor(
-            derivatives, stiffness, penalties, first_damping, now.damping, done
+        targets = jnp.append(0.0, jnp.where(estimating, 0.0, targets))
+        pull, damping = now.barrier / gaps, system.damping
+        move = system.solve(
+            pull[0] - pull[1] - gradient - derivatives.pull(system.penalties * targets)
         )
-        right_side = -gradient - derivatives.pull(jnp.append(0.0, penalties * targets))
-        move = derivatives.solve(factors, right_side)
         change = derivatives.push(move)
-        dual_move = penalties * (change[1:] + targets)
+        dual_move = (system.penalties * (change + targets))[1:]
         slack_move = now.barrier / duals - now.slacks * (1 + dual_move[count:] / duals)
         closing = jnp.stack([move, -move])
         bound_move = pull - now.bound_multipliers * (1 + closing / gaps)
         done |= ~jnp.all(jnp.isfinite(move))
 
-        search = _LineSearch(program, point, now, move, slack_move, change, softness)
+        search = LineSearch(program, point, now, move, slack_move, change, system.softness)
         trial = search.run(skip=done | estimating)
         length = jnp.where(estimating, 1.0, trial.length)
         multipliers = now.multipliers + length * dual_move
         duals = _centred(multipliers[count:], duals, trial.slacks, now.barrier)
         bound_duals = now.bound_multipliers + jnp.where(estimating, 0.0, bound_move)
         bound_duals = _centred(
-            bound_duals, now.bound_multipliers, _gaps(program, trial.point.z), now.barrier
+            bound_duals, now.bound_multipliers, gaps_to_bounds(program, trial.point.z), now.barrier
         )
         # Short steps mean that the quadratic model is trusted too far.
         hesitant = (trial.count > 3) & (T["lm"] > 0)
@@ -188,7 +166,7 @@ class InteriorPoint(Method):
         estimating: Array,
     ) -> tuple[Iterate, Bool[Array, ""]]:
         """Measure the KKT residual, decide whether to stop, and lower the barrier when it is due."""
-        duals = now.multipliers[now.multipliers.size - now.slacks.size :]
+        duals = now.slack_multipliers
         bounded = jnp.isfinite(gaps)
         products = jnp.append(
             jnp.where(bounded, now.bound_multipliers * gaps, now.barrier), duals * now.slacks
@@ -221,24 +199,6 @@ class InteriorPoint(Method):
         return now, finished | (now.stalls >= _MOST_STALLS)
 
 
-def constraint_softness() -> float:
-    """The inverse of the weight that equalities get in the Newton system."""
-    return by_precision(1e-8, 1e-4)
-
-
-def _outputs(program: Program, point: Members) -> tuple[Scalar, Vector, Vector]:
-    scales = program.scales
-    return (
-        point.cost / scales.objectives[0],
-        point.equalities / scales.equalities,
-        point.inequalities / scales.inequalities,
-    )
-
-
-def _gaps(program: Program, z: Vector) -> Float[Array, "2 variables"]:
-    return jnp.stack([z - program.lower, program.upper - z])
-
-
 def _barrier_terms(program: Program) -> Array:
     bounded = jnp.isfinite(program.lower) | jnp.isfinite(program.upper)
     return jnp.maximum(10, jnp.sum(bounded) + program.scales.inequalities.size)
@@ -254,137 +214,3 @@ def _clearly_beats(first: Members, second: Members) -> Bool[Array, ""]:
     floor = by_precision(1e-7, 1e-3)
     ours, theirs = jnp.maximum(first.violation, floor), jnp.maximum(second.violation, floor)
     return jnp.where(ours == theirs, first.cost < second.cost, ours < theirs)
-
-
-def _factor(
-    derivatives: Derivatives,
-    stiffness: Vector,
-    penalties: Vector,
-    first: Scalar,
-    last: Scalar,
-    skip: Array,
-) -> tuple[Any, Scalar]:
-    """Factor the Newton matrix with the least damping, from `first` up, that makes it definite."""
-    penalties = jnp.append(0.0, penalties)
-
-    def attempt(search: tuple[Any, ...]) -> tuple[Any, ...]:
-        _, _, _, damping = search
-        factors, definite = derivatives.factor(
-            stiffness + damping + by_precision(1e-14, 1e-7), penalties
-        )
-        following = jnp.maximum(5 * damping, jnp.where(last > 0, last / 4, T["first"]))
-        return factors, definite | (damping > 1e14), damping, jnp.maximum(following, 1e-12)
-
-    shapes, _ = jax.eval_shape(derivatives.factor, stiffness, penalties)
-    blank = jax.tree.map(lambda shape: jnp.ones(shape.shape, shape.dtype), shapes)
-    factors, _, damping, _ = jax.lax.while_loop(
-        lambda s: ~s[1], attempt, (blank, skip, first, first)
-    )
-    return factors, damping
-
-
-class _Trial(NamedTuple):
-    point: Members
-    slacks: Vector
-    length: Scalar
-    accepted: Bool[Array, ""]
-    count: Array
-    rejected: Float[Array, "entries 2"]
-
-
-class _LineSearch(NamedTuple):
-    """Backtracks along a path that bends at the bounds, so that one bound does not stop a step."""
-
-    program: Program
-    point: Members
-    now: Iterate
-    move: Vector
-    slack_move: Vector
-    change: Vector
-    softness: Scalar
-
-    def _measures(self, point: Members, slacks: Vector) -> tuple[Scalar, Scalar, Scalar]:
-        """The infeasibility, the cost with its barrier, and the augmented Lagrangian."""
-        cost, equalities, inequalities = _outputs(self.program, point)
-        residuals = jnp.append(equalities, inequalities + slacks)
-        gaps = jnp.append(_gaps(self.program, point.z), slacks)
-        cost -= self.now.barrier * jnp.sum(jnp.log(jnp.where(jnp.isinf(gaps), 1.0, gaps)))
-        merit = cost + residuals @ (self.now.multipliers + residuals / (2 * self.softness))
-        return jnp.sum(jnp.abs(residuals)), cost, merit
-
-    def run(self, skip: Bool[Array, ""]) -> _Trial:
-        program, point, now = self.program, self.point, self.now
-        infeasibility, cost, merit = self._measures(point, now.slacks)
-        gaps = _gaps(program, point.z)
-        slope = self.change[0] - now.barrier * (
-            (1 / gaps[0] - 1 / gaps[1]) @ self.move + jnp.sum(self.slack_move / now.slacks)
-        )
-        kept = jnp.clip(now.kkt_residual, 1e-4, 1e-2)
-        spacing = 4 * jnp.finfo(point.z.dtype).eps * jnp.abs(point.z)
-        inset = jnp.where(
-            jnp.isfinite(gaps), jnp.maximum(kept * gaps, jnp.minimum(spacing, gaps)), 0.0
-        )
-        noise = by_precision(1e-13, 1e-6) * (1 + jnp.abs(cost))
-        # So close to a solution, the measures are noisier than the step is long.
-        negligible = largest(self.move) < by_precision(1e-6, 1e-3)
-
-        def attempt(trial: _Trial) -> _Trial:
-            length = trial.length
-            z = jnp.clip(
-                point.z + length * self.move, program.lower + inset[0], program.upper - inset[1]
-            )
-            moved = Members.evaluate(program, z, point.memory)
-            slacks = jnp.maximum(now.slacks + length * self.slack_move, kept * now.slacks)
-            room = -_outputs(program, moved)[2]
-            slacks = jnp.where(room > slacks / 2, room, slacks)
-            new_infeasibility, new_cost, new_merit = self._measures(moved, slacks)
-            unfiltered = jnp.all(
-                (new_infeasibility < now.rejected[:, 0]) | (new_cost < now.rejected[:, 1])
-            )
-            unfiltered &= new_infeasibility < jnp.maximum(T["tmax"], 2 * infeasibility)
-            optimising = (infeasibility < 1e-4) & (-length * slope > infeasibility)
-            improved = (new_infeasibility < (1 - 1e-5) * infeasibility) | (
-                new_cost < cost - 1e-5 * infeasibility
-            )
-            improved = jnp.where(
-                optimising, new_cost <= cost + 1e-4 * length * slope + noise, improved
-            )
-            accepted = (unfiltered & improved) | (new_merit < merit) | negligible
-            accepted &= jnp.isfinite(new_merit)
-            entries = jnp.concatenate([jnp.stack([infeasibility, cost])[None], now.rejected[:-1]])
-            taken = _Trial(
-                moved,
-                slacks,
-                length,
-                accepted,
-                trial.count,
-                jnp.where(optimising, now.rejected, entries),
-            )
-            trial = select(
-                accepted,
-                taken,
-                trial._replace(length=length * jnp.where(trial.count < 3, 0.5, 0.25)),
-            )
-            return trial._replace(count=trial.count + 1)
-
-        reach = largest(self.move / jnp.maximum(1.0, jnp.abs(point.z)))
-        longest = jnp.minimum(1.0, 10 / reach)
-        if not T["clip"]:
-            longest = jnp.minimum(
-                longest,
-                0.99
-                / jnp.maximum(
-                    1e-9,
-                    jnp.max(
-                        jnp.append(
-                            jnp.stack([-self.move, self.move]) / gaps, -self.slack_move / now.slacks
-                        )
-                    ),
-                ),
-            )
-        first = _Trial(
-            point, now.slacks, longest, jnp.zeros((), bool), jnp.zeros((), int), now.rejected
-        )
-        return jax.lax.while_loop(
-            lambda t: ~skip & ~t.accepted & (t.count < _MOST_BACKTRACKS), attempt, first
-        )
