@@ -100,13 +100,14 @@ class ParticleMove(Move):
     `v = inertia * v + best_pull * r * (best - q) + informant_pull * r * (informant - q)`, and the
     child is `q + step * v`. The informant is the best of `informants` random members.
 
-    Reading: the larger of the paper's two weights pulls toward the best member; each `r` is drawn
-    per component; and the child, not `q`, carries the new velocity.
+    Reading: the larger of the paper's two weights pulls toward the informant, which keeps the
+    population varied. Each `r` is one number for all components, so that a move can follow the
+    narrow valley of a penalty. The child, not `q`, carries the new velocity.
     """
 
     inertia: float = 0.729
-    best_pull: float = 0.85
-    informant_pull: float = 0.15
+    best_pull: float = 0.15
+    informant_pull: float = 0.85
     informants: int = 4
     step: float = 1.0
 
@@ -123,7 +124,7 @@ class ParticleMove(Move):
         drawn = to_index(jax.random.uniform(member_key, (1 + self.informants, count)), len(z))
         parents, informants = drawn[0], jnp.min(drawn[1:], axis=0)
         here = z[parents]
-        to_best, to_informant = jax.random.uniform(gene_key, (2, *here.shape))
+        to_best, to_informant = jax.random.uniform(gene_key, (2, count, 1))
         velocity = (
             self.inertia * velocity[parents]
             + self.best_pull * to_best * (z[0] - here)

@@ -117,7 +117,9 @@ def _try(program: Program, z: Point) -> tuple[Int[Array, ""], Float[Array, " cri
         index = jnp.asarray(number + 1, int)
         if number == len(blocks):
             return index, program.objectives(z)
-        worst = jnp.max(blocks[number](z), initial=-jnp.inf)
+        rows = blocks[number](z)
+        # XLA's maximum of a long vector skips NaN.
+        worst = jnp.max(jnp.where(jnp.isnan(rows), jnp.inf, rows), initial=-jnp.inf)
         failed = index, jnp.full(criteria, worst, float)
         return jax.lax.cond(worst <= 0, lambda: from_block(number + 1), lambda: failed)
 

@@ -1,0 +1,57 @@
+"""Each study runs end to end in its quick form, and prints values that it computed."""
+
+import pytest
+
+from paper_repro.__main__ import main
+from paper_repro.problems import constrained, periodic, terminal
+
+
+@pytest.fixture
+def run_study(quick_compilation, tmp_path, capsys):
+    def run(study, *figures):
+        main([study, "--quick", "--output", str(tmp_path)])
+        for figure in figures:
+            assert (tmp_path / study / f"{figure}.png").stat().st_size > 5000
+        return capsys.readouterr().out
+
+    return run
+
+
+def rows(text, title):
+    """The table under `title`, as a dictionary for each row."""
+    table = text.split(title)[1].split("\n\n")[1]
+    header, _, *body = ([cell.strip() for cell in line.split("|")] for line in table.splitlines())
+    return [dict(zip(header, row, strict=True)) for row in body]
+
+
+def test_terminal(run_study):
+    (swarm,) = rows(run_study("terminal", "pendulum"), "Terminal control")
+    optimum = terminal.REFERENCES["pendulum"].checked
+    assert optimum < float(swarm["obtained"]) < 1.02 * optimum
+
+
+def test_periodic(run_study):
+    text = run_study("periodic", "P1", "P1_pi", "P1_operators")
+    (example,) = rows(text, "The examples")
+    assert float(example["steady"]) == pytest.approx(periodic.STEADY["P1"], abs=1e-6)
+    assert float(example["gradient"]) == pytest.approx(periodic.REFERENCES["P1"].checked, rel=1e-4)
+    assert rows(text, "Published values")[0]["verdict"] == "not reproduced"
+    assert len({row["a, obtained"] for row in rows(text, "Table 1")}) == 12
+
+
+def test_constrained(run_study):
+    text = run_study("constrained", "feasible_share")
+    for tolerance in (1e-3, 1e-4):
+        (row,) = rows(text, f"Equalities to {tolerance:g},")
+        checked = constrained.references(tolerance)["g11"].checked
+        assert float(row["best"]) == pytest.approx(checked, rel=1e-4)
+
+
+def test_bicriterion(run_study):
+    table = rows(run_study("bicriterion", "spring"), "Bicriterion index search")
+    assert [float(row["hypervolume share"]) >= 0.97 for row in table] == [True, True]
+
+
+def test_an_unknown_study_is_refused():
+    with pytest.raises(SystemExit):
+        main(["thesis"])
