@@ -89,7 +89,25 @@ class Solution(eqx.Module):
         save(self, path)
 
     def to_csv(self, path: str | os.PathLike[str], times: Any = None) -> None:
-        """Write the trajectory at `times`; for a static problem or a batch, one row a case."""
+        """Write the trajectory at `times`, by default at even times and every knot.
+
+        A static problem or a batch gives one row a case; a batch with `times`, its trajectories.
+        """
         from ._tables import solution_to_csv
 
         solution_to_csv(self, path, times)
+
+    def to_pandas(self) -> Any:
+        """A `pandas.DataFrame` with one row a case. Needs the `tables` extra."""
+        from ._tables import to_pandas
+
+        return to_pandas(self)
+
+    def to_xarray(self, times: Any = None) -> Any:
+        """An `xarray.Dataset` over the cases, with trajectories. Needs the `tables` extra.
+
+        They are sampled at `times`, or else at 201 even fractions of each case's own horizon.
+        """
+        from ._tables import to_xarray
+
+        return to_xarray(self, times)

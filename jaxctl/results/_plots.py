@@ -1,0 +1,139 @@
+"""A Solution as a Matplotlib figure."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from ..controls._signal import Signal
+from ._solution import Solution
+
+_POINTS_PER_CURVE = 600
+_MOST_LEGEND_ENTRIES = 10
+# States share a panel unless one would look flat beside another.
+_WIDEST_SHARED_RATIO = 30
+_MOST_STATE_PANELS = 6
+
+
+def plot_solution(solution: Solution, path: str | os.PathLike[str] | None = None) -> Any:
+    """The figure that suits the solution: trajectories, a search history, or cost by case."""
+    from matplotlib import pyplot
+
+    solution = jax.device_get(solution)
+    figure = pyplot.figure(layout="constrained")
+    if solution.violation.ndim:
+        _draw_batch(figure, solution)
+    else:
+        (_draw_history if solution.control is None else _draw_trajectory)(figure, solution)
+        costs = ", ".join(f"{cost:.8g}" for cost in np.ravel(solution.cost))
+        figure.suptitle(f"cost {costs} ({solution.status.name})")
+    return finished(figure, path)
+
+
+def finished(figure: Any, path: str | os.PathLike[str] | None) -> Any:
+    """Save the figure if asked. A saved one leaves pyplot, so a loop does not pile them up."""
+    from matplotlib import pyplot
+
+    if path is not None:
+        try:
+            Path(path).parent.mkdir(parents=True, exist_ok=True)
+            figure.savefig(path, dpi=150)
+        finally:
+            pyplot.close(figure)
+    return figure
+
+
+def _curve(
+    signal: Signal,
+) -> tuple[Float[np.ndarray, " points"], Float[np.ndarray, "points components"]]:
+    """Each piece sampled from end to end, so that a jump is drawn as a vertical line."""
+    knots, coefficients = np.asarray(signal.knots), np.asarray(signal.coefficients)
+    kept = ~(np.diff(knots) <= 0)
+    starts, ends, coefficients = knots[:-1][kept], knots[1:][kept], coefficients[kept]
+    positions = np.linspace(0, 1, 2 + _POINTS_PER_CURVE // max(len(starts), 1))
+    times = np.outer(starts, 1 - positions) + np.outer(ends, positions)
+    values = np.vander(positions, coefficients.shape[1], increasing=True) @ coefficients
+    values = np.clip(values, np.asarray(signal.lower), np.asarray(signal.upper))
+    return times.ravel(), values.reshape(-1, values.shape[-1])
+
+
+def _draw_trajectory(figure: Any, solution: Solution) -> None:
+    control, state = solution.control, solution.state
+    assert control is not None and state is not None
+    (control_times, controls), (state_times, states) = _curve(control), _curve(state)
+    groups = _state_groups(states)
+    figure.set_size_inches(10 if state.is_periodic else 7, max(4.8, 1.4 * (1 + len(groups))))
+    grid = figure.add_gridspec(1 + len(groups), 1 + state.is_periodic)
+    top = axes = figure.add_subplot(grid[0, 0])
+    _draw_lines(top, control_times, controls, range(controls.shape[1]), "control", "u")
+    for row, group in enumerate(groups, start=1):
+        axes.tick_params(labelbottom=False)
+        axes = figure.add_subplot(grid[row, 0], sharex=top)
+        _draw_lines(axes, state_times, states, group, "state", "x")
+    axes.set_xlabel("time")
+    if state.is_periodic:
+        phase = figure.add_subplot(grid[:, 1])
+        if states.shape[1] > 1:
+            across, up, name = states[:, 0], states[:, 1], "x[1]"
+        else:
+            across, up, name = np.asarray(state(control_times))[:, 0], controls[:, 0], "u[0]"
+        phase.plot(across, up)
+        phase.plot(across[:1], up[:1], "o", color="C0", label="t = 0")
+        phase.set(xlabel="x[0]", ylabel=name, title="orbit")
+        phase.legend()
+
+
+def _state_groups(states: Float[np.ndarray, "points states"]) -> list[list[int]]:
+    everything = list(range(states.shape[1]))
+    sizes = np.max(np.abs(states), axis=0, initial=0.0, where=np.isfinite(states))
+    is_uneven = sizes.max() > _WIDEST_SHARED_RATIO * sizes.min(initial=np.inf, where=sizes > 0)
+    if is_uneven and len(everything) <= _MOST_STATE_PANELS:
+        return [[index] for index in everything]
+    return [everything]
+
+
+def _draw_lines(axes: Any, times: Any, values: Any, indices: Any, name: str, symbol: str) -> None:
+    for index in indices:
+        axes.plot(times, values[:, index], color=f"C{index % 10}", label=f"{symbol}[{index}]")
+    axes.set_ylabel(name if len(indices) > 1 else f"{name} {symbol}[{indices[0]}]")
+    if 1 < len(indices) <= _MOST_LEGEND_ENTRIES:
+        axes.legend(ncols=min(len(indices), 5), fontsize="small")
+
+
+def _draw_history(figure: Any, solution: Solution) -> None:
+    history = solution.history
+    taken = np.isfinite(history.evaluations)
+    panels = {"best cost": history.cost}
+    if np.any(np.asarray(history.violation)[taken] > 0):
+        panels["scaled violation"] = history.violation
+    column = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
+    for axes, (name, values) in zip(column, panels.items(), strict=True):
+        axes.step(history.evaluations[taken], values[taken], ".-", where="post", markersize=3)
+        axes.set_ylabel(name)
+    if len(column) > 1:
+        column[1].set_yscale("symlog", linthresh=1e-9)
+        column[1].set_ylim(bottom=0)
+    column[-1].set_xlabel("evaluations")
+
+
+def _draw_batch(figure: Any, solution: Solution) -> None:
+    success = np.ravel(solution.success)
+    cases = np.arange(success.size)
+    objectives = int(np.prod(solution.cost.shape[solution.violation.ndim :]))
+    costs = np.reshape(solution.cost, (success.size, objectives))
+    column = figure.subplots(objectives, sharex=True, squeeze=False)[:, 0]
+    for index, axes in enumerate(column):
+        axes.plot(cases[success], costs[success, index], ".", label="success")
+        if not success.all():
+            # A failed case's cost may be NaN or huge, so its mark sits on the axis.
+            place = {"transform": axes.get_xaxis_transform(), "clip_on": False}
+            failed = cases[~success]
+            axes.plot(failed, np.zeros(failed.size), "x", color="C3", label="failed", **place)
+            axes.legend()
+        axes.set_ylabel("cost" if objectives == 1 else f"cost[{index}]")
+    column[-1].set_xlabel("case")
+    column[-1].xaxis.get_major_locator().set_params(integer=True)
+    figure.suptitle(str(solution.status))
