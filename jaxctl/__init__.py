@@ -8,10 +8,15 @@ from . import methods  # noqa: E402
 from .analysis import pi_test, steady_state
 from .controls._classes import CubicSpline, PiecewiseConstant, PiecewiseLinear
 from .dynamics._integrator import Integrator
+from .multiobjective._cone import Cone
+from .pareto import pareto
 from .problems._numbers import Free
 from .problems._problems import ControlProblem, PeriodicProblem, StaticProblem
 from .problems._resources import MeanControl
+from .results._files import load
+from .results._front import Front
 from .results._solution import Solution
 from .simulate import simulate
 from .solve import solve
+from .sweep import sweep
 from .transcription._program import Evaluation, Program

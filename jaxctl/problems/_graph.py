@@ -9,12 +9,13 @@ from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 from jaxtyping import Array, Float
 
-from .._arrays import by_precision
+from ._elementary import root, sine_and_cosine
 
 # Operations whose result is NaN whenever any element of any input is.
 _SPREADS_NAN = frozenset(
@@ -137,9 +138,11 @@ class Graph:
                 is_literal = len(sources) == 1 or sources[1] in self.literals
                 below_zero = 0.0 if guard and targets[0] in self.guarded else jnp.nan
                 power = float(power) if is_literal else power
-                result, radicand = _root(arguments[0], power, below_zero)
+                result, radicand = root(arguments[0], power, below_zero)
                 if targets[0] in self.guarded:
                     radicands.append(jnp.ravel(radicand))
+            elif primitive.name in ("sin", "cos") and _is_cpu_double(arguments[0]):
+                result = sine_and_cosine(arguments[0])[primitive.name == "cos"]
             else:
                 result = primitive.bind(*arguments, **primitive.get_bind_params(parameters))
             results = result if primitive.multiple_results else [result]
@@ -159,20 +162,8 @@ def _identity(operation: _Operation) -> Hashable:
     return operation.primitive, parameters, operation.inputs, operation.outputs
 
 
-def _root(base: Any, power: Any, below_zero: float) -> tuple[Array, Array]:
-    """`base ** power` with zero, not infinite, derivatives at zero; and what must be `>= 0`."""
-    is_root = True if isinstance(power, float) else (power > 0) & (power % 1 != 0)
-    at_edge = (base <= by_precision(1e-60, 1e-15)) & is_root
-    safe = jnp.where(at_edge, 1.0, base)
-    if isinstance(power, float) and (4 * power).is_integer():
-        # Square roots vectorise on a CPU, where `pow` does not.
-        quarters = int(4 * power)
-        half = jnp.sqrt(safe)
-        result = jnp.sqrt(half) ** quarters if quarters % 2 else half ** (quarters // 2)
-    else:
-        result = safe**power
-    result = jnp.where(at_edge, jnp.where(base < 0, below_zero, 0.0), result)
-    return result.astype(jnp.result_type(base)), jnp.where(is_root, base, 1.0)
+def _is_cpu_double(value: Any) -> bool:
+    return jnp.result_type(value) == jnp.float64 and jax.default_backend() == "cpu"
 
 
 class Function(eqx.Module):

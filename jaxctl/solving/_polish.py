@@ -153,7 +153,7 @@ def _first_pass(setup: Setup, screening: Any, warm: Any) -> Pass:
     accuracy = jnp.zeros(()) if setup.accuracy is None else setup.accuracy
     # A candidate that needs far more steps than the survey did has strayed; stop it there.
     rough = Resolution(
-        jnp.maximum(accuracy, by_precision(1e-4, 1e-3)), jnp.maximum(4 * setup.typical_steps, 32)
+        jnp.maximum(accuracy, by_precision(1e-4, 1e-3)), jnp.maximum(8 * setup.typical_steps, 256)
     )
     return Pass(
         Effort.of(setup.method, screening, warm),

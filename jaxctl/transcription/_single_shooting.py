@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._arrays import by_precision, frozen, largest, take
+from .._arrays import by_precision, frozen, take
 from ..controls._classes import Control, Values
 from ..dynamics._flow import Flow, Piece, pieces_of
 from ..dynamics._orbit import find_orbit, implicitly, monodromy, stability_rows
@@ -20,7 +20,7 @@ from ._scales import Scales
 
 # A free interval's share of the horizon is proportional to this plus its variable.
 _SHORTEST = 1e-3
-_ROUGH_ERROR = 1e-2
+_ROUGH_ERROR = 0.03
 
 
 class SingleShooting(Program):
@@ -112,24 +112,20 @@ class SingleShooting(Program):
         if not self.is_rough or isinstance(stepper.steps, int):
             return self._outputs(self.flow, start, pieces, free)[0]
 
-        def at(steps: Array) -> tuple[Evaluation, StateVector]:
+        def at(steps: Array) -> tuple[Evaluation, Array]:
             return self._outputs(
                 self.flow.with_stepper(stepper.with_steps(steps)), start, pieces, free
             )
 
         # On coarse steps the best-looking points are those that break the integrator. Such a
-        # point changes with the step count, and loses.
-        values, ends = jax.lax.map(at, stepper.steps + jnp.array([0, 1]) * (1 + stepper.steps // 2))
-        changes = [
-            jnp.diff(values.objectives, axis=0) / self.scales.objectives,
-            jnp.diff(ends, axis=0) / self.sizes.state,
-        ]
-        values = take(values, 1)
-        return values._replace(
-            objectives=jnp.where(
-                largest(jnp.hstack(changes)) < _ROUGH_ERROR, values.objectives, jnp.inf
-            )
+        # point's trajectory changes with the step count, and it loses.
+        values, states = jax.lax.map(
+            at, stepper.steps + jnp.array([0, 1]) * (1 + stepper.steps // 2)
         )
+        travel = jnp.max(jnp.abs(states[1] - start), axis=0) + 1e-3 * jnp.abs(start)
+        agrees = jnp.all(jnp.abs(states[0] - states[1]) <= _ROUGH_ERROR * travel)
+        values = take(values, 1)
+        return values._replace(objectives=jnp.where(agrees, values.objectives, jnp.inf))
 
     def _orbit(
         self, pieces: Piece, free: FreeValues, guess: StateVector
@@ -145,7 +141,7 @@ class SingleShooting(Program):
 
     def _outputs(
         self, flow: Flow, start: StateVector, pieces: Piece, free: FreeValues
-    ) -> tuple[Evaluation, StateVector]:
+    ) -> tuple[Evaluation, Float[Array, "intervals states"]]:
         model, stability = self.model, jnp.zeros(0)
 
         def roll(x: StateVector) -> tuple[StateVector, Any]:
@@ -166,7 +162,9 @@ class SingleShooting(Program):
             starts = jnp.concatenate([start[None], states[:-1, -1]])
             path = jax.vmap(flow.path, (0, 0, 0, None))(starts, states, pieces, free)
             inequalities = jnp.append(inequalities, path + self.margins)
-        return Evaluation(objectives, equalities, jnp.append(inequalities, stability)), end
+        return Evaluation(objectives, equalities, jnp.append(inequalities, stability)), states[
+            :, -1
+        ]
 
     def project(self, z: Point) -> Point:
         return self._onto_resources(z, None)

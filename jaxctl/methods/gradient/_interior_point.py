@@ -19,10 +19,25 @@ _MOST_STALLS = 6
 # Scaled variables this large mean that the cost has no floor.
 DIVERGED = 1e12
 
-import os, json
+import os
 
-T = dict(kappa=10.0, dk=1e-3, push=1e-2, clip=1, lm=1, shrink=0.2, first=1e-4, tmax=1.0)
-T.update(json.loads(os.environ.get("TUNE", "{}")))
+T0 = dict(
+    kappa=10.0,
+    dk=1e-3,
+    push=1e-2,
+    clip=2,
+    lm=3,
+    shrink=0.2,
+    first=1e-4,
+    tmax=1.0,
+    flip=0,
+    aff=1,
+    sw=1e-2,
+    reach=10,
+    grow=5,
+    decay=8,
+    kept=1e-2,
+)
 
 
 class InteriorPoint(Method):
@@ -44,6 +59,7 @@ class InteriorPoint(Method):
     max_steps: int = 300
     tolerance: Any = None
     barrier: Any = 1e-2
+    tune: Any = None
 
     is_local: ClassVar[bool] = True
 
@@ -58,6 +74,7 @@ class InteriorPoint(Method):
         return by_precision(1e-9, 1e-5) if self.tolerance is None else self.tolerance
 
     def init(self, program: Program, start: Members | None, key: PRNGKeyArray) -> State:
+        T = self.tune or T0
         start = starting_point(program, start)
         push = jnp.clip(self.barrier, by_precision(1e-7, 1e-4), T["push"])
         inset = push * jnp.minimum(program.upper - program.lower, 1.0)
@@ -83,6 +100,7 @@ class InteriorPoint(Method):
 
     def step(self, program: Program, state: State, key: PRNGKeyArray) -> State:
         point, now = state.members, state.carry
+        T = self.tune or T0
         _, equalities, inequalities = scaled_outputs(program, point)
         count, gaps = equalities.size, gaps_to_bounds(program, point.z)
         weights = jnp.append(1.0, now.multipliers)
@@ -99,7 +117,14 @@ class InteriorPoint(Method):
         softness = T["dk"] * jnp.minimum(largest(residuals), 1.0) ** 2
         retry = jnp.where(now.damping > 0, jnp.maximum(now.damping / 4, 1e-12), T["first"])
         system = NewtonSystem.at(program, derivatives, point.z, now, softness)
-        system = system.factored(jnp.where(estimating, 1.0, now.least_damping), retry, skip=done)
+        system = system.factored(
+            jnp.where(estimating, 1.0, now.least_damping),
+            retry,
+            skip=done,
+            T=T,
+            gaps=gaps,
+            estimating=estimating,
+        )
         targets = jnp.append(equalities, inequalities + now.barrier / duals)
         targets = jnp.append(0.0, jnp.where(estimating, 0.0, targets))
         pull, damping = now.barrier / gaps, system.damping
@@ -113,7 +138,7 @@ class InteriorPoint(Method):
         bound_move = pull - now.bound_multipliers * (1 + closing / gaps)
         done |= ~jnp.all(jnp.isfinite(move))
 
-        search = LineSearch(program, point, now, move, slack_move, change, system.softness)
+        search = LineSearch(program, point, now, move, slack_move, change, system.softness, T)
         trial = search.run(skip=done | estimating)
         length = jnp.where(estimating, 1.0, trial.length)
         multipliers = now.multipliers + length * dual_move
@@ -123,8 +148,10 @@ class InteriorPoint(Method):
             bound_duals, now.bound_multipliers, gaps_to_bounds(program, trial.point.z), now.barrier
         )
         # Short steps mean that the quadratic model is trusted too far.
-        hesitant = (trial.count > 3) & (T["lm"] > 0)
-        least_damping = jnp.where(hesitant, jnp.maximum(4 * damping, 1e-6), now.least_damping / 8)
+        hesitant = trial.count > T["lm"]
+        least_damping = jnp.where(
+            hesitant, jnp.maximum(4 * damping, 1e-6), now.least_damping / T["decay"]
+        )
         following = now._replace(
             multipliers=jnp.append(multipliers[:count], duals),
             bound_multipliers=bound_duals,
@@ -166,6 +193,7 @@ class InteriorPoint(Method):
         estimating: Array,
     ) -> tuple[Iterate, Bool[Array, ""]]:
         """Measure the KKT residual, decide whether to stop, and lower the barrier when it is due."""
+        T = self.tune or T0
         duals = now.slack_multipliers
         bounded = jnp.isfinite(gaps)
         products = jnp.append(
