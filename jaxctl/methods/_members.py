@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import by_precision, select, take
 from ..transcription._program import Evaluation, Program
+from ._spread import SpreadProgram
 
 
 class Members(eqx.Module):
@@ -36,6 +37,8 @@ class Members(eqx.Module):
         """Evaluate one point or a population. `memory` is a neighbour's, or one row a member."""
         memory = program.initial_memory() if memory is None else memory
         memory = jnp.broadcast_to(memory, z.shape[:-1] + memory.shape[-1:])
+        if isinstance(program, SpreadProgram) and z.ndim > 1:
+            return cls.of(program, z, *program.evaluate_all(z, memory))
         evaluate = program.evaluate_near if z.ndim == 1 else jax.vmap(program.evaluate_near)
         return cls.of(program, z, *evaluate(z, memory))
 
