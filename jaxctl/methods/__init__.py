@@ -1,15 +1,19 @@
 """Optimisation methods, and the parts for writing your own."""
 
+from ..multiobjective._transdimensional import TransDimensional
 from . import operators
 from ._driver import Run, run
 from ._hybrid import Hybrid
 from ._members import Members
 from ._method import Method, State
+from ._sharded import Sharded
 from ._stopping import LowDiversity, Stall, StepLimit, StoppingRule, TargetCost, TimeLimit
+from .evolution._cone_evolution import ConeEvolution
 from .evolution._differential import DifferentialEvolution
 from .evolution._genetic import GeneticAlgorithm
 from .evolution._swarm import SwarmHybrid
 from .evolution._two_population import TwoPopulationGA
+from .gradient._feasible_directions import FeasibleDirections, TopkisVeinott
 from .gradient._interior_point import InteriorPoint
 from .gradient._optax import OptaxMethod
 from .gradient._projected_gradient import ProjectedGradient
@@ -19,7 +23,9 @@ from .index._index_search import IndexSearch
 
 __all__ = [
     "AskTell",
+    "ConeEvolution",
     "DifferentialEvolution",
+    "FeasibleDirections",
     "GeneticAlgorithm",
     "Hybrid",
     "IndexSearch",
@@ -30,6 +36,7 @@ __all__ = [
     "OptaxMethod",
     "ProjectedGradient",
     "Run",
+    "Sharded",
     "ShiftedPenalty",
     "Stall",
     "State",
@@ -38,6 +45,8 @@ __all__ = [
     "SwarmHybrid",
     "TargetCost",
     "TimeLimit",
+    "TopkisVeinott",
+    "TransDimensional",
     "TwoPopulationGA",
     "operators",
     "run",

@@ -1,0 +1,1 @@
+"""Private: import from `jaxctl` or `jaxctl.methods`."""

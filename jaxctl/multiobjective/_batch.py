@@ -1,0 +1,70 @@
+"""Apply one compiled function to any number of points."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .._arrays import take
+from ..methods._hybrid import blank_like
+
+T = TypeVar("T")
+
+_CPU_CHUNK = 16
+_ACCELERATOR_CHUNK = 128
+
+
+def over_points(
+    function: Callable[[Any, Any], T], shared: Any, points: Any, may_vmap: bool = True
+) -> T:
+    """`function(shared, point)` along the leading axis of `points`, as NumPy arrays.
+
+    The points go in chunks of a fixed size, so their number never causes a compilation. An
+    accelerator takes a chunk at once. A CPU takes its points in turn, so that none waits for the
+    slowest, and gives each core a chunk. Without `may_vmap`, a `lax.cond` stays a branch.
+    """
+    points, on_cpu = jax.device_get(points), jax.default_backend() == "cpu"
+    count, size = len(jax.tree.leaves(points)[0]), _CPU_CHUNK if on_cpu else _ACCELERATOR_CHUNK
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    workers = min(cores or 1, count) if on_cpu else 1
+    spans = np.array_split(np.arange(count), workers * -(-count // (size * workers)))
+
+    def chunk(span: np.ndarray) -> T:
+        padded, used = take(points, np.resize(span, size)), np.asarray(len(span))
+        results = _chunk(function, shared, padded, used, may_vmap and not on_cpu)
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(span)], results)
+
+    if workers == 1:
+        return stacked(*map(chunk, spans))
+    chunk(np.zeros(0, int))  # compile once, before the threads each would
+    pool = ThreadPoolExecutor(workers)
+    try:
+        return stacked(*pool.map(chunk, spans))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def stacked(*trees: T) -> T:
+    """Join pytrees of NumPy arrays along their leading axis."""
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
+
+
+@eqx.filter_jit
+def _chunk(
+    function: Callable[[Any, Any], T], shared: Any, points: Any, used: Any, at_once: bool
+) -> T:
+    one = jax.jit(lambda point: function(shared, point))  # so that it is traced only once
+    if at_once:
+        return jax.vmap(one)(points)
+
+    def advance(index: Any, results: T) -> T:
+        result = one(take(points, index))
+        return jax.tree.map(lambda stack, leaf: stack.at[index].set(leaf), results, result)
+
+    size = len(jax.tree.leaves(points)[0])
+    blank = jax.tree.map(lambda leaf: leaf[None].repeat(size, 0), blank_like(one, take(points, 0)))
+    return jax.lax.fori_loop(0, used, advance, blank)

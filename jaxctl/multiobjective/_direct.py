@@ -1,0 +1,142 @@
+"""Finish a front on the search's own Program, as every method but InteriorPoint does."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._arrays import by_precision
+from ..controls._classes import PiecewiseLinear
+from ..methods._driver import run
+from ..methods._members import Members
+from ..methods._method import Method
+from ..solving import _direct, _static
+from ..solving._dynamic import shooting_program
+from ..solving._plan import Request
+from ..solving._verify import sample_counts
+from ..transcription._program import Program
+from ..transcription._single_shooting import SingleShooting
+from ..transcription._static import StaticProgram
+from ._archive import Archive, Found, extent
+from ._batch import over_points
+from ._spacing import Indices, Points, dominated, farthest_first
+from ._transdimensional import carried_members
+
+# The grids that stand for function space. Each holds every control of the one before it.
+GRIDS = (48, 96, 192, 384)
+# Costs have settled when a finer grid moves none by more than this share of its size.
+_SETTLED = 1e-3
+_MOST_RETRIES = 4
+
+
+def best_members(members: Members, matrix: Points, count: int, spare: bool) -> Indices:
+    """Up to `count` spread, non-dominated members; with `spare`, the next best make up the rest."""
+    violation, costs = np.asarray(members.violation), np.asarray(members.objectives, float)
+    by_violation = np.argsort(violation, kind="stable")
+    feasible = np.flatnonzero(violation == 0)
+    if not feasible.size:
+        return by_violation[: count if spare else 1]
+    scores = costs[feasible] @ matrix.T
+    kept = ~dominated(scores, scores)
+    places = costs[feasible[kept]] / extent(costs[feasible[kept]], 1.0)
+    chosen = feasible[kept][farthest_first(places, count, np.argmin(scores[kept], axis=0))]
+    others = by_violation[~np.isin(by_violation, chosen) & np.isfinite(violation[by_violation])]
+    return np.append(chosen, others)[:count] if spare else chosen
+
+
+class Finish:
+    """Refines members with the request's local method, if it has one, and verifies them."""
+
+    def __init__(
+        self, request: Request, program: Any, members: Members, report: Callable[[int], Any]
+    ):
+        self._request, self._report = request, report
+        self._program, self._members = program, members
+        self.evaluations = 0
+
+    def refine(self) -> None:
+        request = self._request
+        self._descend(self._program, self._members)
+        if request.control is not None or not isinstance(self._program, SingleShooting):
+            return
+        for intervals in GRIDS[1:]:
+            before = self._members
+            finer = shooting_program(request._replace(control=PiecewiseLinear(intervals)))
+            self._descend(finer, carried_members(self._program, finer, before))
+            both = before.feasible & self._members.feasible
+            old, new = before.objectives[both], self._members.objectives[both]
+            if np.all(np.abs(new - old) <= _SETTLED * np.max(np.abs(old), axis=0, initial=0.0)):
+                return
+        warnings.warn(
+            f"The costs had not settled on the finest grid, of {GRIDS[-1]} intervals. Give the "
+            "local method more steps, or pass `control` to choose a grid.",
+            stacklevel=4,
+        )
+
+    def verify(self, matrix: Points, probe: bool, may_retry: bool) -> Archive:
+        """Without `probe`, no function of a static problem runs past a violated constraint."""
+        if isinstance(self._program, StaticProgram):
+            found = over_points(_check_static, (self._program, probe), self._members, probe)
+        else:
+            found = self._verify_dynamic(may_retry)
+        archive = Archive(matrix, extent(found.fields["cost"], 1.0))
+        archive.add(found)
+        return archive
+
+    def _descend(self, program: Program, members: Members) -> None:
+        shared = (self._request.stages.refiner, program, self._request.key)
+        self._members, spent = over_points(_improve, shared, members)
+        self._program = program
+        self.evaluations += int(spent.sum())
+        self._report(len(spent))
+
+    def _verify_dynamic(self, may_retry: bool) -> Found:
+        """Add integration steps or path margins until the check confirms the search."""
+        retries = _MOST_RETRIES * may_retry
+        while True:
+            program: Any = self._program
+            counts = sample_counts(program.flow, program.control.intervals, traced=False)
+            found, margins, is_coarse = over_points(_check_dynamic, (program, counts), self._members)
+            failed = found.fields["status"] == "too_coarse"
+            if not (retries and failed.any()):
+                return found
+            retries, stepper = retries - 1, program.flow.stepper
+            if is_coarse[failed].any():
+                flow = program.flow.with_stepper(stepper.with_steps(4 * stepper.steps))
+                program = dataclasses.replace(program, flow=flow)
+            elif self._request.stages.refiner is None:
+                return found
+            else:
+                program = dataclasses.replace(program, margins=margins[failed].max(axis=0))
+            self._descend(program, self._members)
+
+
+def _improve(shared: tuple[Method | None, Program, Array], start: Members) -> tuple[Members, Array]:
+    """The local method's result; with no method, the start evaluated afresh."""
+    method, program, key = shared
+    if method is None:
+        return Members.evaluate(program, start.z, start.memory), jnp.ones((), int)
+    state = run(method, program, key, start).state
+    return state.best, state.evaluations
+
+
+def _found(fields: dict[str, Any], point: Members) -> Found:
+    # The Program's scales describe the whole box, so the costs themselves set the noise level.
+    return Found(fields, None, by_precision(1e-3, 1e-2) * jnp.abs(point.objectives), jnp.zeros((), int))
+
+
+def _check_static(shared: tuple[StaticProgram, bool], point: Members) -> Found:
+    program, probe = shared
+    return _found(_static.checked_fields(program, program.free(point.z), probe), point)
+
+
+def _check_dynamic(
+    shared: tuple[SingleShooting, tuple[int, int]], point: Members
+) -> tuple[Found, Array, Array]:
+    program, counts = shared
+    fields, margins, is_coarse = _direct.checked_fields(program, point, *counts)
+    return _found(fields, point), margins, is_coarse

@@ -1,0 +1,102 @@
+"""`pareto`: the trade-off between several objectives, verified."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from ._arrays import is_traced
+from ._checks import check_count
+from .controls._classes import Control
+from .dynamics._integrator import as_integrator
+from .methods._hybrid import Hybrid
+from .methods._method import Method
+from .methods.evolution._cone_evolution import ConeEvolution
+from .multiobjective._cone import Cone, check_cone, weightings
+from .multiobjective._search import Plan, find_front
+from .multiobjective._transdimensional import TransDimensional
+from .problems._models import DynamicModel
+from .problems._problems import Problem, model_of
+from .results._front import Front
+from .solving._guess import check_solution
+from .solving._plan import Request, Stages, as_key, check_control, stages_of
+
+
+def pareto(
+    problem: Problem,
+    method: Method | Hybrid | TransDimensional | None = None,
+    *,
+    points: int = 50,
+    cone: Cone | None = None,
+    control: Control | None = None,
+    integrator: Any = None,
+    guess: Any = None,
+    seed: Any = 0,
+    progress: bool | None = None,
+) -> Front:
+    """Up to `points` verified solutions of a problem whose cost is a vector.
+
+    By default a population evolves, and the interior-point method then finds the front's ends and
+    gaps and spaces the points evenly over it, each objective measured by its range. As with
+    `solve`, that does not prove that no better point exists.
+
+    Args:
+        problem: a ControlProblem, PeriodicProblem or StaticProblem with two or more objectives.
+        method: a `Hybrid` or `TransDimensional`; a global method, whose last members are verified
+            as they are; or a local one, which starts from `guess` or else from samples.
+        points: the most points to return.
+        cone: preferences that keep only part of the front.
+        control: the control class. The default is 40 straight pieces whose switches move.
+        integrator: as in `solve`.
+        guess: as in `solve`; it joins the first population.
+        seed: an int or a JAX key.
+        progress: whether to show progress bars. By default, only in a long run on a terminal.
+    """
+    model, structure = model_of(problem)
+    if model.objective_count < 2:
+        raise ValueError(
+            "`problem` has one objective. Use jaxctl.solve(problem), or return a vector of costs."
+        )
+    check_count("points", points, least=2)
+    check_cone(cone)
+    check_control(control, model)
+    check_solution("guess", guess, model)
+    key = as_key(seed)
+    if is_traced(model, method, control, guess, key):
+        raise TypeError(
+            "`pareto` cannot run under jit, vmap or grad, since the number of points depends on "
+            "the data. Call it eagerly, or trace `solve` on a weighted sum of the costs."
+        )
+    extras = ()
+    if isinstance(method, TransDimensional):
+        extras = (method.global_control, method.embedded_steps)
+        method = Hybrid(method.global_method, method.local_method)
+    stages, cone = _under_cone(_stages(method, model), cone)
+    plan = Plan(int(points), np.asarray(weightings(cone, model.objective_count)), *extras)
+    request = Request(
+        model, structure, stages, control, as_integrator(integrator), guess, key, progress, False
+    )
+    return find_front(request, plan)
+
+
+def _stages(method: Any, model: Any) -> Stages:
+    method = Hybrid() if method is None else method
+    if isinstance(method, Hybrid) and method.global_method is None:
+        # A trajectory costs far more than a static evaluation, and refinement gains more on it.
+        is_dynamic = isinstance(model, DynamicModel)
+        population = 128 if is_dynamic or model.objective_count > 2 else 64
+        explorer = ConeEvolution(population, max_steps=40 if is_dynamic else 200)
+        method = dataclasses.replace(method, global_method=explorer)
+    return stages_of(method, model)
+
+
+def _under_cone(stages: Stages, cone: Cone | None) -> tuple[Stages, Cone | None]:
+    """Give the cone to each method that takes one and has none. A method's own can stand in."""
+    cones = [cone, *(getattr(method, "cone", None) for method in stages[:2])]
+    cone = next((each for each in cones if each is not None), None)
+
+    def under(method: Any) -> Any:
+        takes_it = cone is not None and getattr(method, "cone", cone) is None
+        return dataclasses.replace(method, cone=cone) if takes_it else method
+
+    return stages._replace(explorer=under(stages.explorer), refiner=under(stages.refiner)), cone
