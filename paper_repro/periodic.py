@@ -11,18 +11,19 @@ from jaxctl.methods import operators as ops
 
 from .periodic_operators import compare_operators
 from .problems.periodic import REFERENCES, STEADY
-from .report import marked_cost, panels, print_table, sample_path, save_figure, timed
+from .report import marked_cost, panels, print_table, sample_path, save_figure, solve_once, timed
 
 STAGES = jaxctl.PiecewiseConstant(20)
 _RANK, _LEVEL = ops.NonlinearRank(), ops.LevelPenalty()
 
-# For each example, the thesis's algorithm and the operators with which it did best.
+# For each example, the thesis's algorithm and the operators with which it did best. It ran P3 and
+# P10 for 10,000 generations; the other budgets are its own.
 EVOLUTION = {
     "P1": GeneticAlgorithm(20, 3000, mutation=ops.NormalMutation(scope="all")),
     "P2": GeneticAlgorithm(
         20, 2000, crossover=ops.PointCrossover(), mutation=ops.BoundaryMutation(scope="one")
     ),
-    "P3": GeneticAlgorithm(20, 10_000, crossover=ops.ArithmeticCrossover()),
+    "P3": GeneticAlgorithm(20, 2000, crossover=ops.ArithmeticCrossover()),
     "P4": GeneticAlgorithm(20, 2000, _RANK, mutation=ops.NormalMutation(scope="one")),
     "P5": GeneticAlgorithm(20, 1000, _RANK),
     "P6": GeneticAlgorithm(
@@ -37,7 +38,7 @@ EVOLUTION = {
         penalty=_LEVEL,
     ),
     "P9": GeneticAlgorithm(20, 500, _RANK, penalty=_LEVEL),
-    "P10": GeneticAlgorithm(20, 10_000, penalty=_LEVEL),
+    "P10": GeneticAlgorithm(20, 2000, penalty=_LEVEL),
 }
 
 # Table 3: earlier gradient methods as the thesis quotes them, and its own evolutionary results.
@@ -76,7 +77,7 @@ def _run_example(name: str, quick: bool, output: Path) -> dict:
         save_figure(test.plot(), output / f"{name}_pi.png")
     if name in EVOLUTION:
         method = dataclasses.replace(EVOLUTION[name], max_steps=100) if quick else EVOLUTION[name]
-        runs["evolution"] = timed(jaxctl.solve, problem, method, control=STAGES)
+        runs["evolution"] = timed(solve_once, problem, method, STAGES)
         local, guess = ShiftedPenalty(max_steps=1000), runs["evolution"][0]
     else:
         local, guess = ProjectedGradient(), _disturbed(runs["steady"][0], problem.period)

@@ -8,6 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
+import jaxctl
+
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """Print a Markdown table. Numbers get seven digits, and `None` a dash."""
@@ -30,9 +32,9 @@ def _cell(value: Any) -> str:
 
 
 def marked_cost(solution: Any, digits: int = 7) -> str:
-    """A solution's verified cost, with what is wrong with it if it is not a success."""
+    """A solution's verified cost, with its status if it is not a success."""
     cost = f"{float(solution.cost):.{digits}g}"
-    return cost if solution.success else f"{cost} (failed; violation {solution.violation:.0e})"
+    return cost if solution.success else f"{cost} ({solution.status.name})"
 
 
 def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, str]:
@@ -40,6 +42,11 @@ def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tupl
     began = time.perf_counter()
     result = jax.block_until_ready(function(*arguments, **options))
     return result, f"{time.perf_counter() - began:.1f}"
+
+
+def solve_once(problem: Any, method: Any, control: Any) -> Any:
+    """Solve under jit, where a search is not repeated on finer steps, to keep a paper's budget."""
+    return jax.jit(lambda seed: jaxctl.solve(problem, method, control=control, seed=seed))(0)
 
 
 def panels(rows: int, columns: int) -> tuple[Any, Any]:

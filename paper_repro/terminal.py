@@ -3,13 +3,11 @@
 import dataclasses
 from pathlib import Path
 
-import jax
-
 import jaxctl
 from jaxctl.methods import SwarmHybrid
 
 from .problems.terminal import REFERENCES
-from .report import panels, print_table, sample_path, save_figure, timed
+from .report import panels, print_table, sample_path, save_figure, solve_once, timed
 
 # The paper puts a node of the drive's control every 0.25; 20 equal pieces put one every 0.2425.
 SETUPS = {
@@ -25,7 +23,7 @@ def main(quick: bool, output: Path) -> None:
         reference, (control, swarm) = REFERENCES[name], SETUPS[name]
         if quick:
             swarm = dataclasses.replace(swarm, population=128, transformations=64, max_steps=200)
-        runs = {"swarm": timed(_one_run, reference.problem, swarm, control)}
+        runs = {"swarm": timed(solve_once, reference.problem, swarm, control)}
         if not quick:
             runs["default"] = timed(jaxctl.solve, reference.problem)
         for method, (solution, seconds) in runs.items():
@@ -40,11 +38,6 @@ def main(quick: bool, output: Path) -> None:
     for name, reference in REFERENCES.items():
         if reference.note:
             print(f"{name}: {reference.note}.")
-
-
-def _one_run(problem, swarm: SwarmHybrid, control):
-    """Under jit the search is not repeated on finer steps, so the budget is the paper's."""
-    return jax.jit(lambda seed: jaxctl.solve(problem, swarm, control=control, seed=seed))(0)
 
 
 def _draw(name: str, solutions: dict, output: Path) -> None:

@@ -1,0 +1,87 @@
+"""What can be shown without a GPU: lowering for CUDA, and 32-bit solves."""
+
+import inspect
+import re
+
+import jax
+import numpy as np
+import optax
+import pytest
+
+import jaxctl
+from jaxctl import methods
+from jaxctl.sweeping import _kernel
+from jaxctl.sweeping._recipe import job_of
+from paper_repro.problems.terminal import REFERENCES
+from tests.sweeping.families import (
+    TARGETS,
+    launch,
+    nearest_point,
+    regulator,
+    regulator_cases,
+    squared_distance,
+    tank,
+    wait_for,
+)
+
+ARGUMENTS = {"OptaxMethod": [optax.adam(0.1)], "Sharded": [methods.DifferentialEvolution()]}
+METHODS = [
+    name
+    for name, value in vars(methods).items()
+    if inspect.isclass(value) and issubclass(value, methods.Method) and value is not methods.Method
+]
+
+
+@pytest.fixture(scope="module")
+def accelerator():
+    """Take the branches for a GPU. Traces made for one backend must not serve the other."""
+    with pytest.MonkeyPatch.context() as patch:
+        jax.clear_caches()
+        patch.setattr(jax, "default_backend", lambda: "gpu")
+        yield
+    jax.clear_caches()
+    _kernel._compiled.cache_clear()
+
+
+def host_calls(traced):
+    """The operations that would leave the GPU: callbacks, transfers and LAPACK."""
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    return set(re.findall(r"@(\w*(?:callback|lapack)\w*)\(|stablehlo\.(send|recv|.*feed)\b", text))
+
+
+def traced_sweep(build, cases, method=None):
+    job = job_of(build, cases, {"method": method, "guess": None, "seed": 0})
+    return _kernel.Kernel(job, job.size).traced()
+
+
+def test_a_host_callback_would_be_noticed():
+    assert host_calls(jax.jit(lambda x: jax.pure_callback(np.sin, x, x)).trace(np.ones(2)))
+
+
+@pytest.mark.parametrize(
+    ("build", "cases"),
+    [(nearest_point, TARGETS), (regulator, regulator_cases(3)), (tank, TARGETS)],
+    ids=["static", "control", "periodic"],
+)
+def test_the_default_solve_lowers_for_cuda(accelerator, build, cases):
+    assert not host_calls(traced_sweep(build, cases))
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_every_method_lowers_for_cuda(accelerator, name):
+    method = getattr(methods, name)(*ARGUMENTS.get(name, []))
+    assert not host_calls(traced_sweep(nearest_point, TARGETS, method))
+
+
+def test_solves_work_in_32_bits(tmp_path):
+    wait_for(launch("single_precision", tmp_path, JAX_ENABLE_X64="0"))
+    optima = {
+        "static": squared_distance(TARGETS),
+        "control": REFERENCES["pendulum"].checked,
+        "periodic": 0.5,
+    }
+    for name, optimum in optima.items():
+        solution = jaxctl.load(tmp_path / name)
+        assert solution.cost.dtype == np.float32
+        assert np.all(solution.success), solution
+        np.testing.assert_allclose(solution.cost, optimum, rtol=1e-3)

@@ -1,0 +1,122 @@
+import signal
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import jaxctl
+from jaxctl.methods import InteriorPoint, OptaxMethod
+from jaxctl.sweeping._recipe import job_of
+from tests.sweeping.families import (
+    NEWTON,
+    TARGETS,
+    assert_identical,
+    launch,
+    nearest_point,
+    wait_for,
+)
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
+
+def run(folder, **changes):
+    call = {"build": nearest_point, "cases": TARGETS, "method": NEWTON, "batch_size": 3}
+    return jaxctl.sweep(**call | changes, checkpoint=folder)
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def test_a_killed_sweep_resumes_without_losing_or_redoing_a_batch(tmp_path, solved):
+    wait_for(launch("killed_in_third_batch", tmp_path), returncode=-signal.SIGKILL)
+    assert list(tmp_path.glob(".*.partial")), "the kill should have left a draft behind"
+    resumed = run(tmp_path, batch_size=4)
+    assert sorted(solved) == list(range(6, 11))
+    assert_identical(resumed, run(None))
+
+
+def test_a_finished_sweep_is_only_read(tmp_path, solved):
+    first = run(tmp_path / "new" / "folder")
+    solved.clear()
+    assert_identical(run(tmp_path / "new" / "folder"), first)
+    assert not solved
+    assert_identical(jaxctl.load(tmp_path / "new/folder/cases-00000003-00000005.npz"), first[3:6])
+
+
+def test_only_a_damaged_batch_is_solved_again(tmp_path, solved):
+    first = run(tmp_path)
+    batch = tmp_path / "cases-00000003-00000005.npz"
+    batch.write_bytes(batch.read_bytes()[:-100])
+    solved.clear()
+    with pytest.warns(UserWarning, match="damaged"):
+        assert_identical(run(tmp_path), first)
+    assert sorted(solved) == [3, 4, 5]
+
+
+def with_objective(objective):
+    return lambda target: jaxctl.StaticProblem(
+        objective, ([-3, -3], [3, 3]), ineq=lambda x, args: 1 - x[0] - x[1], args={"target": target}
+    )
+
+
+@pytest.mark.parametrize(
+    ("changes", "reason"),
+    [
+        ({"cases": np.append(TARGETS[:-1], 0.4)}, "other cases"),
+        ({"cases": TARGETS[:-1]}, "other cases"),
+        ({"seed": 1}, "other settings"),
+        ({"guess": [1.0, 1.0]}, "other settings"),
+        ({"method": InteriorPoint(tolerance=1e-4)}, "other settings"),
+        ({"build": lambda target: nearest_point(-target)}, "another problem"),
+        (
+            {"build": with_objective(lambda x, args: (x[0] - args["target"]) ** 2 + x[1] ** 4)},
+            "another problem",
+        ),
+    ],
+)
+def test_another_sweep_is_refused_and_nothing_is_lost(tmp_path, changes, reason):
+    run(tmp_path)
+    before = contents(tmp_path)
+    with pytest.raises(ValueError, match=f"`checkpoint` .* was written for {reason}"):
+        run(tmp_path, **changes)
+    assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda k: (with_objective(lambda x, args: k * x[0]), NEWTON),
+        lambda k: (with_objective(lambda x, args: jnp.array([k, 1.0]) @ x), NEWTON),
+        lambda k: (with_objective(lambda x, args: jnp.piecewise(x[0], [x[0] > 0], [k])), NEWTON),
+        lambda k: (lambda t: jaxctl.StaticProblem(lambda x, args: t * x[0], (0, k)), NEWTON),
+        lambda k: (nearest_point, OptaxMethod(optax.adam(k))),
+    ],
+)
+def test_the_fingerprint_follows_content_and_not_identity(call):
+    def fingerprint(number):
+        build, method = call(number)
+        return job_of(build, TARGETS, {"method": method, "seed": 0, "guess": None}).fingerprint()
+
+    assert fingerprint(0.5) == fingerprint(0.5) != fingerprint(0.5 + 1e-12)
+
+
+def test_foreign_paths_are_refused(tmp_path):
+    (tmp_path / "notes").write_text("keep")
+    with pytest.raises(ValueError, match=r"`checkpoint` .* is a file"):
+        run(tmp_path / "notes")
+    run(tmp_path)
+    (tmp_path / "sweep.json").write_text("[")
+    with pytest.raises(ValueError, match="damaged or foreign"):
+        run(tmp_path)
+    (tmp_path / "sweep.json").unlink()
+    with pytest.raises(ValueError, match="holds batches, but no"):
+        run(tmp_path)
+    assert (tmp_path / "notes").read_text() == "keep"
+
+
+def test_a_mistaken_call_does_not_claim_the_directory(tmp_path):
+    with pytest.raises(ValueError, match="`guess`"):
+        run(tmp_path, guess=[1.0, 2.0, 3.0])
+    assert run(tmp_path).success.all()
