@@ -1,10 +1,11 @@
 """Globally optimal control on JAX: no initial guess, and verified results."""
 
+# ruff: noqa: E402 (JAX must be configured before any module makes an array)
 from . import _config
 
 _config.configure()
 
-from . import methods  # noqa: E402
+from . import methods
 from .analysis import pi_test, steady_state
 from .controls._classes import CubicSpline, PiecewiseConstant, PiecewiseLinear
 from .dynamics._integrator import Integrator
@@ -20,3 +21,28 @@ from .simulate import simulate
 from .solve import solve
 from .sweep import sweep
 from .transcription._program import Evaluation, Program
+
+__all__ = [
+    "Cone",
+    "ControlProblem",
+    "CubicSpline",
+    "Evaluation",
+    "Free",
+    "Front",
+    "Integrator",
+    "MeanControl",
+    "PeriodicProblem",
+    "PiecewiseConstant",
+    "PiecewiseLinear",
+    "Program",
+    "Solution",
+    "StaticProblem",
+    "load",
+    "methods",
+    "pareto",
+    "pi_test",
+    "simulate",
+    "solve",
+    "steady_state",
+    "sweep",
+]

@@ -3,13 +3,13 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ._arrays import frozen, is_traced, positive_or
+from ._compile import jit_glue, jit_loop
 from .controls._signal import Signal
 from .methods.gradient._interior_point import InteriorPoint
 from .problems._models import PeriodicModel, StaticModel
@@ -118,7 +118,7 @@ def _steady(
     return solution, found.args, outcome, found.x
 
 
-@eqx.filter_jit
+@jit_loop
 def _search(static: StaticModel, guess: Vector, key: PRNGKeyArray) -> tuple[Any, ...]:
     program = static_program(static, key)
     first = static.free_count - static.bounds.lower.size
@@ -144,7 +144,7 @@ def _search(static: StaticModel, guess: Vector, key: PRNGKeyArray) -> tuple[Any,
     )
 
 
-@eqx.filter_jit
+@jit_glue
 def _as_periodic(
     model: PeriodicModel, point: Vector, status: Status, multipliers: dict[str, Vector]
 ) -> dict[str, Any]:
@@ -224,7 +224,7 @@ def pi_test(problem: PeriodicProblem, *, frequencies: Any = None, seed: Any = 0)
     return PiTest(steady, frequencies, curve, directions)
 
 
-@eqx.filter_jit
+@jit_glue
 def _linearised(
     model: PeriodicModel, point: Vector, outcome: StaticOutcome
 ) -> tuple[Array, Array, Array]:

@@ -4,13 +4,13 @@ import math
 from functools import partial
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from ._arrays import by_precision, frozen, is_traced, positive_or
+from ._compile import jit_loop
 from .controls._fitting import EVEN_PIECES, fit, fit_adaptively
 from .controls._signal import Signal, polynomial
 from .dynamics._flow import Flow, pieces_of
@@ -115,7 +115,7 @@ def _as_signal(
     return signal, jnp.asarray(resolved)
 
 
-@eqx.filter_jit
+@jit_loop
 def _simulated(
     model: DynamicModel,
     signal: Signal,

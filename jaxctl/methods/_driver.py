@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray
 from tqdm import tqdm
 
 from .._arrays import is_traced
+from .._compile import jit_loop, jit_population
 from ..results._history import History
 from ..transcription._program import Program
 from ._members import Members
@@ -66,7 +67,7 @@ def _record(history: History, state: State) -> History:
     return jax.tree.map(lambda column, value: column.at[state.steps].set(value), history, row)
 
 
-@eqx.filter_jit
+@jit_loop
 def _begin(method: Method, program: Program, key: PRNGKeyArray, start: Members | None) -> Run:
     state = method.init(program, start, jax.random.fold_in(key, 0))
     # Weak types would make the second chunk compile again.
@@ -74,7 +75,7 @@ def _begin(method: Method, program: Program, key: PRNGKeyArray, start: Members |
     return Run(state, _record(History.blank(method.max_steps + 1), state), state.done)
 
 
-@eqx.filter_jit
+@jit_population
 def _advance(
     method: Method,
     program: Program,

@@ -1,7 +1,7 @@
 """A global stage, then local refinement of several distinct candidates."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._arrays import by_precision, concatenate, select, take
 from .._checks import check_count
+from .._compile import jit_glue, jit_loop
 from ..transcription._program import Program
 from ._driver import Run, run
 from ._members import Members
@@ -27,14 +28,19 @@ class Hybrid(eqx.Module):
     `solve` fills in what is left as None with defaults that suit the kind and size of problem:
     `DifferentialEvolution` and `InteriorPoint`. A quarter of the candidates are fresh samples,
     since a short search can be misled by constraints that it has not yet met.
+
+    When `InteriorPoint` finds several optima of a control or periodic problem, up to `rounds`
+    further rounds of candidates follow, each made by rearranging the best control in time.
     """
 
     global_method: Method | None = None
     local_method: Method | None = None
     candidates: int = 16
+    rounds: int = 20
 
     def __check_init__(self) -> None:
         check_count("candidates", self.candidates)
+        check_count("rounds", self.rounds, least=0)
         for name in ("global_method", "local_method"):
             if not isinstance(getattr(self, name), Method | None):
                 raise TypeError(
@@ -42,7 +48,7 @@ class Hybrid(eqx.Module):
                 )
 
 
-@eqx.filter_jit
+@jit_glue
 def candidates_of(
     program: Program, explored: Run, guess: Members | None, count: int, key: PRNGKeyArray
 ) -> Members:
@@ -68,70 +74,69 @@ def candidates_of(
     return found if guess is None else select(jnp.arange(count) == 1, guess[None], found)
 
 
+class Ranks(NamedTuple):
+    """How results compare, and what they took. A feasible one's `violation` is zero."""
+
+    violation: Float[Array, "*count"]
+    cost: Float[Array, "*count"]
+    evaluations: Int[Array, "*count"]
+
+    def beats(self, other: "Ranks") -> Any:
+        tied = self.violation == other.violation
+        return (self.violation < other.violation) | (tied & (self.cost < other.cost))
+
+
 def best_of(
     refine: Callable[[Any], T],
-    rank: Callable[[T], tuple[Float[Array, ""], Float[Array, ""], Int[Array, ""]]],
+    rank: Callable[[T], Ranks],
     starts: Any,
     begin: Int[Array, ""],
     end: Int[Array, ""],
-) -> tuple[T, Int[Array, ""]]:
-    """The best result from `starts[begin:end]`, and the evaluations spent on them all.
+) -> tuple[T, Ranks]:
+    """The best result from `starts[begin:end]`, and the ranks of all; zero outside that range.
 
-    `rank` gives a result's violation, cost and evaluations. An accelerator refines all starts in
-    one batch. A CPU takes them in turn, so that none waits for the slowest.
+    An accelerator refines all starts in one batch. A CPU takes them in turn, so that none waits
+    for the slowest.
     """
     count = len(jax.tree.leaves(starts)[0])
     if count == 1:
         result = refine(take(starts, 0))
-        return result, rank(result)[2]
+        return result, take(rank(result), None)
+    nothing, index = (
+        Ranks(jnp.zeros(count), jnp.zeros(count), jnp.zeros(count, int)),
+        jnp.arange(count),
+    )
     if jax.default_backend() != "cpu":
-        results = jax.vmap(refine)(take(starts, jnp.clip(jnp.arange(count), begin, end - 1)))
-        violation, cost, spent = jax.vmap(rank)(results)
-        wanted = (jnp.arange(count) >= begin) & (jnp.arange(count) < end)
-        return take(results, jnp.lexsort((cost, violation))[0]), jnp.sum(
-            jnp.where(wanted, spent, 0)
-        )
+        results = jax.vmap(refine)(take(starts, jnp.clip(index, begin, end - 1)))
+        ranks = jax.vmap(rank)(results)
+        best = take(results, jnp.lexsort((ranks.cost, ranks.violation))[0])
+        return best, select((index >= begin) & (index < end), ranks, nothing)
 
     refine = jax.jit(refine)  # so that finding the result's shape does not trace it twice
 
-    def turn(index: Any, so_far: tuple[T, Array]) -> tuple[T, Array]:
-        best, spent = so_far
-        result = refine(take(starts, index))
-        return select(
-            (index == begin) | outranks(rank(result), rank(best)), result, best
-        ), spent + rank(result)[2]
+    def turn(place: Any, so_far: tuple[T, Ranks]) -> tuple[T, Ranks]:
+        best, ranks = so_far
+        result = refine(take(starts, place))
+        wins = (place == begin) | rank(result).beats(rank(best))
+        return select(wins, result, best), select(index == place, rank(result), ranks)
 
-    return jax.lax.fori_loop(
-        begin, end, turn, (blank_like(refine, take(starts, begin)), jnp.zeros((), int))
-    )
+    return jax.lax.fori_loop(begin, end, turn, (blank_like(refine, take(starts, begin)), nothing))
 
 
-@eqx.filter_jit
+@jit_loop
 def refine_all(
     method: Method, program: Program, starts: Members, key: PRNGKeyArray
 ) -> tuple[Run, Array]:
     """The best run of a local method from `starts`, and the evaluations that all of them took."""
 
-    def rank(result: Run) -> tuple[Array, Array, Array]:
+    def rank(result: Run) -> Ranks:
         best = result.state.best
-        return (
-            jnp.where(best.violation < by_precision(1e-6, 1e-3), 0.0, best.violation),
-            best.cost,
-            result.state.evaluations,
-        )
+        violation = jnp.where(best.violation < by_precision(1e-6, 1e-3), 0.0, best.violation)
+        return Ranks(violation, best.cost, result.state.evaluations)
 
-    return best_of(
-        lambda start: run(method, program, key, start),
-        rank,
-        starts,
-        jnp.asarray(0),
-        jnp.asarray(len(starts.z)),
-    )
-
-
-def outranks(first: tuple[Any, ...], second: tuple[Any, ...]) -> Any:
-    """Compare by violation, then by cost."""
-    return (first[0] < second[0]) | ((first[0] == second[0]) & (first[1] < second[1]))
+    span = jnp.asarray(0), jnp.asarray(len(starts.z))
+    best, ranks = best_of(lambda start: run(method, program, key, start), rank, starts, *span)
+    return best, jnp.sum(ranks.evaluations)
 
 
 def blank_like(function: Callable[..., T], *arguments: Any) -> T:

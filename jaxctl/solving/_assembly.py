@@ -3,11 +3,11 @@
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._compile import jit_glue
 from ..controls._signal import Signal
 from ..problems._arguments import Structure
 from ..problems._models import DynamicModel, FreeValues
@@ -18,7 +18,7 @@ from ._grid import simplified
 from ._verify import Report
 
 
-@eqx.filter_jit
+@jit_glue
 def dynamic_fields(
     model: DynamicModel, control: Signal, free: FreeValues, report: Report
 ) -> dict[str, Any]:

@@ -3,12 +3,12 @@
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from .._arrays import by_precision
+from .._compile import jit_loop
 from ..methods._driver import Run, run
 from ..methods._hybrid import candidates_of, refine_all
 from ..methods._members import Members
@@ -73,7 +73,7 @@ def solve_directly(
     return solution if request.traced else without_padding(solution, merge=False)
 
 
-@eqx.filter_jit
+@jit_loop
 def checked_fields(
     program: SingleShooting, point: Members, parts: int, kept_parts: int
 ) -> tuple[dict[str, Any], Margins, Array]:

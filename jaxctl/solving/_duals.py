@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._compile import jit_glue
 from ..controls._signal import Signal
 from ..dynamics._flow import Piece
 from ..problems._graph import size_of
@@ -17,7 +17,7 @@ from ._polish import Outcome, Setup
 Vector = Float[Array, " size"]
 
 
-@eqx.filter_jit
+@jit_glue
 def duals_of(setup: Setup, outcome: Outcome, integrals: Vector) -> tuple[Signal, dict[str, Any]]:
     """The costate of `H = running cost + costate @ dynamics`, and each constraint's multiplier.
 

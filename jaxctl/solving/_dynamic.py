@@ -1,23 +1,20 @@
 """Solve a control or periodic problem: explore, refine, verify."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
 from .._arrays import by_precision
-from ..controls._classes import Control, PiecewiseConstant, Segments
-from ..dynamics._integrator import Integrator, Stepper
+from .._compile import jit_glue
+from ..controls._classes import PiecewiseConstant, Segments
+from ..dynamics._integrator import Stepper
 from ..methods._driver import Run, progress_bar, run
 from ..methods._hybrid import candidates_of
 from ..methods._members import Members
 from ..methods.gradient._interior_point import InteriorPoint
-from ..problems._arguments import Structure
-from ..problems._models import DynamicModel
 from ..results._solution import Solution
 from ..transcription._design import Design, even_grid
 from ..transcription._single_shooting import SingleShooting
@@ -117,7 +114,9 @@ def _solve_on(
     try:
         setup, starts = _starts(request, program, start, explored)
         warm = explored is None and isinstance(request.guess, Solution)
-        result = polish(setup, starts, stages.candidates, warm, request.traced)
+        result = polish(
+            setup, starts, stages.candidates, warm, request.traced, stages.rounds, request.key
+        )
     except KeyboardInterrupt:
         if explored is None:
             raise
@@ -189,6 +188,7 @@ def setup_for(request: Request, program: SingleShooting) -> tuple[Setup, Any]:
         flow,
         control,
         program.sizes,
+        program.signs,
         method,
         accuracy,
         jnp.asarray(stepper.steps * flow.samples, int),
@@ -220,7 +220,7 @@ def _starts(
     return setup, designs
 
 
-@eqx.filter_jit
+@jit_glue
 def _alone(program: SingleShooting, start: Members | None) -> Members:
     z = program.project(jnp.full(program.size, 0.5)) if start is None else start.z
     if program.model.is_periodic:
@@ -246,7 +246,7 @@ def _refined(request: Request, setup: Setup, result: Polished) -> tuple[Setup, P
     return setup, result, False
 
 
-@eqx.filter_jit
+@jit_glue
 def polished_fields(setup: Setup, result: Polished) -> dict[str, Any]:
     model, design = setup.flow.model, result.outcome.design
     fields = dynamic_fields(

@@ -9,6 +9,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Float
 
+from .._compile import jit_glue
 from ..controls._classes import Control, Segments
 from ..controls._signal import Signal
 from ..methods._members import Members
@@ -128,12 +129,12 @@ def grid_of(guess: Any, control: Control) -> Grid:
     return even_grid(control.intervals)
 
 
-@eqx.filter_jit
+@jit_glue
 def _middle(program: SingleShooting) -> FreeValues:
     return program.decode(jnp.full(program.size, 0.5))[2]
 
 
-@eqx.filter_jit
+@jit_glue
 def _encoded(
     program: SingleShooting, grid: Grid, samples: Array, free: FreeValues, memory: Any
 ) -> Members:
@@ -141,18 +142,20 @@ def _encoded(
     return eqx.tree_at(lambda start: start.memory, Members.unevaluated(program, z), memory)
 
 
-@eqx.filter_jit
+@jit_glue
 def designs_of(program: SingleShooting, members: Members, control: Control, grid: Grid) -> Design:
     """Starts for multiple shooting. Where a trajectory blew up, the state is held at its start."""
     model, count = program.model, len(members.z)
 
-    def design_of(z: Array, memory: Array, is_last: Array) -> Design:
+    def design_of(z: Array, memory: Array, index: Array) -> Design:
         design = program.design(z, memory)
         # The last of several starts is the plain guess that a person would try.
-        plain = is_last & (count > 3) & (not model.is_periodic)
+        plain = (index == count - 1) & (count > 3) & (not model.is_periodic)
         lower, upper = model.control_bounds
         rest = jnp.where((lower < 0) & (upper > 0), 0.0, program.decode(jnp.full_like(z, 0.5))[1])
-        wild = plain | ~jnp.all(jnp.abs(design.states) < 1e3 * program.sizes.state)
+        # Vast growth is instability or the very aim, as in a bioreactor. Try it both ways.
+        limit = jnp.where((index % 2 == 0) & (count > 1), jnp.inf, 1e3 * program.sizes.state)
+        wild = plain | ~jnp.all(jnp.abs(design.states) < limit)
         design = design._replace(
             values=jnp.where(plain, rest, design.values),
             states=jnp.where(wild, design.states[0], design.states),
@@ -162,4 +165,4 @@ def designs_of(program: SingleShooting, members: Members, control: Control, grid
         signals = design.control_signal(model, program.control), design.state_signal(model)
         return Design.sampled(control, grid, *signals, design.free)
 
-    return jax.vmap(design_of)(members.z, members.memory, jnp.arange(count) == count - 1)
+    return jax.vmap(design_of)(members.z, members.memory, jnp.arange(count))

@@ -30,7 +30,7 @@ def _device_memory() -> float:
 
 
 def check_memory(request: Request) -> None:
-    model, (explorer, refiner, _) = request.model, request.stages
+    model, (explorer, refiner, *_) = request.model, request.stages
     variables, trajectory, newton = model.free_count, 0, model.free_count**2
     if isinstance(model, DynamicModel):
         control = request.control or PiecewiseConstant(64)

@@ -1,11 +1,8 @@
 """What static and dynamic solves share when the interior-point method refines candidates."""
 
 import dataclasses
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import reduce
-from itertools import pairwise
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -14,8 +11,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import by_precision, largest
+from .._devices import core_count
 from ..methods._driver import run
-from ..methods._hybrid import outranks
+from ..methods._hybrid import Ranks
 from ..methods._members import Members
 from ..methods._stopping import StepLimit
 from ..methods.gradient._interior_point import DIVERGED, InteriorPoint, Iterate
@@ -71,12 +69,9 @@ class Optimum(NamedTuple):
     def diverged(self) -> Bool[Array, ""]:
         return largest(self.z) > DIVERGED
 
-    def rank(self) -> tuple[Scalar, Scalar, Int[Array, ""]]:
-        return (
-            jnp.where(self.violation <= by_precision(1e-5, 1e-3), 0.0, self.violation),
-            self.cost,
-            self.evaluations,
-        )
+    def rank(self) -> Ranks:
+        violation = jnp.where(self.violation <= by_precision(1e-5, 1e-3), 0.0, self.violation)
+        return Ranks(violation, self.cost, self.evaluations)
 
 
 def descend(method: InteriorPoint, effort: Effort, program: Program, z: Point) -> Optimum:
@@ -109,24 +104,21 @@ def repeat(unfinished: Callable[[T], Any], advance: Callable[[T], T], state: T, 
     return state
 
 
-def on_all_cores(
-    best_in: Callable[[Any, Any], tuple[T, Any]], rank: Callable[[T], Any], count: int
-) -> tuple[T, Any]:
+def on_all_cores(best_in: Callable[[Any, Any], tuple[T, Ranks]], count: int) -> tuple[T, Ranks]:
     """Share the range from 0 to `count` among threads; one compiled loop uses only one core."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    workers = min(cores or 1, count) if jax.default_backend() == "cpu" else 1
+    workers = min(core_count(), count) if jax.default_backend() == "cpu" else 1
     if workers == 1:
         return best_in(np.asarray(0), np.asarray(count))
     best_in(np.asarray(0), np.asarray(0))  # compile once, before the threads each would
 
-    def share(edges: tuple[int, int]) -> tuple[T, Any]:
-        return jax.block_until_ready(best_in(*map(np.asarray, edges)))
+    def one(index: int) -> tuple[T, Ranks]:
+        result, ranks = best_in(np.asarray(index), np.asarray(index + 1))
+        return result, Ranks(*(np.asarray(column)[index] for column in ranks))  # type: ignore
 
     pool = ThreadPoolExecutor(workers)
     try:
-        results = list(pool.map(share, pairwise(range(count + 1))))
+        results, each = zip(*pool.map(one, range(count)), strict=True)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
-    ranked = [(jax.device_get(rank(result)), result) for result, _ in results]
-    best = reduce(lambda best, other: other if outranks(other[0], best[0]) else best, ranked)
-    return best[1], np.asarray(sum(int(spent) for _, spent in results))
+    ranks = Ranks(*jax.device_put([np.array(column) for column in zip(*each, strict=True)]))
+    return results[np.lexsort((np.asarray(ranks.cost), np.asarray(ranks.violation)))[0]], ranks

@@ -22,6 +22,7 @@ class Stages(NamedTuple):
     explorer: Method | None
     refiner: Method | None
     candidates: int
+    rounds: int = 0
 
     @property
     def uses_gradients(self) -> bool:
@@ -51,7 +52,7 @@ def stages_of(method: Any, model: Model) -> Stages:
             _default_explorer(model) if method.global_method is None else method.global_method
         )
         refiner = InteriorPoint() if method.local_method is None else method.local_method
-        return Stages(explorer, refiner, method.candidates)
+        return Stages(explorer, refiner, method.candidates, method.rounds)
     if not isinstance(method, Method):
         raise TypeError(
             "`method` must be an instance of a class in jaxctl.methods, such as Hybrid() or "

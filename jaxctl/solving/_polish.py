@@ -1,18 +1,22 @@
 """Refine candidates by multiple shooting, and repeat until verification agrees."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jax.core import Tracer
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._arrays import by_precision, largest, select
+from .._compile import jit_glue, jit_loop
 from ..controls._classes import Control, Segments
 from ..dynamics._flow import Flow
-from ..methods._hybrid import best_of, blank_like
+from ..methods._hybrid import Ranks, best_of, blank_like
 from ..methods.gradient._interior_point import InteriorPoint
+from ..transcription._branch import has_strayed
 from ..transcription._design import Design
 from ..transcription._goal import Goal
 from ..transcription._lifting import intervals_of, lift, point_of, sizes_along
@@ -21,8 +25,9 @@ from ..transcription._multiple_shooting import Interval, MultipleShooting
 from ..transcription._scales import Scales
 from ._backoff import Margins, backed_off
 from ._grid import switch_reach
+from ._hopping import Hunt, neighbours
 from ._newton import Effort, Optimum, descend, on_all_cores, repeat
-from ._verify import Report, confirmed, overruled, verify
+from ._verify import Report, confirmed, verify
 
 Scalar = Float[Array, ""]
 
@@ -35,6 +40,7 @@ class Setup(eqx.Module):
     flow: Flow
     control: Control
     typical: Scales
+    signs: Float[Array, " states"]
     method: InteriorPoint
     accuracy: Scalar | None
     typical_steps: Int[Array, ""]
@@ -71,9 +77,12 @@ class Outcome(NamedTuple):
     sizes: Scales
     intervals: Interval
     knot_at_limit: Bool[Array, ""]
+    strayed: Bool[Array, ""]
 
-    def rank(self) -> tuple[Scalar, Scalar, Int[Array, ""]]:
-        return self.optimum.rank()
+    def rank(self) -> Ranks:
+        """An orbit that the plant cannot reach ranks just behind every other feasible one."""
+        rank = self.optimum.rank()
+        return rank._replace(violation=jnp.maximum(rank.violation, 1e-30 * self.strayed))
 
 
 class Polished(NamedTuple):
@@ -83,55 +92,116 @@ class Polished(NamedTuple):
     evaluations: Int[Array, ""]
 
 
-def polish(setup: Setup, starts: Design, count: int, warm: bool, traced: bool) -> Polished:
-    """The best of the first `count` starts, refined and verified.
+class _Loop(NamedTuple):
+    """`result` has no report until screening is over. `passes` counts from then on."""
 
-    Each pass repairs what the last one's check found: integration error, a path constraint that
-    peaks between its samples, scales that no longer fit, or a switch that has further to go.
+    result: Any
+    starts: Design
+    current: Pass
+    hunt: Hunt
+    passes: Any
+    done: Any
+
+
+def polish(
+    setup: Setup,
+    starts: Design,
+    count: int,
+    warm: bool,
+    traced: bool,
+    rounds: int = 0,
+    key: PRNGKeyArray | None = None,
+) -> Polished:
+    """The best of the first `count` starts and of up to `rounds` of hops, refined and verified.
+
+    Screening comes first, at a low accuracy. Each later pass repairs what the last one's check
+    found: integration error, a path constraint that peaks between its samples, scales that no
+    longer fit, or a switch that has further to go. One loop does both, so that a traced solve
+    holds one copy of the local method.
     """
-    first = _first_pass(setup, np.asarray(count > 1), np.asarray(warm))
+    first, pool = _first_pass(setup, np.asarray(count > 1), np.asarray(warm)), starts
 
-    def refine_and_check(starts: Design, current: Pass) -> tuple[Polished, Design, Pass, Any]:
-        if traced or count == 1 or not current.screening:
-            end = jnp.where(current.screening, count, 1) if traced else np.asarray(1)
-            outcome, spent = _best_in(setup, current, starts, np.asarray(0), end)
-        else:
-            outcome, spent = on_all_cores(
-                lambda *span: _best_in(setup, current, starts, *span), _rank, count
-            )
+    def refine(starts: Design, current: Pass) -> tuple[Outcome, Ranks]:
+        if traced:
+            end = jnp.where(current.screening, count, 1)
+            return _best_in(setup, current, starts, np.asarray(0), end)
+        span = count if current.screening else 1
+        return on_all_cores(partial(_best_in, setup, current, starts), span)
+
+    def screened(loop: _Loop, outcome: Outcome) -> Polished:
+        earlier = Polished(outcome, None, first.restart, np.asarray(0))  # type: ignore[arg-type]
+        return earlier if loop.result is None else loop.result
+
+    def after_screening(loop: _Loop, outcome: Outcome, ranks: Ranks) -> _Loop:
+        earlier = screened(loop, outcome)
+        best, *rest = _hop(setup, loop.hunt, earlier.outcome, outcome, ranks, pool, key)
+        result = earlier._replace(outcome=best, evaluations=_spent(earlier.evaluations, ranks))
+        return _Loop(result, *rest, loop.passes, loop.done)
+
+    def after_pass(loop: _Loop, outcome: Outcome, ranks: Ranks) -> _Loop:
+        earlier, current = screened(loop, outcome), loop.current
         report = check(setup, outcome.design, current.restart)
-        report, starts, following, done = _review(setup, current, outcome, report, starts)
-        return Polished(outcome, report, current.restart, spent), starts, following, done
-
-    def advance(loop: tuple[Any, ...]) -> tuple[Any, ...]:
-        earlier, starts, current, _, passes = loop
-        result, *rest = refine_and_check(starts, current)
-        if earlier is not None:
+        report, starts, following, done = _review(setup, current, outcome, report, loop.starts)
+        result = Polished(outcome, report, current.restart, earlier.evaluations)
+        if earlier.report is not None:
             # A pass that loses a confirmed answer is undone.
-            lost = (passes > 0) & _is_lost(earlier.report.status.code, result.report.status.code)
-            spent = earlier.evaluations + result.evaluations
+            codes = (earlier.report.status.code, report.status.code)
+            before, after = codes if traced else map(int, codes)
+            lost = (loop.passes > 0) & (before == 0) & (after != 0)
             result = select(lost, earlier, result) if traced else earlier if lost else result
-            result = result._replace(evaluations=spent)
-        return result, *rest, passes + 1
+        result = result._replace(evaluations=_spent(earlier.evaluations, ranks))
+        return _Loop(result, starts, following, loop.hunt, loop.passes + 1, done)
 
+    def advance(loop: _Loop) -> _Loop:
+        found = (loop, *refine(loop.starts, loop.current))
+        if traced and count > 1:
+            return jax.lax.cond(loop.current.screening, after_screening, after_pass, *found)
+        return (after_screening if count > 1 and loop.current.screening else after_pass)(*found)
+
+    hunt = Hunt(*jax.device_put([np.asarray(number) for number in (0, rounds, 0)]))
+    loop = _Loop(None, starts, first, hunt, 0, np.asarray(False))
     if traced:
-        refine_and_check = jax.jit(refine_and_check)
-    nothing = blank_like(refine_and_check, starts, first)[0] if traced else None
-    loop = (nothing, starts, first, np.asarray(False), 0)
-    return repeat(lambda loop: ~loop[3] & (loop[4] < _MOST_PASSES), advance, loop, traced)[0]
+        refine = jax.jit(refine)  # type: ignore[assignment]
+        blank = blank_like(lambda: after_pass(loop, *refine(starts, first)).result)
+        loop = loop._replace(result=blank)
+    return repeat(lambda now: ~now.done & (now.passes < _MOST_PASSES), advance, loop, traced).result
 
 
-def _is_lost(before: Array, after: Array) -> Array:
-    return (before == 0) & (after != 0)
+def _spent(earlier: Any, ranks: Ranks) -> Any:
+    xp = jnp if isinstance(ranks.evaluations, Tracer) else np
+    return xp.asarray(xp.asarray(earlier) + xp.asarray(ranks.evaluations).sum())
 
 
-def _rank(outcome: Outcome) -> tuple[Any, Any]:
-    optimum = outcome.optimum
-    violation = np.asarray(optimum.violation)
-    return np.where(violation <= by_precision(1e-5, 1e-3), 0.0, violation), optimum.cost
+@jit_glue
+def _hop(
+    setup: Setup,
+    hunt: Hunt,
+    earlier: Outcome,
+    outcome: Outcome,
+    ranks: Ranks,
+    pool: Design,
+    key: PRNGKeyArray | None,
+) -> tuple[Outcome, Design, Pass, Hunt]:
+    """The best so far, and the next round of screening or else the first pass that refines it."""
+    model, is_first = setup.flow.model, hunt.rounds == 0
+    best = select(is_first | outcome.rank().beats(earlier.rank()), outcome, earlier)
+    alone = jax.tree.map(lambda stack, leaf: stack.at[0].set(leaf), pool, best.design)
+    final = _first_pass(setup, False, best.optimum.is_feasible)
+    if key is None:
+        return best, alone, final, hunt
+    scale = jnp.clip(
+        jnp.abs(best.optimum.cost), *(best.sizes.finish.objectives * jnp.array([1e-3, 1]))
+    )
+    hunt, again = hunt.after(ranks, earlier.rank(), scale, model.is_periodic)
+    hops = neighbours(model, setup.control, best.design, pool, jax.random.fold_in(key, hunt.rounds))
+    screening = _first_pass(setup, True, False)
+    # A stronger barrier smooths over other optima, so the rounds alternate.
+    barrier = screening.effort.barrier * jnp.where(hunt.rounds % 2, 1.0, 10.0)
+    screening = screening._replace(effort=screening.effort._replace(barrier=barrier))
+    return best, *select(again, (hops, screening), (alone, final)), hunt
 
 
-@eqx.filter_jit
+@jit_loop
 def check(setup: Setup, design: Design, restart: Bool[Array, ""]) -> Report:
     model, control = setup.flow.model, setup.control
     sizes = sizes_along(model, control, design, setup.typical, by_precision(1e-6, 1e-3))
@@ -148,7 +218,7 @@ def check(setup: Setup, design: Design, restart: Bool[Array, ""]) -> Report:
     )
 
 
-@eqx.filter_jit
+@jit_glue
 def _first_pass(setup: Setup, screening: Any, warm: Any) -> Pass:
     accuracy = jnp.zeros(()) if setup.accuracy is None else setup.accuracy
     # A candidate that needs far more steps than the survey did has strayed; stop it there.
@@ -165,10 +235,10 @@ def _first_pass(setup: Setup, screening: Any, warm: Any) -> Pass:
     )
 
 
-@eqx.filter_jit
+@jit_loop
 def _best_in(
     setup: Setup, current: Pass, starts: Design, begin: Any, end: Any
-) -> tuple[Outcome, Array]:
+) -> tuple[Outcome, Ranks]:
     return best_of(lambda design: _refine(setup, current, design), Outcome.rank, starts, begin, end)
 
 
@@ -185,10 +255,11 @@ def _refine(setup: Setup, current: Pass, design: Design) -> Outcome:
     # Knots that have met may have crossed by a rounding error.
     found = found._replace(grid=jax.lax.cummax(jnp.clip(found.grid, 0.0, 1.0)))
     at_limit = jnp.any(jnp.abs(found.grid - design.grid) > 0.99 * reach) & setup.finds_switches
-    return Outcome(found, optimum, sizes, intervals, at_limit)
+    strayed = has_strayed(found.states, setup.signs, setup.typical.state)
+    return Outcome(found, optimum, sizes, intervals, at_limit, strayed)
 
 
-@eqx.filter_jit
+@jit_glue
 def _review(
     setup: Setup, current: Pass, outcome: Outcome, report: Report, starts: Design
 ) -> tuple[Report, Design, Pass, Bool[Array, ""]]:
@@ -203,7 +274,7 @@ def _review(
     finest = by_precision(1e-12, 1e-5)
     can_tighten = (current.resolution.accuracy > finest) & (setup.accuracy is not None)
     # The dynamics may amplify even rounding errors, and then only each interval can be replayed.
-    restart = current.restart | (disagrees & ~can_tighten & ~current.screening)
+    restart = current.restart | (disagrees & ~can_tighten)
     ratios = jnp.concatenate(jax.tree.leaves(jax.tree.map(jnp.divide, report.sizes, outcome.sizes)))
     unsettled = largest(jnp.log10(ratios)) > 1.5
     if setup.finds_switches:
@@ -219,17 +290,12 @@ def _review(
         current.resolution.accuracy,
     )
     following = final._replace(
-        resolution=select(
-            current.screening, final.resolution, final.resolution._replace(accuracy=tightened)
-        ),
-        margins=jnp.where(current.screening | disagrees, current.margins, margins),
-        screening=jnp.zeros((), bool),
+        resolution=final.resolution._replace(accuracy=tightened),
+        margins=jnp.where(disagrees, current.margins, margins),
         restart=restart,
     )
     starts = jax.tree.map(lambda stack, leaf: stack.at[0].set(leaf), starts, outcome.design)
     # Checked interval by interval, nothing but tiny gaps confirms the search.
     drift = jnp.where(current.restart, report.drift * by_precision(1e5, 1e2), report.drift)
     report = confirmed(report._replace(drift=drift), feasible, cost_error, optimum.diverged)
-    # Screening is never the last word, so its verdict must not be kept as a success.
-    report = report._replace(status=overruled(report.status, current.screening, "too_coarse"))
-    return report, starts, following, ~(again | current.screening)
+    return report, starts, following, ~again

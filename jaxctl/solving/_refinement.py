@@ -5,11 +5,11 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from .._arrays import by_precision
+from .._compile import jit_glue
 from ..controls._classes import Control, Segments
 from ..controls._signal import Signal
 from ..problems._numbers import Free
@@ -27,7 +27,7 @@ def control_of(setup: Setup, design: Design) -> Signal:
     return _control_of(setup.flow.model, setup.control, design)
 
 
-@eqx.filter_jit
+@jit_glue
 def _control_of(model: Any, control: Control, design: Design) -> Signal:
     return design.control_signal(model, control)
 
@@ -41,12 +41,12 @@ def resampled(
     return _design(control, grid, samples, free, state(end * grid))
 
 
-@eqx.filter_jit
+@jit_glue
 def _positions(control: Control, grid: Any) -> Any:
     return control.positions(grid)
 
 
-@eqx.filter_jit
+@jit_glue
 def _design(control: Control, grid: Any, samples: Any, free: Any, states: Any) -> Design:
     return Design(grid, control.from_samples(samples), free, states)
 

@@ -2,13 +2,13 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import by_precision, select
+from .._compile import jit_glue, jit_loop
 from ..methods._driver import run
 from ..methods._hybrid import best_of, blank_like, candidates_of, refine_all
 from ..methods._members import Members
@@ -80,7 +80,7 @@ def solve_static(request: Request) -> tuple[Solution, StaticOutcome | None]:
     ), outcome
 
 
-@eqx.filter_jit
+@jit_loop
 def polish_static(
     method: InteriorPoint,
     program: StaticProgram,
@@ -100,13 +100,9 @@ def polish_static(
             optimum = descend(method, effort, local, local.box.scaled(free))
             return StaticOutcome(local.free(optimum.z), optimum, scale, scales)
 
-        return best_of(
-            refine,
-            lambda each: each.optimum.rank(),
-            starts,
-            jnp.asarray(0),
-            jnp.where(screening, count, 1),
-        )
+        span = jnp.asarray(0), jnp.where(screening, count, 1)
+        best, ranks = best_of(refine, lambda each: each.optimum.rank(), starts, *span)
+        return best, jnp.sum(ranks.evaluations)
 
     def advance(index: Any, loop: tuple[Any, ...]) -> tuple[Any, ...]:
         earlier, spent = loop
@@ -130,7 +126,7 @@ def polish_static(
     return jax.lax.fori_loop(0, 3, advance, blank_like(one_pass, starts, yes, yes))
 
 
-@eqx.filter_jit
+@jit_loop
 def _polished(
     method: InteriorPoint, program: StaticProgram, starts: Array | None, explored: Members | None
 ) -> tuple[dict[str, Any], StaticOutcome, Array]:
@@ -167,7 +163,7 @@ def duals_of(model: StaticModel, outcome: StaticOutcome) -> dict[str, Any]:
     return {"multipliers": multipliers, "kkt_residual": iterate.kkt_residual}
 
 
-@eqx.filter_jit
+@jit_glue
 def checked_fields(program: StaticProgram, free: FreeValues, probe: bool) -> dict[str, Any]:
     """Evaluate the point afresh and judge it. Without `probe`, stop at a violated constraint."""
     model = program.model

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import by_precision, largest, select, take
+from .._compile import jit_loop
 from ..controls._signal import Signal
 from ..dynamics._flow import Flow, Piece
 from ..dynamics._replay import Replay, replay
@@ -100,7 +101,7 @@ def with_input_checks(status: Status, checks: dict[str, Any]) -> Status:
     return overruled(status, ~jnp.all(valid), "invalid_input", culprit=known + jnp.argmin(valid))
 
 
-@eqx.filter_jit
+@jit_loop
 def verify(
     flow: Flow,
     pieces: Piece,

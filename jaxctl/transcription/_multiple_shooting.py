@@ -1,7 +1,7 @@
 """Multiple shooting: the state at every knot is a variable, and continuity a constraint."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax

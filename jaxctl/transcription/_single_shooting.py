@@ -14,6 +14,7 @@ from ..dynamics._orbit import find_orbit, implicitly, monodromy, stability_rows
 from ..problems._models import DynamicModel, FreeValues, PeriodicModel, StateVector
 from . import _resources
 from ._box import Box
+from ._branch import has_strayed
 from ._design import Design, Grid, even_grid
 from ._program import Evaluation, Memory, Point, Program
 from ._scales import Scales
@@ -27,7 +28,8 @@ class SingleShooting(Program):
     """`z` holds the control's values, the free values and, with free knots, interval lengths.
 
     `box` covers one row of control values, then the free values. For a periodic problem the
-    memory is the orbit's initial state, and a point with no orbit has an infinite cost.
+    memory is the orbit's initial state, and a point with no orbit has an infinite cost. An
+    orbit on the wrong side of `signs` counts as none.
     """
 
     flow: Flow
@@ -40,6 +42,7 @@ class SingleShooting(Program):
     scales: Evaluation
     # A search that only has to find good starts can afford a rough orbit.
     is_rough: bool = eqx.field(static=True)
+    signs: StateVector
 
     @property
     def model(self) -> DynamicModel:
@@ -98,6 +101,7 @@ class SingleShooting(Program):
         if not isinstance(model, PeriodicModel):
             return self._outputs_from(model.initial_state(free), pieces, free), memory
         start, found = self._orbit(pieces, free, memory)
+        found &= ~has_strayed(start, self.signs, self.sizes.state)
         if isinstance(self.flow.stepper.steps, int):
             start = implicitly(
                 lambda x: (self.flow.roll(x, pieces, free)[0], None), start, self.sizes.state

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from functools import partial
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arrays import positive_or
+from .._compile import jit_glue
 from ..problems._graph import Function
 from ..problems._models import FreeValues, StaticModel
 from ._box import Box, hard_bounds, natural_reach
@@ -71,7 +71,7 @@ def _output_scales(
     return split_like(positive_or(jnp.exp(logarithm), 1.0), jax.eval_shape(model.evaluate, scale))
 
 
-@eqx.filter_jit
+@jit_glue
 def static_program(model: StaticModel, key: PRNGKeyArray, probe: bool = True) -> StaticProgram:
     """The Program over the whole box. Without `probe`, no user function is called to scale it."""
     lower, upper = model.free_bounds

@@ -4,17 +4,18 @@ import dataclasses
 import math
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._arrays import positive_or, select
+from .._compile import jit_loop
 from ..controls._classes import Control
 from ..dynamics._flow import Flow, pieces_of
 from ..dynamics._integrator import Stepper
 from ..problems._models import DynamicModel, PeriodicModel
 from ._box import Box, hard_bounds, natural_reach
+from ._branch import kept_signs
 from ._design import even_grid
 from ._program import Evaluation
 from ._scales import Scales, measure, variable_scale
@@ -45,7 +46,7 @@ def flow_for(model: DynamicModel, control: Control, stepper: Stepper) -> Flow:
     return Flow(model, stepper, samples, control.may_overshoot)
 
 
-@eqx.filter_jit
+@jit_loop
 def survey(
     model: DynamicModel,
     control: Control,
@@ -94,7 +95,11 @@ def survey(
         count = math.ceil(steps / flow.samples)
         states, resolved = roll(count), jnp.ones(())
     program = dataclasses.replace(blank, flow=flow.with_stepper(stepper.with_steps(count)))
-    return Survey(_scaled(program, states), resolved)
+    program = _scaled(program, states)
+    if model.is_periodic:
+        signs = kept_signs(model, program.box, program.sizes.state, key)
+        program = dataclasses.replace(program, signs=signs)
+    return Survey(program, resolved)
 
 
 def _unscaled(flow: Flow, control: Control, is_rough: bool) -> SingleShooting:
@@ -132,7 +137,18 @@ def _unscaled(flow: Flow, control: Control, is_rough: bool) -> SingleShooting:
     nothing = Evaluation(*[jnp.zeros(0)] * 3)
     sizes = Scales(*[jnp.zeros(0)] * 5, nothing)
     margins = jnp.zeros((control.intervals, flow.samples + 1, model.path_count))
-    return SingleShooting(flow, control, box, sizes, margins, lower, upper, nothing, is_rough)
+    return SingleShooting(
+        flow,
+        control,
+        box,
+        sizes,
+        margins,
+        lower,
+        upper,
+        nothing,
+        is_rough,
+        jnp.zeros(model.state_count),
+    )
 
 
 def _scaled(

@@ -1,10 +1,10 @@
 """The default local method: Newton steps on the KKT conditions, from inside the bounds."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, PRNGKeyArray
 
 from ..._arrays import by_precision, largest, select
 from ..._checks import check_count

@@ -1,0 +1,55 @@
+"""`jit`, with XLA told how much optimising each part of an eager solve is worth."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ._arrays import is_traced
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+@functools.cache
+def _is_supported(name: str, value: Any) -> bool:
+    try:
+        jax.jit(abs).lower(np.float32(1)).compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def compiler_options(level: int) -> dict[str, Any] | None:
+    """Options for a top-level `jit`. On a CPU, the older emitters compile a third sooner."""
+    if jax.default_backend() != "cpu":
+        return None
+    wanted = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": level}
+    return {name: value for name, value in wanted.items() if _is_supported(name, value)}
+
+
+def _at_level(level: int) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        nested = eqx.filter_jit(function)  # JAX refuses options below the top level
+
+        @functools.cache
+        def top() -> Callable[P, T]:
+            return eqx.filter_jit(function, compiler_options=compiler_options(level))
+
+        @functools.wraps(function)
+        def call(*args: P.args, **kwargs: P.kwargs) -> T:
+            return (nested if is_traced(args, kwargs) else top())(*args, **kwargs)
+
+        return call
+
+    return decorate
+
+
+# Level 0 compiles in half the time of level 1, and runs up to ten times slower. Level 2 adds
+# vectorisation, which pays only over a population.
+jit_glue = _at_level(0)
+jit_loop = _at_level(1)
+jit_population = _at_level(2)
