@@ -19,6 +19,7 @@ from .problems._models import DynamicModel
 from .problems._problems import Problem, model_of
 from .results._front import Front
 from .solving._guess import check_solution
+from .solving._memory import check_memory
 from .solving._plan import Request, Stages, as_key, check_control, stages_of
 
 
@@ -61,6 +62,8 @@ def pareto(
     check_cone(cone)
     check_control(control, model)
     check_solution("guess", guess, model)
+    if integrator is not None and not isinstance(model, DynamicModel):
+        raise ValueError("`integrator` does not apply to a StaticProblem.")
     key = as_key(seed)
     if is_traced(model, method, control, guess, key):
         raise TypeError(
@@ -71,11 +74,12 @@ def pareto(
     if isinstance(method, TransDimensional):
         extras = (method.global_control, method.embedded_steps)
         method = Hybrid(method.global_method, method.local_method)
-    stages, cone = _under_cone(_stages(method, model), cone)
+    stages, cone = _under_cone(_stages(method, model), cone, model.objective_count)
     plan = Plan(int(points), np.asarray(weightings(cone, model.objective_count)), *extras)
     request = Request(
         model, structure, stages, control, as_integrator(integrator), guess, key, progress, False
     )
+    check_memory(request)
     return find_front(request, plan)
 
 
@@ -90,13 +94,13 @@ def _stages(method: Any, model: Any) -> Stages:
     return stages_of(method, model)
 
 
-def _under_cone(stages: Stages, cone: Cone | None) -> tuple[Stages, Cone | None]:
+def _under_cone(stages: Stages, cone: Cone | None, objectives: int) -> tuple[Stages, Cone]:
     """Give the cone to each method that takes one and has none. A method's own can stand in."""
     cones = [cone, *(getattr(method, "cone", None) for method in stages[:2])]
-    cone = next((each for each in cones if each is not None), None)
+    chosen = next((each for each in cones if each is not None), Cone(np.eye(objectives)))
 
     def under(method: Any) -> Any:
-        takes_it = cone is not None and getattr(method, "cone", cone) is None
-        return dataclasses.replace(method, cone=cone) if takes_it else method
+        takes_it = getattr(method, "cone", chosen) is None
+        return dataclasses.replace(method, cone=chosen) if takes_it else method
 
-    return stages._replace(explorer=under(stages.explorer), refiner=under(stages.refiner)), cone
+    return stages._replace(explorer=under(stages.explorer), refiner=under(stages.refiner)), chosen

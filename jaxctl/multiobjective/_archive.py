@@ -24,11 +24,6 @@ def resolution() -> float:
     return by_precision(1e-4, 1e-3)
 
 
-def tie_break() -> float:
-    """The weight of the other objectives when one is minimised, lest they be needlessly bad."""
-    return by_precision(1e-5, 1e-3)
-
-
 class Archive:
     """Every point checked so far. `kept` indexes the distinct ones that nothing dominates.
 
@@ -47,6 +42,14 @@ class Archive:
         return self.matrix / (self.matrix @ self.ranges)[:, None]
 
     @property
+    def tie_break(self) -> float:
+        """The weight of the other objectives when one is minimised, lest they be needlessly bad.
+
+        A surface needs more: along its whole rim, this weight alone may decide where a point goes.
+        """
+        return by_precision(1e-5, 1e-3) if self.ranges.size == 2 else by_precision(1e-3, 1e-2)
+
+    @property
     def places(self) -> Points:
         """The kept costs, in units of `ranges`."""
         return self.costs[self.kept] / self.ranges
@@ -54,7 +57,7 @@ class Archive:
     def scores(self, costs: Points) -> Points:
         """What dominance compares. The tilt stops a gain within the noise from saving a point."""
         scores = costs @ self.rows.T
-        return scores + tie_break() / 10 * scores.mean(axis=1, keepdims=True)
+        return scores + self.tie_break / 2 * scores.mean(axis=1, keepdims=True)
 
     def add(self, found: Found) -> Indices:
         """Record new points, and return their indices."""
@@ -81,7 +84,7 @@ class Archive:
         """Each weighting alone and, if there are over two, all but each: a surface's corners."""
         alone = np.eye(len(self.matrix))
         mixes = np.vstack([alone, 1 - alone]) if len(alone) > 2 else alone
-        return (mixes + tie_break()) @ self.rows
+        return (mixes + self.tie_break) @ self.rows
 
     def front(self, count: int, preferred: Indices | None = None) -> dict[str, Any]:
         """The fields of up to `count` spread points, or of the least bad if none is verified."""

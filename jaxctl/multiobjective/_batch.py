@@ -1,15 +1,15 @@
 """Apply one compiled function to any number of points."""
 
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from .._arrays import take
+from .._compile import jit_loop
+from .._devices import core_count
 from ..methods._hybrid import blank_like
 
 T = TypeVar("T")
@@ -29,8 +29,7 @@ def over_points(
     """
     points, on_cpu = jax.device_get(points), jax.default_backend() == "cpu"
     count, size = len(jax.tree.leaves(points)[0]), _CPU_CHUNK if on_cpu else _ACCELERATOR_CHUNK
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    workers = min(cores or 1, count) if on_cpu else 1
+    workers = min(core_count(), count) if on_cpu else 1
     spans = np.array_split(np.arange(count), workers * -(-count // (size * workers)))
 
     def chunk(span: np.ndarray) -> T:
@@ -53,7 +52,7 @@ def stacked(*trees: T) -> T:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
 
 
-@eqx.filter_jit
+@jit_loop
 def _chunk(
     function: Callable[[Any, Any], T], shared: Any, points: Any, used: Any, at_once: bool
 ) -> T:

@@ -21,6 +21,7 @@ from ._spacing import (
     dominated,
     farthest_first,
     neighbours,
+    outward,
     over_surface,
 )
 
@@ -29,6 +30,7 @@ _CURVE_OUTLINE = 20
 _SURFACE_OUTLINE = 64
 _MOST_ROUNDS = 12
 _MOST_PLACEMENTS = 3
+_RIM_ROUNDS = 2
 # Two neighbours have a gap between them once this many rounds have found nothing there.
 _ATTEMPTS = 2
 
@@ -51,12 +53,17 @@ class Chart:
     ):
         self._refine, self._report, self._count = refine, report, count
         chosen = _promising(members, matrix)
-        self._rough, self._starts = np.nan_to_num(members.objectives[chosen], posinf=0.0), take(starts, chosen)
+        self._rough, self._starts = (
+            np.nan_to_num(members.objectives[chosen], posinf=0.0),
+            take(starts, chosen),
+        )
         self._unused = np.asarray(members.feasible)[chosen]
         self.archive = Archive(matrix, extent(self._rough, scales))
         self.placed: Indices = np.zeros(0, int)
         self._is_curve = matrix.shape[1] == 2
-        self._outline = int(np.clip(count, 8, _CURVE_OUTLINE if self._is_curve else _SURFACE_OUTLINE))
+        self._outline = int(
+            np.clip(count, 8, _CURVE_OUTLINE if self._is_curve else _SURFACE_OUTLINE)
+        )
         self._probed = np.zeros((0, 2, matrix.shape[1]))
         self._pushed: set[tuple[int, int]] = set()
         self._last_end: dict[int, int] = {}
@@ -67,6 +74,8 @@ class Chart:
             for _ in range(_MOST_ROUNDS):
                 if not (self.archive.kept.size and self._explore()):
                     break
+            for _ in range(0 if self._is_curve else _RIM_ROUNDS):
+                self._push_rim()
             if self.archive.kept.size < 2 or self._place():
                 break
         self._warn_of_open_ends()
@@ -143,6 +152,18 @@ class Chart:
             rims = goals_through(archive, just_better, costs[here] - costs[there], slope=0.0)
             tasks.append(self._from_points(rims, here))
         return tasks
+
+    def _push_rim(self) -> None:
+        """Aim just past a surface's outline, since probes between its points never widen it."""
+        archive = self.archive
+        if archive.kept.size < 2:
+            return
+        rim, steps = outward(archive.places, neighbours(archive.places))
+        if rim.size:
+            costs = archive.costs[archive.kept]
+            anchors = costs[rim] + steps * archive.ranges
+            goals = goals_through(archive, anchors, anchors - costs.min(axis=0))
+            self._solve(self._from_points(goals, archive.kept[rim]))
 
     def _rivals(self, reach: float) -> Indices:
         """Members that beat a point of the front, or lie farther than `reach` from all of it."""

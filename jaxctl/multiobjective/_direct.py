@@ -100,7 +100,9 @@ class Finish:
         while True:
             program: Any = self._program
             counts = sample_counts(program.flow, program.control.intervals, traced=False)
-            found, margins, is_coarse = over_points(_check_dynamic, (program, counts), self._members)
+            found, margins, is_coarse = over_points(
+                _check_dynamic, (program, counts), self._members
+            )
             failed = found.fields["status"] == "too_coarse"
             if not (retries and failed.any()):
                 return found
@@ -126,7 +128,9 @@ def _improve(shared: tuple[Method | None, Program, Array], start: Members) -> tu
 
 def _found(fields: dict[str, Any], point: Members) -> Found:
     # The Program's scales describe the whole box, so the costs themselves set the noise level.
-    return Found(fields, None, by_precision(1e-3, 1e-2) * jnp.abs(point.objectives), jnp.zeros((), int))
+    return Found(
+        fields, None, by_precision(1e-3, 1e-2) * jnp.abs(point.objectives), jnp.zeros((), int)
+    )
 
 
 def _check_static(shared: tuple[StaticProgram, bool], point: Members) -> Found:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..transcription._goal import Goal
-from ._archive import Archive, tie_break
+from ._archive import Archive
 from ._spacing import Indices, Points
 
 
@@ -29,7 +29,7 @@ def goals_through(archive: Archive, anchors: Points, towards: Points, slope: flo
     is_real = lengths > 1e-12  # a repeated weighting limits nothing
     normals = normals / np.where(is_real, lengths, np.inf)[..., None]
     limits = np.where(is_real, np.einsum("plo,po->pl", normals, anchors), 1.0)
-    return _goals(rows[lead] + tie_break() * rows.sum(axis=0), normals, limits)
+    return _goals(rows[lead] + archive.tie_break * rows.sum(axis=0), normals, limits)
 
 
 def _goals(weights: Any, normals: Any, limits: Any) -> Goal:

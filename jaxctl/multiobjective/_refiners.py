@@ -5,12 +5,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._arrays import by_precision, select
+from .._compile import jit_glue
 from ..methods._hybrid import blank_like
 from ..methods._members import Members
 from ..methods.gradient._interior_point import InteriorPoint
@@ -56,7 +56,7 @@ def refiner_for(request: Request, program: Any, members: Members) -> tuple[Refin
     return partial(over_points, _refine_dynamic, setup), starts
 
 
-@eqx.filter_jit
+@jit_glue
 def _free_values(program: StaticProgram, members: Members) -> Array:
     return jax.vmap(program.free)(members.z)
 

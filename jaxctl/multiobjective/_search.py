@@ -4,12 +4,12 @@ import contextlib
 import dataclasses
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._arrays import take
+from .._compile import jit_glue
 from ..controls._classes import Control, PiecewiseLinear
 from ..methods._driver import Run, progress_bar, run
 from ..methods._members import Members
@@ -52,7 +52,7 @@ class _Population(NamedTuple):
 
 
 def find_front(request: Request, plan: Plan) -> Front:
-    explorer, refiner, _ = request.stages
+    explorer, refiner = request.stages.explorer, request.stages.refiner
     # The index search promises to call each function only where the earlier constraints hold.
     probe = not isinstance(explorer, IndexSearch)
     program = _local_program(request, probe)
@@ -100,7 +100,7 @@ def _start(request: Request, program: Any) -> Members | None:
 
 def _population(request: Request, plan: Plan, program: Any) -> _Population:
     """The global stage's last members, as points of `program`; with no such stage, samples."""
-    explorer, refiner, _ = request.stages
+    explorer, refiner = request.stages.explorer, request.stages.refiner
     if explorer is None:
         start = _start(request, program)
         alone = start is not None and not isinstance(refiner, InteriorPoint)
@@ -132,7 +132,7 @@ def _population(request: Request, plan: Plan, program: Any) -> _Population:
     return _Population(members, spent, [history], explored.interrupted)
 
 
-@eqx.filter_jit
+@jit_glue
 def _sampled(program: Program, start: Members | None, count: int, key: PRNGKeyArray) -> Members:
     z = jax.vmap(program.project)(with_start(program.sample(key, count), start))
     return Members.evaluate(program, z, None if start is None else start.memory)

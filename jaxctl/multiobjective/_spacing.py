@@ -12,6 +12,8 @@ Edges = Int[np.ndarray, "edges 2"]
 _SAMPLES_PER_POINT = 30
 _MOST_SAMPLES = 6000
 _SWEEPS = 12
+# The mean direction to a point's neighbours has length 0 inside an even mesh, and 0.43 on its rim.
+_ONE_SIDED = 0.35
 
 
 def dominated(points: Points, by: Points) -> Bool[np.ndarray, " points"]:
@@ -46,6 +48,17 @@ def neighbours(points: Points) -> Edges:
     squares = distances(points, points) ** 2
     clear = np.array([np.min(row + squares, axis=1) >= row * (1 - 1e-9) for row in squares])
     return np.argwhere(np.triu(clear, 1))
+
+
+def outward(points: Points, edges: Edges) -> tuple[Indices, Points]:
+    """The points whose neighbours all lie to one side, and a typical step to the other side."""
+    here, there = np.vstack([edges, edges[:, ::-1]]).T
+    steps = points[here] - points[there]
+    lengths, pull = np.linalg.norm(steps, axis=1), np.zeros_like(points)
+    np.add.at(pull, here, steps / (lengths * np.bincount(here)[here])[:, None])
+    strength = np.linalg.norm(pull, axis=1)
+    rim = np.flatnonzero(strength > _ONE_SIDED)
+    return rim, np.median(lengths) * pull[rim] / strength[rim, None]
 
 
 def along_curve(points: Points, edges: Edges, is_gap: np.ndarray, count: int) -> Points:

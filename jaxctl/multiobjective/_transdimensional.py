@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arrays import select
 from .._checks import check_count
+from .._compile import jit_glue
 from ..controls._classes import Control, CubicSpline
 from ..controls._signal import Signal
 from ..methods._members import Members
@@ -66,7 +67,7 @@ def carried(source: Any, target: Any, z: Point) -> Point:
     return target.project(target.encode(grid, control.from_samples(samples), free))
 
 
-@eqx.filter_jit
+@jit_glue
 def carried_members(source: Program, target: Program, members: Members) -> Members:
     """The members as points of `target`. They keep the costs that they had."""
     if isinstance(source, Embedded):

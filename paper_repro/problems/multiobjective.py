@@ -92,6 +92,27 @@ bnh = StaticProblem(
     lambda x, args: jnp.array([4 * x @ x, (x - 5) @ (x - 5)]),
     ([0.0, 0.0], [5.0, 3.0]),
     ineq=lambda x, args: jnp.array(
-        [(x[0] - 5) ** 2 + x[1] ** 2 - 25, 7.7 - (x[0] - 8) ** 2 - (x[1] + 3) ** 2]
+        [(x[0] - 5) ** 2 + x[1] ** 2 - args[0], args[1] - (x[0] - 8) ** 2 - (x[1] + 3) ** 2]
     ),
+    args=np.array([25.0, 7.7]),
 )
+STANDARD = {"ZDT1": zdt1, "ZDT3": zdt3, "BNH": bnh, "DTLZ2": dtlz2}
+
+
+def true_front(name: str) -> np.ndarray:
+    """A dense sample of the exact front of a standard test with two objectives."""
+    t = np.linspace(0, 1, 100_001)
+    if name == "BNH":
+        x = np.column_stack([5 * t, np.minimum(5 * t, 3)])
+        return np.column_stack([4 * np.sum(x**2, axis=1), np.sum((x - 5) ** 2, axis=1)])
+    second = 1 - np.sqrt(t) - (name == "ZDT3") * t * np.sin(10 * np.pi * t)
+    return np.column_stack([t, second])[second == np.minimum.accumulate(second)]
+
+
+def true_hypervolume(name: str) -> tuple[np.ndarray, float]:
+    """The point a tenth of each range beyond the exact front, and that front's volume up to it."""
+    if name == "DTLZ2":
+        return np.full(3, 1.1), 1.1**3 - np.pi / 6
+    costs = true_front(name)
+    reference = costs.max(axis=0) + np.ptp(costs, axis=0) / 10
+    return reference, np.diff(costs[:, 0], append=reference[0]) @ (reference[1] - costs[:, 1])

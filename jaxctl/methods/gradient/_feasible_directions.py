@@ -130,7 +130,9 @@ class _DirectionMethod(Method):
             return values, (Members.of(program, z, outputs, remembered), values)
 
         is_wide = len(matrix) + self._rows(program.scales.inequalities, margin).size <= z.size
-        gradients, (point, values) = (jax.jacrev if is_wide else jax.jacfwd)(models, has_aux=True)(z)
+        gradients, (point, values) = (jax.jacrev if is_wide else jax.jacfwd)(models, has_aux=True)(
+            z
+        )
         return point, values, gradients
 
 
