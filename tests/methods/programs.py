@@ -6,7 +6,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxctl import Evaluation, Program
+from jaxctl._compile import jit_glue
 from jaxctl.methods import Members, run
+
+# One graph with no optimisation, since these runs are far shorter than their compilation.
+traced_run = jit_glue(run)
 
 
 def _nothing(z):
@@ -65,10 +69,10 @@ def population(costs, violations=None):
     program = Box(bowl, 1, ineq=bowl)
     empty = jnp.zeros((len(costs), 0))
     z = jnp.arange(len(costs), dtype=float)[:, None]
-    return Members.of(program, z, Evaluation(costs, empty, excess), empty)
+    return jit_glue(Members.of)(program, z, Evaluation(costs, empty, excess), empty)
 
 
 def final_state(method, program, start=None, seed=0):
     if start is not None:
         start = Members.unevaluated(program, jnp.asarray(start, float))
-    return run(method, program, jax.random.key(seed), start).state
+    return traced_run(method, program, jax.random.key(seed), start).state

@@ -5,9 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxctl._compile import jit_glue
 from jaxctl.methods import GeneticAlgorithm, SwarmHybrid, TwoPopulationGA, run
 from jaxctl.methods import operators as ops
-from tests.methods.programs import Box, FixedMean, bowl, final_state, ripples
+from tests.methods.programs import Box, FixedMean, bowl, final_state, ripples, traced_run
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -37,7 +38,7 @@ def test_runs_in_32_bits_under_vmap_and_jit(method):
     with jax.enable_x64(False):
         program = Box(bowl, 2, ineq=lambda z: 0.5 - z[0])
         keys = jax.random.split(jax.random.key(0), 2)
-        best = jax.jit(jax.vmap(lambda key: run(method, program, key).state.best))(keys)
+        best = jit_glue(jax.vmap(lambda key: run(method, program, key).state.best))(keys)
         assert best.z.dtype == jnp.float32 and np.all(best.feasible)
         np.testing.assert_allclose(best.cost, 0.04, atol=1e-3)
 
@@ -64,7 +65,7 @@ def test_the_level_penalty_lets_the_search_travel_along_a_thin_feasible_set():
     def results(penalty):
         method = GeneticAlgorithm(max_steps=600, mutation=mutation, penalty=penalty)
         keys = jax.random.split(jax.random.key(0), 5)
-        return jax.vmap(lambda key: run(method, program, key).state.best)(keys)
+        return jit_glue(jax.vmap(lambda key: run(method, program, key).state.best))(keys)
 
     plain, relaxed = results(None), results(ops.LevelPenalty())
     assert np.all(relaxed.feasible)
@@ -94,7 +95,7 @@ def test_an_operator_can_be_replaced():
 
 @pytest.mark.parametrize("move", [ops.GreyWolfMove(), ops.GeneticMove(), ops.ParticleMove()])
 def test_each_swarm_move_works_alone(move):
-    result = run(SwarmHybrid(moves=(move,), **SMALL_SWARM), Box(bowl, 4), jax.random.key(0))
+    result = traced_run(SwarmHybrid(moves=(move,), **SMALL_SWARM), Box(bowl, 4), jax.random.key(0))
     assert result.state.best.cost < result.history.cost[0] / 30
 
 
@@ -118,8 +119,8 @@ def test_the_feasible_part_is_spread_out_and_rebuilt_on_a_stall():
 
     program = Box(lambda z: jnp.round(z[0], 1), 2, ineq=off_the_ring)
     method = TwoPopulationGA(patience=20, **SMALL_PAIR)
-    step = jax.jit(lambda state, key: method.step(program, state, key))
-    state, parts = method.init(program, None, jax.random.key(0)), []
+    step = jit_glue(lambda state, key: method.step(program, state, key))
+    state, parts = jit_glue(method.init)(program, None, jax.random.key(0)), []
     for key in jax.random.split(jax.random.key(1), 50):
         state = step(state, key)
         parts.append(state.carry.feasible)

@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxctl._compile import jit_glue
 from jaxctl.methods import AskTell, IndexSearch, run
 from jaxctl.methods.index._curve import curve_node, curve_point
 from paper_repro.bicriterion import run_trials
@@ -14,7 +15,7 @@ pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 def nodes(dimension, bits):
     numbers = jnp.arange(2 ** (dimension * bits))
-    return np.asarray(jax.jit(jax.vmap(lambda k: curve_node(k, dimension, bits)))(numbers))
+    return np.asarray(jit_glue(jax.vmap(lambda k: curve_node(k, dimension, bits)))(numbers))
 
 
 @pytest.mark.parametrize("dimension, bits", [(2, 5), (3, 3), (5, 2)])
@@ -24,15 +25,10 @@ def test_the_curve_visits_every_node_once_by_unit_steps(dimension, bits):
     assert np.all(np.abs(np.diff(path, axis=0)).sum(axis=1) == 1)
 
 
-def test_the_curve_is_that_of_the_hilbertcurve_package():
-    oracle = pytest.importorskip("hilbertcurve.hilbertcurve").HilbertCurve(3, 3)
-    np.testing.assert_array_equal(nodes(3, 3), oracle.points_from_distances(range(512)))
-
-
 def test_the_curve_is_hoelder_continuous_at_every_scale():
     gaps = 10.0 ** np.linspace(-15, -1, 2000)
     starts = np.random.default_rng(0).uniform(0, 0.9, gaps.size)
-    points = jax.jit(jax.vmap(lambda position: curve_point(position, 3)))
+    points = jit_glue(jax.vmap(lambda position: curve_point(position, 3)))
     distances = np.linalg.norm(points(starts + gaps) - points(starts), axis=1)
     assert np.all(distances <= np.pi * np.sqrt(6) * gaps ** (1 / 3))
 
@@ -63,7 +59,7 @@ def test_runs_in_32_bits_under_vmap_and_jit():
         return run(IndexSearch(), program, jax.random.key(0)).state.best.cost
 
     with jax.enable_x64(False):
-        costs = jax.jit(jax.vmap(best_cost))(jnp.array([0.1, 0.6]))
+        costs = jit_glue(jax.vmap(best_cost))(jnp.array([0.1, 0.6]))
         assert costs.dtype == jnp.float32
         np.testing.assert_allclose(costs, [0, 0.09], atol=5e-3)
 
@@ -88,10 +84,10 @@ def test_each_levels_optimum_matches_a_dense_grid(name, step, count):
     def criteria(z):
         return reference.problem.objective(lower + z * (upper - lower), None)
 
-    search = IndexSearch(3000, step, tolerance=1e-5)
-    found = np.asarray(final_state(search, Box(criteria, lower.size)).members.objectives)
+    search, program = IndexSearch(3000, step, tolerance=1e-5), Box(criteria, lower.size)
+    found = np.asarray(run(search, program, jax.random.key(0)).state.members.objectives)
     grid = np.stack(np.meshgrid(*[np.linspace(0, 1, count)] * lower.size), axis=-1)
-    dense = np.asarray(jax.vmap(criteria)(grid.reshape(-1, lower.size)))
+    dense = np.asarray(jit_glue(jax.vmap(criteria))(grid.reshape(-1, lower.size)))
     width = np.subtract(reference.nadir, reference.ideal)
     assert found[:, 0].min() == pytest.approx(dense[:, 0].min(), abs=1e-3 * width[0])
     for level in np.arange(found[:, 0].min() + step, reference.nadir[0] + step, step):

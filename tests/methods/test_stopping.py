@@ -15,7 +15,7 @@ from jaxctl.methods import (
     run,
 )
 from jaxctl.methods import operators as ops
-from tests.methods.programs import Box, bowl
+from tests.methods.programs import Box, bowl, traced_run
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -23,22 +23,25 @@ PROGRAM, KEY = Box(bowl, 3), jax.random.key(0)
 ENDLESS = 1_000_000
 
 
-def search(stop, max_steps=ENDLESS, **settings):
-    return run(GeneticAlgorithm(max_steps=max_steps, stop=stop, **settings), PROGRAM, KEY)
+def search(stop, max_steps=ENDLESS, driver=run, **settings):
+    return driver(GeneticAlgorithm(max_steps=max_steps, stop=stop, **settings), PROGRAM, KEY)
 
 
 def test_rules_stop_at_the_first_step_that_meets_them():
+    def steps_until(stop):
+        return search(stop, 3000, traced_run).state.steps
+
     costs = np.asarray(search(None, 3000).history.cost)
     reached = np.argmax(costs <= 1e-4)
     assert 5 < reached < 3000
-    assert search(TargetCost(1e-4) | StepLimit(3000)).state.steps == reached
-    assert search(TargetCost(1e-4) & StepLimit(reached.item() + 9)).state.steps == reached + 9
+    assert steps_until(TargetCost(1e-4) | StepLimit(2999)) == reached
+    assert steps_until(TargetCost(1e-4) & StepLimit(reached.item() + 9)) == reached + 9
     stalled = 25 + np.argmax(costs[:-25] - costs[25:] <= 1e-7)
-    assert search(Stall(25, 1e-7)).state.steps == stalled
+    assert steps_until(Stall(25, 1e-7)) == stalled
 
 
 def test_low_diversity_stops_a_population_without_mutation():
-    state = search(LowDiversity(1e-9), mutation=ops.NormalMutation(rate=0)).state
+    state = search(LowDiversity(1e-9), 3000, traced_run, mutation=ops.NormalMutation(rate=0)).state
     assert 1 < state.steps < 500
     assert np.std(state.members.z, axis=0).max() <= 1e-9
 
