@@ -23,10 +23,11 @@ def _is_supported(name: str, value: Any) -> bool:
     return True
 
 
-def compiler_options(level: int) -> dict[str, Any] | None:
+def compiler_options(level: int) -> dict[str, Any]:
     """Options for a top-level `jit`. On a CPU, the older emitters compile a third sooner."""
     if jax.default_backend() != "cpu":
-        return None
+        return {}
+    level = 0 if jax.config.read("jax_disable_most_optimizations") else level
     wanted = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": level}
     return {name: value for name, value in wanted.items() if _is_supported(name, value)}
 
@@ -36,12 +37,14 @@ def _at_level(level: int) -> Callable[[Callable[P, T]], Callable[P, T]]:
         nested = eqx.filter_jit(function)  # JAX refuses options below the top level
 
         @functools.cache
-        def top() -> Callable[P, T]:
-            return eqx.filter_jit(function, compiler_options=compiler_options(level))
+        def top(options: tuple[tuple[str, Any], ...]) -> Callable[P, T]:
+            return eqx.filter_jit(function, compiler_options=dict(options))
 
         @functools.wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> T:
-            return (nested if is_traced(args, kwargs) else top())(*args, **kwargs)
+            if is_traced(args, kwargs):
+                return nested(*args, **kwargs)
+            return top(tuple(compiler_options(level).items()))(*args, **kwargs)
 
         return call
 

@@ -86,3 +86,12 @@ def replay(problem, solution, method="DOP853"):
         final_state=x,
         multipliers=moduli,
     )
+
+
+def confirm(problem, solution, method="DOP853"):
+    """Assert that the solution is a success, and that the replay agrees; return the replay."""
+    assert solution.success, str(solution.status)
+    replayed = replay(problem, solution, method)
+    np.testing.assert_allclose(solution.cost, replayed.cost, rtol=1e-6)
+    assert replayed.violation < 1e-6
+    return replayed

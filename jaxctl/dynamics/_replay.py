@@ -84,7 +84,8 @@ def replay(
             end = begin + jnp.where(active, 1 / parts, 0.0)
             solution = diffrax.diffeqsolve(
                 diffrax.ODETerm(field), checking_solver(flow), begin, end, None, y, piece,
-                stepsize_controller=controller, adjoint=diffrax.ForwardMode(), max_steps=_MOST_STEPS, throw=False,
+                stepsize_controller=controller, adjoint=diffrax.ForwardMode(),
+                max_steps=_MOST_STEPS, throw=False,
             )  # fmt: skip
             assert solution.ts is not None and solution.ys is not None
             finite = jnp.all(jnp.isfinite(solution.ys[0]))

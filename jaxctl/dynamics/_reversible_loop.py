@@ -16,7 +16,7 @@ _CHECKPOINTS = 16
 
 
 def reversible_loop(step: Callable[[Any, T], T], count: Int[Array, ""], first: T) -> T:
-    """`lax.fori_loop(0, count, step, first)`, recomputing from a few checkpoints on the way back."""
+    """`lax.fori_loop(0, count, step, first)`, recomputed from a few checkpoints going back."""
     traced = jax.make_jaxpr(step)(count, first)
     structure = jax.tree.structure(first)
 

@@ -120,7 +120,7 @@ class DiagonallyImplicit(_FixedStepSolver):
     ) -> PyTree:
         reach = self._DIAGONAL * dt
         jacobian = jax.lax.stop_gradient(jax.jacfwd(lambda y: field(t + dt / 2, y))(y))
-        inverse = jnp.linalg.inv(jnp.eye(y.size) - reach * jacobian)
+        inverse = _inverse(jnp.eye(y.size) - reach * jacobian)
 
         def slope(offset: Array, base: Float[Array, " size"]) -> Float[Array, " size"]:
             def newton(_: Any, point: Array) -> Array:
@@ -131,6 +131,23 @@ class DiagonallyImplicit(_FixedStepSolver):
 
         offsets = [self._DIAGONAL + sum(row) for row in ((), *self._ROWS[:-1])]
         return _loop_over_stages(slope, self._ROWS, offsets, dt, y)
+
+
+def _inverse(matrix: Float[Array, "size size"]) -> Float[Array, "size size"]:
+    """Gauss-Jordan with pivoting. A LAPACK call would keep XLA from fusing the loops round it."""
+    size = len(matrix)
+
+    def clear(column: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, unused = carry
+        entries = table[:, column]
+        is_pivot = jnp.arange(size) == jnp.argmax(jnp.where(unused, jnp.abs(entries), -1.0))
+        row = jnp.sum(jnp.where(is_pivot[:, None], table, 0.0), axis=0)
+        row = row / row[column]
+        return jnp.where(is_pivot[:, None], row, table - entries[:, None] * row), unused & ~is_pivot
+
+    first = jnp.hstack([matrix, jnp.eye(size)]), jnp.ones(size, bool)
+    order, rows = jnp.split(jax.lax.fori_loop(0, size, clear, first)[0], 2, axis=1)
+    return jnp.sum(order[:, :, None] * rows[:, None], axis=0)
 
 
 def _loop_over_stages(

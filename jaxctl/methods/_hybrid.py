@@ -80,6 +80,7 @@ class Ranks(NamedTuple):
     violation: Float[Array, "*count"]
     cost: Float[Array, "*count"]
     evaluations: Int[Array, "*count"]
+    work: Float[Array, "*count"]  # integration steps, where they are counted
 
     def beats(self, other: "Ranks") -> Any:
         tied = self.violation == other.violation
@@ -102,10 +103,8 @@ def best_of(
     if count == 1:
         result = refine(take(starts, 0))
         return result, take(rank(result), None)
-    nothing, index = (
-        Ranks(jnp.zeros(count), jnp.zeros(count), jnp.zeros(count, int)),
-        jnp.arange(count),
-    )
+    index = jnp.arange(count)
+    nothing = Ranks(*(jnp.zeros(count, kind) for kind in (float, float, int, float)))
     if jax.default_backend() != "cpu":
         results = jax.vmap(refine)(take(starts, jnp.clip(index, begin, end - 1)))
         ranks = jax.vmap(rank)(results)
@@ -132,7 +131,7 @@ def refine_all(
     def rank(result: Run) -> Ranks:
         best = result.state.best
         violation = jnp.where(best.violation < by_precision(1e-6, 1e-3), 0.0, best.violation)
-        return Ranks(violation, best.cost, result.state.evaluations)
+        return Ranks(violation, best.cost, result.state.evaluations, jnp.zeros(()))
 
     span = jnp.asarray(0), jnp.asarray(len(starts.z))
     best, ranks = best_of(lambda start: run(method, program, key, start), rank, starts, *span)

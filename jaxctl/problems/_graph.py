@@ -18,39 +18,12 @@ from jaxtyping import Array, Float
 from ._elementary import root, sine_and_cosine
 
 # Operations whose result is NaN whenever any element of any input is.
-_SPREADS_NAN = frozenset(
-    [
-        "abs",
-        "add",
-        "add_any",
-        "broadcast_in_dim",
-        "concatenate",
-        "convert_element_type",
-        "copy",
-        "cos",
-        "div",
-        "dot_general",
-        "exp",
-        "integer_pow",
-        "log",
-        "logistic",
-        "max",
-        "min",
-        "mul",
-        "neg",
-        "pow",
-        "reduce_sum",
-        "reshape",
-        "sin",
-        "sqrt",
-        "square",
-        "squeeze",
-        "stack",
-        "sub",
-        "tanh",
-        "transpose",
-    ]
-)
+_SPREADS_NAN = frozenset({
+    "abs", "add", "add_any", "broadcast_in_dim", "concatenate", "convert_element_type", "copy",
+    "cos", "div", "dot_general", "exp", "integer_pow", "log", "logistic", "max", "min", "mul",
+    "neg", "pow", "reduce_sum", "reshape", "sin", "sqrt", "square", "squeeze", "stack", "sub",
+    "tanh", "transpose",
+})  # fmt: skip
 _NEVER_NEGATIVE = frozenset({"abs", "exp", "logistic", "sqrt", "square"})
 _KEEPS_SIGN = frozenset({"add", "convert_element_type", "div", "mul", "reduce_sum"})
 

@@ -151,7 +151,7 @@ class DynamicModel(Model):
     def finish(
         self, x: StateVector, integrals: Float[Array, " integrals"], free: FreeValues
     ) -> Evaluation:
-        """The objectives, and the constraints that hold once, from the final state and integrals."""
+        """The objectives, and the constraints at the end, from the final state and integrals."""
         raise NotImplementedError
 
     @property

@@ -59,12 +59,12 @@ class PiTest:
         """Draw the curve, save it if given a `path`, and return the Matplotlib figure."""
         from matplotlib import pyplot
 
+        from ._plots import finished
+
         figure, axes = pyplot.subplots(layout="constrained")
         axes.semilogx(self.frequencies, self.curve)
         axes.fill_between(self.frequencies, np.minimum(self.curve, 0), alpha=0.3)
         axes.axhline(0, color="black", linewidth=0.8)
         axes.set(xlabel="angular frequency", ylabel="least eigenvalue of Pi")
         axes.set_title(self.verdict, fontsize="medium", wrap=True)
-        if path is not None:
-            figure.savefig(path)
-        return figure
+        return finished(figure, path)

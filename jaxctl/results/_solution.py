@@ -51,6 +51,12 @@ class Solution(eqx.Module):
         return self.status == "success"
 
     @property
+    def stable(self) -> Bool[Array, "*batch"] | None:
+        """Whether no Floquet multiplier lies outside the unit circle, beyond rounding."""
+        moduli = self.floquet_multipliers
+        return None if moduli is None else abs(moduli).max(axis=-1) <= 1 + 1e-6
+
+    @property
     def args(self) -> Any:
         """The problem's `args`, with each `Free` replaced by the value found."""
         return self._structure.build(self._numbers)

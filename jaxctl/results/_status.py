@@ -31,7 +31,7 @@ _MESSAGES = {
         "no periodic orbit was found: {label} misses its start by {amount:.3g}. Check that the "
         "state can return within the control bounds, or give a better state_guess."
     ),
-    "unbounded": "the cost seems unbounded below: the variables ran away. Add bounds or constraints.",
+    "unbounded": "the cost seems unbounded below: the variables ran away. Add bounds or limits.",
     "invalid_input": (
         "{label} is NaN, reversed or not positive. Traced numbers cannot raise an error; solve "
         "this case eagerly for the details."

@@ -24,7 +24,7 @@ from ._assembly import dynamic_fields, solution_of, without_padding
 from ._direct import solve_directly
 from ._duals import duals_of
 from ._guess import designs_of, dynamic_start, free_values_of, grid_of
-from ._plan import Request
+from ._plan import Request, within_budget
 from ._polish import Polished, Setup, polish
 from ._verify import sample_counts
 
@@ -98,6 +98,12 @@ def explore(request: Request, program: SingleShooting, start: Members | None) ->
         program = dataclasses.replace(
             program, flow=program.flow.with_stepper(program.flow.stepper.for_population())
         )
+    flow, model = program.flow, request.model
+    steps = flow.stepper.steps if request.traced else np.asarray(flow.stepper.steps)
+    # Finding an orbit takes a few Newton steps, each with a derivative for every state.
+    repeats = 2 + 2 * model.state_count if model.is_periodic else 1
+    repeats *= _IMPLICIT_PRICE if flow.stepper.is_implicit else 1
+    method = within_budget(method, steps * flow.samples * program.control.intervals * repeats)
     return run(method, program, request.key, start, progress=request.progress)
 
 

@@ -36,7 +36,7 @@ def sample_control(
         values = as_numbers(name, [control(t) for t in np.asarray(times)])
     if values.shape[1:] not in ((), (1,), (count,)):
         raise ValueError(
-            f"`{name}` gives shape {values.shape[1:]} at one time, but there are {count} control(s)."
+            f"`{name}` gives shape {values.shape[1:]} at one time, but `u` has shape ({count},)."
         )
     if isinstance(values, np.ndarray) and np.isinf(values).any():
         raise ValueError(f"`{name}` must be finite.")

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._arrays import by_precision, take
 from ..controls._classes import Control
+from ..dynamics._flow import Flow
 from ..methods._hybrid import Ranks
 from ..problems._models import DynamicModel
 from ..transcription._design import Design
@@ -21,35 +22,52 @@ _MOVES = (_TILE, _RETUNE, _SLIDE, _COPY, _SPLICE, _SATURATE, _SLIDE, _REDRAW)
 # Moves work on whole stages; a finer control is treated as having this many.
 _MOST_STAGES = 40
 _PATIENCE = 3
+# A round that takes more operations than this, about a second's worth, needs a reason.
+_COSTLY = 2e7
 
 
 class Hunt(NamedTuple):
-    """The rounds made and allowed, and how many in a row were in vain."""
+    """The rounds made and allowed, how many in a row were in vain, and what a start takes."""
 
     rounds: Int[Array, ""]
     most_rounds: Int[Array, ""]
     misses: Int[Array, ""]
+    usual_work: Float[Array, ""]
 
     def after(
-        self, ranks: Ranks, best: Ranks, scale: Float[Array, ""], is_periodic: bool
+        self, ranks: Ranks, best: Ranks, scale: Float[Array, ""], flow: Flow
     ) -> tuple["Hunt", Bool[Array, ""]]:
         """The hunt after a round that gave `ranks`, and whether it goes on.
 
         `best` is the best before that round, and `scale` is the cost's.
         """
-        margin = by_precision(3e-6, 1e-3) * scale
+        margin = by_precision(1e-5, 1e-3) * scale
         least = jnp.min(ranks.violation)
         lowest = jnp.min(jnp.where(ranks.violation == least, ranks.cost, jnp.inf))
         cheaper = (least == 0) & (lowest < best.cost - margin)
         is_first = self.rounds == 0
         gained = is_first | cheaper | (least < best.violation / 2)
         target = jnp.where(gained, lowest, best.cost)
-        agreeing = jnp.mean((ranks.violation == 0) & (ranks.cost < target + margin), dtype=float)
-        # A basin that draws many starts is wide. But so is a periodic problem's steady state.
-        wide = agreeing >= (0.75 if is_periodic else 0.25)
-        misses = jnp.where(gained, 0, self.misses + 1) + wide * (1 if is_periodic else _PATIENCE)
-        again = (misses < _PATIENCE) & (self.rounds < self.most_rounds) & jnp.isfinite(least)
-        return Hunt(self.rounds + 1, self.most_rounds, misses), again
+        agreeing = jnp.mean(
+            (ranks.violation == 0) & (ranks.cost < target + 10 * margin), dtype=float
+        )
+        # A basin that draws many starts is wide. But so is a periodic problem's steady state, and
+        # its bang-bang patterns have near-ties, so there hopping goes on while it is cheap.
+        costly = jnp.sum(ranks.work) * _step_price(flow) > _COSTLY
+        settled = (agreeing >= 0.25) & (costly | (not flow.model.is_periodic))
+        misses = jnp.where(gained, 0, self.misses + 1 + costly) + (agreeing >= 0.75)
+        again = ~settled & (misses < _PATIENCE) & (self.rounds < self.most_rounds)
+        usual = jnp.nanmedian(jnp.where(ranks.violation == least, ranks.work, jnp.nan))
+        usual = jnp.maximum(self.usual_work, usual)
+        following = Hunt(self.rounds + 1, self.most_rounds, misses, usual)
+        return following, again & jnp.isfinite(least)
+
+
+def _step_price(flow: Flow) -> int:
+    """Roughly the operations in one step of a Hessian."""
+    model = flow.model
+    inputs = model.state_count + model.control_count + model.free_count
+    return inputs**2 * len(model.dynamics.graph.operations) * (8 if flow.stepper.is_implicit else 1)
 
 
 def neighbours(

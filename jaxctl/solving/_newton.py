@@ -15,7 +15,8 @@ from .._devices import core_count
 from ..methods._driver import run
 from ..methods._hybrid import Ranks
 from ..methods._members import Members
-from ..methods._stopping import StepLimit
+from ..methods._method import State
+from ..methods._stopping import Seconds, StoppingRule, Verdict
 from ..methods.gradient._interior_point import DIVERGED, InteriorPoint, Iterate
 from ..results._history import History
 from ..transcription._program import Memory, Point, Program
@@ -30,6 +31,7 @@ class Effort(NamedTuple):
     barrier: Scalar
     tolerance: Scalar
     max_steps: Int[Array, ""]
+    max_work: Scalar  # in integration steps
     floor: Scalar  # no variable's scale falls below this share of its typical one
 
     @classmethod
@@ -46,8 +48,17 @@ class Effort(NamedTuple):
             max_steps=jnp.where(screening, min(method.max_steps, 100), method.max_steps).astype(
                 int
             ),
+            max_work=jnp.full((), jnp.inf, float),
             floor=jnp.where(warm, by_precision(1e-6, 1e-3), 0.1).astype(float),
         )
+
+
+class _Spent(StoppingRule):
+    effort: Effort
+
+    def __call__(self, state: State, history: History, seconds: Seconds) -> Verdict:
+        work = jnp.sum(state.members.memory[-1:])  # a static Program has no memory
+        return (state.steps >= self.effort.max_steps) | (work > self.effort.max_work)
 
 
 class Optimum(NamedTuple):
@@ -71,11 +82,11 @@ class Optimum(NamedTuple):
 
     def rank(self) -> Ranks:
         violation = jnp.where(self.violation <= by_precision(1e-5, 1e-3), 0.0, self.violation)
-        return Ranks(violation, self.cost, self.evaluations)
+        return Ranks(violation, self.cost, self.evaluations, jnp.sum(self.memory[-1:]))
 
 
 def descend(method: InteriorPoint, effort: Effort, program: Program, z: Point) -> Optimum:
-    limit = StepLimit(effort.max_steps)  # type: ignore[arg-type]
+    limit = _Spent(effort)
     stop = limit if method.stop is None else limit | method.stop
     method = dataclasses.replace(
         method, barrier=effort.barrier, tolerance=effort.tolerance, stop=stop

@@ -1,5 +1,6 @@
 """Check the arguments of a solve, and fill in its defaults."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ from ..controls._classes import Control
 from ..dynamics._integrator import Integrator
 from ..methods._hybrid import Hybrid
 from ..methods._method import Method
+from ..methods._stopping import StepLimit
 from ..methods.evolution._differential import DifferentialEvolution
 from ..methods.gradient._interior_point import InteriorPoint
 from ..problems._arguments import Structure
@@ -45,6 +47,20 @@ class Request(NamedTuple):
     traced: bool
 
 
+class _Affordable(StepLimit):
+    """Marks the default search, which is cut short where trajectories are dear."""
+
+
+def within_budget(method: Method, work: Any) -> Method:
+    """`method`, stopped sooner if it is the default and a member takes `work` integration steps.
+
+    It only has to find distinct basins, since Newton steps descend them far sooner.
+    """
+    if not isinstance(method.stop, _Affordable):
+        return method
+    return dataclasses.replace(method, stop=_Affordable(jnp.asarray(2 + 4000 // work)))
+
+
 def stages_of(method: Any, model: Model) -> Stages:
     method = Hybrid() if method is None else method
     if isinstance(method, Hybrid):
@@ -63,7 +79,7 @@ def stages_of(method: Any, model: Model) -> Stages:
 
 def _default_explorer(model: Model) -> Method:
     if isinstance(model, DynamicModel):
-        return DifferentialEvolution(population=128, max_steps=30)
+        return DifferentialEvolution(population=128, max_steps=30, stop=_Affordable(30))
     # A static evaluation is cheap, so the search can afford to converge.
     size = model.free_count
     return DifferentialEvolution(

@@ -20,11 +20,11 @@ from ..transcription._branch import has_strayed
 from ..transcription._design import Design
 from ..transcription._goal import Goal
 from ..transcription._lifting import intervals_of, lift, point_of, sizes_along
-from ..transcription._links import MOST_STEPS, Resolution
+from ..transcription._links import MOST_STEPS, Resolution, group_shape
 from ..transcription._multiple_shooting import Interval, MultipleShooting
 from ..transcription._scales import Scales
 from ._backoff import Margins, backed_off
-from ._grid import switch_reach
+from ._grid import CAPACITIES, FIRST_INTERVALS, switch_reach
 from ._hopping import Hunt, neighbours
 from ._newton import Effort, Optimum, descend, on_all_cores, repeat
 from ._verify import Report, confirmed, verify
@@ -158,7 +158,7 @@ def polish(
             return jax.lax.cond(loop.current.screening, after_screening, after_pass, *found)
         return (after_screening if count > 1 and loop.current.screening else after_pass)(*found)
 
-    hunt = Hunt(*jax.device_put([np.asarray(number) for number in (0, rounds, 0)]))
+    hunt = Hunt(*jax.device_put([np.asarray(number) for number in (0, rounds, 0, 0.0)]))
     loop = _Loop(None, starts, first, hunt, 0, np.asarray(False))
     if traced:
         refine = jax.jit(refine)  # type: ignore[assignment]
@@ -192,12 +192,13 @@ def _hop(
     scale = jnp.clip(
         jnp.abs(best.optimum.cost), *(best.sizes.finish.objectives * jnp.array([1e-3, 1]))
     )
-    hunt, again = hunt.after(ranks, earlier.rank(), scale, model.is_periodic)
+    hunt, again = hunt.after(ranks, earlier.rank(), scale, setup.flow)
     hops = neighbours(model, setup.control, best.design, pool, jax.random.fold_in(key, hunt.rounds))
     screening = _first_pass(setup, True, False)
     # A stronger barrier smooths over other optima, so the rounds alternate.
     barrier = screening.effort.barrier * jnp.where(hunt.rounds % 2, 1.0, 10.0)
-    screening = screening._replace(effort=screening.effort._replace(barrier=barrier))
+    work = jnp.clip(3 * hunt.usual_work, screening.effort.max_work / 8, screening.effort.max_work)
+    screening = screening._replace(effort=screening.effort._replace(barrier=barrier, max_work=work))
     return best, *select(again, (hops, screening), (alone, final)), hunt
 
 
@@ -225,8 +226,11 @@ def _first_pass(setup: Setup, screening: Any, warm: Any) -> Pass:
     rough = Resolution(
         jnp.maximum(accuracy, by_precision(1e-4, 1e-3)), jnp.maximum(8 * setup.typical_steps, 256)
     )
+    is_padded = setup.finds_switches and setup.control.intervals in CAPACITIES
+    groups = group_shape(FIRST_INTERVALS if is_padded else setup.control.intervals)[0]
+    work = jnp.where(screening, 50.0 * groups * jnp.maximum(setup.typical_steps, 64), jnp.inf)
     return Pass(
-        Effort.of(setup.method, screening, warm),
+        Effort.of(setup.method, screening, warm)._replace(max_work=work),
         select(screening, rough, Resolution(accuracy, jnp.asarray(MOST_STEPS))),
         jnp.zeros((setup.control.intervals, setup.flow.samples + 1, setup.typical.path.size)),
         screening,

@@ -150,8 +150,9 @@ def dynamic_surrogate(model: DynamicModel, found: tuple[Setup, Polished]) -> Fie
     program = setup.program(
         outcome.sizes, outcome.intervals, Resolution(jnp.zeros(()), jnp.asarray(MOST_STEPS))
     )
-    memory = outcome.optimum.memory
-    z, cost = _shifted(program, lambda z: program.evaluate_at(z, memory), outcome.optimum)
+    memory = program.for_exact_hessians(outcome.optimum.memory)
+    optimum = outcome.optimum._replace(memory=memory)
+    z, cost = _shifted(program, lambda z: program.evaluate_at(z, memory), optimum)
     design = program.design(z)
     steps = setup.flow.stepper.steps if setup.accuracy is None else program.most_steps_used(memory)
     steps = -(-steps * setup.flow.samples // setup.kept_parts)

@@ -55,7 +55,7 @@ class Checks(NamedTuple):
 
 
 def allowance(scale: Any) -> Any:
-    """A millionth of the scale, and of one unit too unless that is finer than the solver resolves."""
+    """A millionth of the scale, and of one unit too if the solver can resolve that."""
     return jnp.minimum(
         by_precision(1e-6, 1e-3) * scale, jnp.maximum(1e-6, by_precision(1e-8, 1e-3) * scale)
     )

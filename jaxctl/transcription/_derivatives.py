@@ -30,7 +30,7 @@ class Derivatives(eqx.Module):
 
     @abc.abstractmethod
     def factor(self, diagonal: Variables, penalties: Outputs) -> tuple[Any, Bool[Array, ""]]:
-        """Factor `H + diag(diagonal) + J.T @ diag(penalties) @ J`; say if it is positive definite."""
+        """Factor `H + diag(diagonal) + J.T @ diag(penalties) @ J`; say if it is definite."""
 
     @abc.abstractmethod
     def solve(self, factors: Any, right_side: Variables) -> Variables:

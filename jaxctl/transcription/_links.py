@@ -26,6 +26,14 @@ _MOST_FORWARD_INPUTS = 14
 _WORST_ERROR = 3e-3
 
 
+class Counts(NamedTuple):
+    """Each group's steps: for its values, for its Hessian, and to try at the next point."""
+
+    used: Steps
+    rough: Steps
+    following: Steps
+
+
 class Resolution(NamedTuple):
     """The scaled error to aim for over the horizon, and the most steps an interval may take."""
 
@@ -60,48 +68,49 @@ class Links(NamedTuple):
 
         return self._ungrouped(self._map(group, steps))
 
-    def resolved(self, hint: Steps) -> tuple[Float[Array, "links rows"], Steps, Steps]:
-        """The values, the step counts that they took, and a hint for the next evaluation."""
+    def resolved(self, hint: Steps) -> tuple[Float[Array, "links rows"], Counts]:
+        """The values, and the step counts that they took."""
         if self.resolution is None:
-            return self.at(hint), hint, hint
+            return self.at(hint), Counts(hint, hint, hint)
         idle = jnp.all(self._grouped(self.idle), axis=1)
         accuracy = self.resolution.accuracy / jnp.maximum(jnp.sum(~idle), 1)
         most = jnp.maximum(self.resolution.most_steps // self.flow.samples, 2)
 
-        def group(inputs: Array, data: Any, hint: Array, idle: Array) -> tuple[Array, ...]:
+        def group(inputs: Array, data: Any, hint: Array, idle: Array) -> tuple[Array, Counts]:
             return self._climb(inputs, data, hint, idle, Resolution(accuracy, most))
 
-        values, used, following = self._map(group, hint, idle)
-        return self._ungrouped(values), used, following
+        values, counts = self._map(group, hint, idle)
+        return self._ungrouped(values), counts
 
     def derivatives(
-        self, steps: Steps, weights: Float[Array, "links rows"]
+        self, counts: Counts, weights: Float[Array, "links rows"]
     ) -> tuple[Float[Array, "links rows inputs"], Float[Array, "links inputs inputs"]]:
         """Each link's Jacobian, and the Hessian of its rows' weighted sum."""
         count = self.inputs.shape[1]
 
-        def group(inputs: Array, data: Any, steps: Array, weights: Array) -> tuple[Array, Array]:
+        def group(inputs: Array, data: Any, steps: Counts, weights: Array) -> tuple[Array, Array]:
             directions = jnp.broadcast_to(jnp.eye(count)[..., None], (count, *inputs.shape))
-            flow = self._flow(steps, "reverse" if count > _MOST_FORWARD_INPUTS else "forward")
+            flow = self._flow(steps.rough, "reverse" if count > _MOST_FORWARD_INPUTS else "forward")
 
-            def first_order(inputs: Array) -> tuple[Array, Array]:
+            def jacobian(flow: Flow, inputs: Array) -> Array:
+                return push_all(lambda each: self._apply(flow, each, data), inputs, directions)[1]
+
+            def first_order(inputs: Array) -> Array:
                 if count <= _MOST_FORWARD_INPUTS:
-                    return push_all(
-                        lambda inputs: self._apply(flow, inputs, data), inputs, directions
-                    )
-                values, pull = jax.vjp(lambda inputs: self._apply(flow, inputs, data), inputs)
-                return values, pull(weights.T)[0]
+                    return jacobian(flow, inputs)
+                return jax.vjp(lambda each: self._apply(flow, each, data), inputs)[1](weights.T)[0]
 
-            jacobians, second = push_all(first_order, inputs, directions)[1]
+            jacobians = jacobian(self._flow(steps.used, "forward"), inputs)
+            second = push_all(first_order, inputs, directions)[1]
             hessians = jnp.sum(second * weights.T, axis=2) if second.ndim == 4 else second
             return jacobians.transpose(2, 1, 0), hessians.transpose(2, 0, 1)
 
-        jacobians, hessians = self._map(group, steps, self._grouped(weights))
+        jacobians, hessians = self._map(group, counts, self._grouped(weights))
         return self._ungrouped(jacobians), self._ungrouped(hessians)
 
     def _climb(
         self, inputs: Array, data: Any, hint: Array, idle: Array, wanted: Resolution
-    ) -> tuple[Array, ...]:
+    ) -> tuple[Array, Counts]:
         """Double the step count until two results in a row agree."""
         stepper, fewest = self.flow.stepper, jnp.ones(())
         if not stepper.is_implicit:
@@ -134,7 +143,14 @@ class Links(NamedTuple):
         used = (steps // 2).astype(float)
         following = jnp.where(error * 2 ** (stepper.order + 2) < wanted.accuracy, used / 2, used)
         trusted = error <= jnp.maximum(wanted.accuracy, _WORST_ERROR)
-        return jnp.where(trusted, values, jnp.nan).T, used, jnp.maximum(following, 2)
+        # A Hessian costs far more than a Jacobian, and may be far less accurate.
+        slack = jnp.minimum(1e4 * wanted.accuracy, _WORST_ERROR) / error
+        halvings = jnp.clip(
+            jnp.floor(jnp.log2(slack) / stepper.order), 0, 1 if stepper.is_implicit else 3
+        )
+        stable = jnp.maximum(2 * fewest, 1) if not stepper.is_implicit else 1
+        rough = jnp.minimum(used, jnp.maximum(jnp.ceil(used / 2**halvings), stable))
+        return jnp.where(trusted, values, jnp.nan).T, Counts(used, rough, jnp.maximum(following, 2))
 
     def _flow(self, steps: Array, loop: Loop) -> Flow:
         if self.resolution is None:
@@ -147,7 +163,7 @@ class Links(NamedTuple):
         # Links come last, so that derivatives vectorise along them.
         return jax.vmap(lambda *each: self.function(flow, *each), (1, 0), 1)(inputs, data)
 
-    def _map(self, group: Callable[..., Any], *per_group: Array) -> Any:
+    def _map(self, group: Callable[..., Any], *per_group: Any) -> Any:
         inputs = self._grouped(self.inputs).transpose(0, 2, 1)
         return jax.lax.map(
             lambda each: group(*each), (inputs, jax.tree.map(self._grouped, self.data), *per_group)

@@ -18,7 +18,7 @@ from ._chain import ChainDerivatives, fronts_of, split_outputs
 from ._derivatives import Outputs, jacobian_and_hessian
 from ._design import Design, Grid
 from ._goal import Goal
-from ._links import Links, Resolution, group_shape, push_all
+from ._links import Counts, Links, Resolution, group_shape, push_all
 from ._program import Evaluation, Memory, Point, Program
 from ._resources import resource_rows
 from ._scales import Scales
@@ -55,8 +55,9 @@ class MultipleShooting(Program):
     """`z` holds a `Node` for each knot, then the free values and, if periodic, the initial state.
 
     With a `resolution`, each evaluation doubles its step counts until the estimated error meets
-    it, so a search cannot profit from integration error. The memory holds the counts that were
-    used, the counts to try next, and the integrals; `derivatives` needs the point's own.
+    it, so a search cannot profit from integration error. The memory holds the `Counts`, the
+    integrals, and last the steps taken over all the points that led here. `derivatives` needs the
+    point's own.
     """
 
     flow: Flow
@@ -100,25 +101,30 @@ class MultipleShooting(Program):
         return Design(grid, values, self._free(border), node.state * self.sizes.state)
 
     def initial_memory(self) -> Memory:
-        return jnp.zeros(2 * group_shape(self.control.intervals)[0] + self._sum_count)
+        return jnp.zeros(3 * group_shape(self.control.intervals)[0] + self._sum_count + 1)
 
     def evaluate(self, z: Point) -> Evaluation:
         return self.evaluate_near(z, self.initial_memory())[0]
 
     def evaluate_near(self, z: Point, memory: Memory) -> tuple[Evaluation, Memory]:
-        links, used, following = self._links(z).resolved(self._recall(memory)[1])
+        links, counts = self._links(z).resolved(self._recall(memory)[0].following)
         values, sums = self._assemble(z, links)
-        return values, jnp.concatenate([used, following, sums])
+        work = memory[-1:] + self.flow.samples * jnp.sum(counts.used)
+        return values, jnp.concatenate([*counts, sums, work])
 
     def evaluate_at(self, z: Point, memory: Memory) -> Evaluation:
         """The outputs at the memory's step counts, fit for `jax.grad`."""
-        return self._assemble(z, self._links(z).at(self._recall(memory)[0]))[0]
+        return self._assemble(z, self._links(z).at(self._recall(memory)[0].used))[0]
+
+    def for_exact_hessians(self, memory: Memory) -> Memory:
+        used = self._recall(memory)[0].used
+        return memory.at[used.size : 2 * used.size].set(used)
 
     def most_steps_used(self, memory: Memory) -> Int[Array, ""]:
-        return jnp.max(self._recall(memory)[0]).astype(int)
+        return jnp.max(self._recall(memory)[0].used).astype(int)
 
     def derivatives(self, z: Point, memory: Memory, weights: Outputs) -> ChainDerivatives:
-        steps, _, sums = self._recall(memory)
+        steps, sums = self._recall(memory)
         link_weights, end_weights = self.split_outputs(weights)
         (count, rows), size = link_weights.shape, sum(self.node_sizes)
         ends = jacobian_and_hessian(self._scaled_ends, self._end_inputs(z, sums), end_weights)
@@ -197,9 +203,9 @@ class MultipleShooting(Program):
         is_value = np.arange(self.control.node_rows)[:, None] < self.control.value_rows
         return jnp.where((lower == upper) & is_value, lower, rows * self.sizes.control)
 
-    def _recall(self, memory: Memory) -> list[Array]:
+    def _recall(self, memory: Memory) -> tuple[Counts, Vector]:
         groups = group_shape(self.control.intervals)[0]
-        return jnp.split(memory, [groups, 2 * groups])
+        return Counts(*memory[: 3 * groups].reshape(3, groups)), memory[3 * groups : -1]
 
     def _links(self, z: Point) -> Links:
         def speed(inputs: Vector, interval: Interval) -> Float[Array, ""]:

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jaxctl import ControlProblem, Free
+from jaxctl import ControlProblem, Free, PiecewiseConstant
 
 from . import Reference
 
@@ -213,3 +213,10 @@ REFERENCES = {
     "catalyst": Reference(catalyst, -10.09416e-3, -10.0942e-3, "on 10 constant stages"),
     "soaring": Reference(soaring, 0.0635869, 0.0635870),
 }
+
+
+# How near the checked value counts as reaching it, where that is not 1e-4.
+TOLERANCES = {"goddard": 1e-3, "cart-pole": 1e-3, "hypersensitive": 1e-3, "park-ramirez": 5e-4}
+
+# Arguments to `solve`: the catalyst's checked value is for this control.
+SETTINGS = {"catalyst": {"control": PiecewiseConstant(10)}}

@@ -33,7 +33,6 @@ class LineSearch(NamedTuple):
     slack_move: Vector
     change: Vector
     softness: Scalar
-    T: dict
 
     def _measures(self, point: Members, slacks: Vector) -> tuple[Scalar, Scalar, Scalar]:
         """The infeasibility, the cost with its barrier, and the augmented Lagrangian."""
@@ -51,7 +50,7 @@ class LineSearch(NamedTuple):
         slope = self.change[0] - now.barrier * (
             (1 / gaps[0] - 1 / gaps[1]) @ self.move + jnp.sum(self.slack_move / now.slacks)
         )
-        kept = jnp.clip(now.kkt_residual, 1e-4, self.T["kept"])
+        kept = jnp.clip(now.kkt_residual, 1e-4, 1e-2)
         spacing = 4 * jnp.finfo(point.z.dtype).eps * jnp.abs(point.z)
         inset = jnp.where(
             jnp.isfinite(gaps), jnp.maximum(kept * gaps, jnp.minimum(spacing, gaps)), 0.0
@@ -73,7 +72,7 @@ class LineSearch(NamedTuple):
             unfiltered = jnp.all(
                 (new_infeasibility < now.rejected[:, 0]) | (new_cost < now.rejected[:, 1])
             )
-            unfiltered &= new_infeasibility < jnp.maximum(self.T["tmax"], 2 * infeasibility)
+            unfiltered &= new_infeasibility < jnp.maximum(1.0, 2 * infeasibility)
             optimising = (infeasibility < 1e-4) & (-length * slope > infeasibility)
             improved = (new_infeasibility < (1 - 1e-5) * infeasibility) | (
                 new_cost < cost - 1e-5 * infeasibility
@@ -99,17 +98,12 @@ class LineSearch(NamedTuple):
             )
             return trial._replace(count=trial.count + 1)
 
+        # Start within twice the way to the nearest bound, and ten times a variable's size.
+        closing = jnp.append(
+            jnp.stack([-self.move, self.move]) / gaps, -self.slack_move / now.slacks
+        )
         reach = largest(self.move / jnp.maximum(1.0, jnp.abs(point.z)))
-        longest = jnp.minimum(1.0, self.T["reach"] / reach)
-        ftb = (1 - kept) / jnp.maximum(
-            1e-9,
-            jnp.max(
-                jnp.append(jnp.stack([-self.move, self.move]) / gaps, -self.slack_move / now.slacks)
-            ),
-        )
-        longest = jnp.minimum(
-            longest, ftb * jnp.where(self.T["clip"] == 1, 1e30, jnp.maximum(self.T["clip"], 1))
-        )
+        longest = 1 / jnp.maximum(jnp.maximum(1.0, reach / 10), jnp.max(closing) / (2 - 2 * kept))
         first = _Trial(
             point, now.slacks, longest, jnp.zeros((), bool), jnp.zeros((), int), now.rejected
         )

@@ -2,7 +2,6 @@
 
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
@@ -18,26 +17,6 @@ _FILTER_SIZE = 16
 _MOST_STALLS = 6
 # Scaled variables this large mean that the cost has no floor.
 DIVERGED = 1e12
-
-import os
-
-T0 = dict(
-    kappa=10.0,
-    dk=1e-3,
-    push=1e-2,
-    clip=2,
-    lm=3,
-    shrink=0.2,
-    first=1e-4,
-    tmax=1.0,
-    flip=0,
-    aff=1,
-    sw=1e-2,
-    reach=10,
-    grow=5,
-    decay=8,
-    kept=1e-2,
-)
 
 
 class InteriorPoint(Method):
@@ -59,7 +38,6 @@ class InteriorPoint(Method):
     max_steps: int = 300
     tolerance: Any = None
     barrier: Any = 1e-2
-    tune: Any = None
 
     is_local: ClassVar[bool] = True
 
@@ -74,9 +52,8 @@ class InteriorPoint(Method):
         return by_precision(1e-9, 1e-5) if self.tolerance is None else self.tolerance
 
     def init(self, program: Program, start: Members | None, key: PRNGKeyArray) -> State:
-        T = self.tune or T0
         start = starting_point(program, start)
-        push = jnp.clip(self.barrier, by_precision(1e-7, 1e-4), T["push"])
+        push = jnp.clip(self.barrier, by_precision(1e-7, 1e-4), 1e-2)
         inset = push * jnp.minimum(program.upper - program.lower, 1.0)
         z = jnp.clip(start.z, program.lower + inset, program.upper - inset)
         point = Members.evaluate(program, z, start.memory)
@@ -100,7 +77,6 @@ class InteriorPoint(Method):
 
     def step(self, program: Program, state: State, key: PRNGKeyArray) -> State:
         point, now = state.members, state.carry
-        T = self.tune or T0
         _, equalities, inequalities = scaled_outputs(program, point)
         count, gaps = equalities.size, gaps_to_bounds(program, point.z)
         weights = jnp.append(1.0, now.multipliers)
@@ -114,17 +90,14 @@ class InteriorPoint(Method):
 
         duals = now.slack_multipliers
         # Far from feasibility, softer constraints keep the multipliers from exploding.
-        softness = T["dk"] * jnp.minimum(largest(residuals), 1.0) ** 2
-        retry = jnp.where(now.damping > 0, jnp.maximum(now.damping / 4, 1e-12), T["first"])
+        softness = 1e-3 * jnp.minimum(largest(residuals), 1.0) ** 2
+        retry = jnp.where(now.damping > 0, jnp.maximum(now.damping / 4, 1e-12), 1e-4)
         system = NewtonSystem.at(program, derivatives, point.z, now, softness)
-        system = system.factored(
-            jnp.where(estimating, 1.0, now.least_damping),
-            retry,
-            skip=done,
-            T=T,
-            gaps=gaps,
-            estimating=estimating,
-        )
+        # Damping holds back a variable that is near its bound, and barely one that has none.
+        nearest = jnp.min(gaps, axis=0)
+        drag = jnp.where(jnp.isinf(nearest), 1e-2, 1 / jnp.minimum(nearest, 1.0))
+        first, drag = select(estimating, (1.0, 1.0), (now.least_damping, drag))
+        system = system.factored(first, retry, drag, skip=done)
         targets = jnp.append(equalities, inequalities + now.barrier / duals)
         targets = jnp.append(0.0, jnp.where(estimating, 0.0, targets))
         pull, damping = now.barrier / gaps, system.damping
@@ -138,7 +111,7 @@ class InteriorPoint(Method):
         bound_move = pull - now.bound_multipliers * (1 + closing / gaps)
         done |= ~jnp.all(jnp.isfinite(move))
 
-        search = LineSearch(program, point, now, move, slack_move, change, system.softness, T)
+        search = LineSearch(program, point, now, move, slack_move, change, system.softness)
         trial = search.run(skip=done | estimating)
         length = jnp.where(estimating, 1.0, trial.length)
         multipliers = now.multipliers + length * dual_move
@@ -148,10 +121,8 @@ class InteriorPoint(Method):
             bound_duals, now.bound_multipliers, gaps_to_bounds(program, trial.point.z), now.barrier
         )
         # Short steps mean that the quadratic model is trusted too far.
-        hesitant = trial.count > T["lm"]
-        least_damping = jnp.where(
-            hesitant, jnp.maximum(4 * damping, 1e-6), now.least_damping / T["decay"]
-        )
+        hesitant = trial.count > 3
+        least_damping = jnp.where(hesitant, jnp.maximum(4 * damping, 1e-6), now.least_damping / 8)
         following = now._replace(
             multipliers=jnp.append(multipliers[:count], duals),
             bound_multipliers=bound_duals,
@@ -161,21 +132,6 @@ class InteriorPoint(Method):
             rejected=trial.rejected,
             stalls=now.stalls + (~trial.accepted & ~estimating),
         )
-        if "DEBUG" in os.environ:
-            jax.debug.print(
-                "{:3d} f {:.9f} th {:.1e} kkt {:.1e} mu {:.1e} dw {:.1e} |d| {:.1e} a {:.1e} ls {} |y| {:.1e} n {}",
-                state.steps,
-                point.cost,
-                largest(residuals),
-                now.kkt_residual,
-                now.barrier,
-                damping,
-                largest(move),
-                trial.length,
-                trial.count,
-                largest(now.multipliers),
-                point.memory[:3],
-            )
         converged = now.kkt_residual <= 100 * self._tolerance
         best = select(converged | ~_clearly_beats(state.best, trial.point), trial.point, state.best)
         carry = select(done, now, following)
@@ -192,8 +148,7 @@ class InteriorPoint(Method):
         gaps: Array,
         estimating: Array,
     ) -> tuple[Iterate, Bool[Array, ""]]:
-        """Measure the KKT residual, decide whether to stop, and lower the barrier when it is due."""
-        T = self.tune or T0
+        """Measure the KKT residual, decide whether to stop, and lower the barrier if due."""
         duals = now.slack_multipliers
         bounded = jnp.isfinite(gaps)
         products = jnp.append(
@@ -211,10 +166,8 @@ class InteriorPoint(Method):
         # Rounding and integration noise put a floor under the error; give up near it.
         quiet = (error > 0.9 * now.least_error) & (error < 1e3 * self._tolerance)
         stalls = jnp.where(error < 0.5 * now.least_error, 0, now.stalls + quiet)
-        centred = (error <= jnp.maximum(T["kappa"] * now.barrier, self._tolerance)) | (
-            quiet & (stalls > 1)
-        )
-        lowered = jnp.maximum(least, jnp.minimum(T["shrink"] * now.barrier, now.barrier**1.3))
+        centred = (error <= jnp.maximum(10 * now.barrier, self._tolerance)) | (quiet & (stalls > 1))
+        lowered = jnp.maximum(least, jnp.minimum(0.2 * now.barrier, now.barrier**1.3))
         lowering = centred & ~estimating & (now.barrier > least)
         finished = (kkt_residual <= self._tolerance) & (now.barrier <= least)
         now = now._replace(

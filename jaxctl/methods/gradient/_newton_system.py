@@ -72,20 +72,15 @@ class NewtonSystem(NamedTuple):
         return cls(derivatives, stiffness, jnp.append(0.0, 1 / (softness + give)), softness)
 
     def factored(
-        self, first: Scalar, second: Scalar, skip: Any = False, T=None, gaps=None, estimating=False
+        self, first: Scalar, second: Scalar, drag: Any = 1.0, skip: Any = False
     ) -> "NewtonSystem":
-        """Try the dampings `first`, `second`, and then ever more, until the matrix is definite."""
+        """Try the dampings `first`, `second`, and then ever more, until the matrix is definite.
 
-        w, flip, grow = 1.0, 0.0, 5
-        if T is not None:
-            g = jnp.min(gaps, axis=0)
-            w = jnp.where(
-                estimating, 1.0, jnp.where(jnp.isinf(g), T["sw"], jnp.minimum(g, 1.0) ** -T["aff"])
-            )
-            flip, grow = T["flip"], T["grow"]
+        `drag` weighs each variable's damping.
+        """
 
         def factor(damping: Scalar) -> tuple[Any, Array]:
-            diagonal = jnp.sum(self.stiffness, axis=0) + damping * w + by_precision(1e-14, 1e-7)
+            diagonal = jnp.sum(self.stiffness, axis=0) + damping * drag + by_precision(1e-14, 1e-7)
             return self.derivatives.factor(diagonal, self.penalties)
 
         def attempt(search: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -95,7 +90,7 @@ class NewtonSystem(NamedTuple):
                 factors,
                 definite | ~(damping < 1e14),
                 damping,
-                jnp.maximum(grow * damping, second),
+                jnp.maximum(5 * damping, second),
             )
 
         factor = jax.jit(factor)
