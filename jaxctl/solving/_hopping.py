@@ -44,13 +44,12 @@ class Hunt(NamedTuple):
         margin = by_precision(1e-5, 1e-3) * scale
         least = jnp.min(ranks.violation)
         lowest = jnp.min(jnp.where(ranks.violation == least, ranks.cost, jnp.inf))
-        cheaper = (least == 0) & (lowest < best.cost - margin)
+        cheaper = (least <= best.violation) & (least < 1e-20) & (lowest < best.cost - margin)
         is_first = self.rounds == 0
         gained = is_first | cheaper | (least < best.violation / 2)
         target = jnp.where(gained, lowest, best.cost)
-        agreeing = jnp.mean(
-            (ranks.violation == 0) & (ranks.cost < target + 10 * margin), dtype=float
-        )
+        tied = (ranks.violation == 0) & (ranks.cost < target + 10 * margin)
+        agreeing = jnp.mean(tied, dtype=float)
         # A basin that draws many starts is wide. But so is a periodic problem's steady state, and
         # its bang-bang patterns have near-ties, so there hopping goes on while it is cheap.
         costly = jnp.sum(ranks.work) * _step_price(flow) > _COSTLY

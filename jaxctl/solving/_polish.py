@@ -77,12 +77,13 @@ class Outcome(NamedTuple):
     sizes: Scales
     intervals: Interval
     knot_at_limit: Bool[Array, ""]
-    strayed: Bool[Array, ""]
+    suspect: Bool[Array, ""]
+    most_steps: Int[Array, ""]
 
     def rank(self) -> Ranks:
-        """An orbit that the plant cannot reach ranks just behind every other feasible one."""
+        """A suspect result ranks just behind every other feasible one."""
         rank = self.optimum.rank()
-        return rank._replace(violation=jnp.maximum(rank.violation, 1e-30 * self.strayed))
+        return rank._replace(violation=jnp.maximum(rank.violation, 1e-30 * self.suspect))
 
 
 class Polished(NamedTuple):
@@ -198,7 +199,11 @@ def _hop(
     # A stronger barrier smooths over other optima, so the rounds alternate.
     barrier = screening.effort.barrier * jnp.where(hunt.rounds % 2, 1.0, 10.0)
     work = jnp.clip(3 * hunt.usual_work, screening.effort.max_work / 8, screening.effort.max_work)
-    screening = screening._replace(effort=screening.effort._replace(barrier=barrier, max_work=work))
+    steps = jnp.clip(4 * best.most_steps, 64, screening.resolution.most_steps)
+    screening = screening._replace(
+        effort=screening.effort._replace(barrier=barrier, max_work=work),
+        resolution=screening.resolution._replace(most_steps=steps),
+    )
     return best, *select(again, (hops, screening), (alone, final)), hunt
 
 
@@ -228,7 +233,9 @@ def _first_pass(setup: Setup, screening: Any, warm: Any) -> Pass:
     )
     is_padded = setup.finds_switches and setup.control.intervals in CAPACITIES
     groups = group_shape(FIRST_INTERVALS if is_padded else setup.control.intervals)[0]
-    work = jnp.where(screening, 50.0 * groups * jnp.maximum(setup.typical_steps, 64), jnp.inf)
+    work = groups * jnp.where(
+        screening, 50.0 * jnp.maximum(setup.typical_steps, 64), 30.0 * MOST_STEPS
+    )
     return Pass(
         Effort.of(setup.method, screening, warm)._replace(max_work=work),
         select(screening, rough, Resolution(accuracy, jnp.asarray(MOST_STEPS))),
@@ -259,8 +266,12 @@ def _refine(setup: Setup, current: Pass, design: Design) -> Outcome:
     # Knots that have met may have crossed by a rounding error.
     found = found._replace(grid=jax.lax.cummax(jnp.clip(found.grid, 0.0, 1.0)))
     at_limit = jnp.any(jnp.abs(found.grid - design.grid) > 0.99 * reach) & setup.finds_switches
-    strayed = has_strayed(found.states, setup.signs, setup.typical.state)
-    return Outcome(found, optimum, sizes, intervals, at_limit, strayed)
+    suspect = has_strayed(found.states, setup.signs, setup.typical.state)
+    if program.bounds_multipliers:
+        # Where the dynamics are not smooth, a search that never settles can fake any multiplier.
+        suspect |= ~(optimum.iterate.kkt_residual < 1e-2)
+    steps = program.most_steps_used(optimum.memory) * flow.samples
+    return Outcome(found, optimum, sizes, intervals, at_limit, suspect, steps)
 
 
 @jit_glue

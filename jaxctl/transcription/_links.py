@@ -145,10 +145,8 @@ class Links(NamedTuple):
         trusted = error <= jnp.maximum(wanted.accuracy, _WORST_ERROR)
         # A Hessian costs far more than a Jacobian, and may be far less accurate.
         slack = jnp.minimum(1e4 * wanted.accuracy, _WORST_ERROR) / error
-        halvings = jnp.clip(
-            jnp.floor(jnp.log2(slack) / stepper.order), 0, 1 if stepper.is_implicit else 3
-        )
-        stable = jnp.maximum(2 * fewest, 1) if not stepper.is_implicit else 1
+        most, stable = (1, 1) if stepper.is_implicit else (3, jnp.maximum(2 * fewest, 1))
+        halvings = jnp.clip(jnp.floor(jnp.log2(slack) / stepper.order), 0, most)
         rough = jnp.minimum(used, jnp.maximum(jnp.ceil(used / 2**halvings), stable))
         return jnp.where(trusted, values, jnp.nan).T, Counts(used, rough, jnp.maximum(following, 2))
 
