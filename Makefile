@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-slow lint bench
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -14,6 +14,9 @@ demo: $(READY)
 
 test: $(READY)
 	$(BIN)/python -m pytest --quiet --numprocesses 2 --dist loadfile
+
+test-slow: $(READY)
+	$(BIN)/python -m pytest --quiet --numprocesses 2 -m slow
 
 lint: $(READY)
 	$(BIN)/ruff check .

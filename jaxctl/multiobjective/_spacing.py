@@ -51,14 +51,15 @@ def neighbours(points: Points) -> Edges:
 
 
 def outward(points: Points, edges: Edges) -> tuple[Indices, Points]:
-    """The points whose neighbours all lie to one side, and a typical step to the other side."""
+    """The points whose neighbours all lie to one side, and half an edge to the other side."""
     here, there = np.vstack([edges, edges[:, ::-1]]).T
     steps = points[here] - points[there]
     lengths, pull = np.linalg.norm(steps, axis=1), np.zeros_like(points)
     np.add.at(pull, here, steps / (lengths * np.bincount(here)[here])[:, None])
     strength = np.linalg.norm(pull, axis=1)
     rim = np.flatnonzero(strength > _ONE_SIDED)
-    return rim, np.median(lengths) * pull[rim] / strength[rim, None]
+    # The further a goal lies past the rim, the further its solution slides along it.
+    return rim, np.median(lengths) / 2 * pull[rim] / strength[rim, None]
 
 
 def along_curve(points: Points, edges: Edges, is_gap: np.ndarray, count: int) -> Points:

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +12,8 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Int
 
 from .._arrays import take
-from .._devices import AXIS, local_mesh
+from .._compile import compiler_options
+from .._devices import AXIS, core_count, local_mesh
 from ..results._solution import Solution
 from ._recipe import Job, Recipe, Rows, Shared
 
@@ -32,10 +32,7 @@ def _is_vectorised() -> bool:
 
 def _thread_count() -> int:
     """A compiled solve uses one core, so a lone CPU device is called from one thread a core."""
-    if _is_vectorised() or jax.local_device_count() > 1:
-        return 1
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return cores or 1
+    return 1 if _is_vectorised() or jax.local_device_count() > 1 else core_count()
 
 
 def default_batch_size() -> int:
@@ -111,4 +108,5 @@ def _compiled(recipe: Recipe, mesh: Any, vectorised: bool) -> Any:
         solve_block = jax.shard_map(
             solve_block, mesh=mesh, in_specs=(whole, split, split), out_specs=split, check_vma=False
         )
-    return jax.jit(solve_block)
+    level = 0 if jax.config.read("jax_disable_most_optimizations") else 2
+    return jax.jit(solve_block, compiler_options=compiler_options(level))

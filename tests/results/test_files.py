@@ -32,7 +32,9 @@ def with_args(args):
 
 def edited(folder, changes):
     with np.load(FORMAT_1 / "periodic.npz") as archive:
-        entries = {name: value for name, value in {**archive, **changes}.items() if value is not None}
+        entries = {
+            name: value for name, value in {**archive, **changes}.items() if value is not None
+        }
     np.savez(folder / "edited.npz", **entries)
     return folder / "edited.npz"
 

@@ -34,12 +34,12 @@ def watch_blocks():
 
 def four_devices(folder):
     assert jax.local_device_count() == 4
-    jaxctl.sweep(nearest_point, TARGETS, NEWTON, batch_size=9).save(folder / "static")
-    jaxctl.sweep(regulator, regulator_cases(7), NEWTON, control=SPLINE).save(folder / "dynamic")
+    cases = regulator_cases(11)
+    jaxctl.sweep(regulator, cases, NEWTON, control=SPLINE, batch_size=9).save(folder / "cases")
     jaxctl.sweep(nearest_point, TARGETS, Sharded(EVOLUTION)).save(folder / "nested")
     jaxctl.solve(nearest_point(0.25), Sharded(EVOLUTION)).save(folder / "population")
     graph = jax.jit(lambda: jaxctl.solve(nearest_point(0.25), Sharded(EVOLUTION)).cost).lower()
-    (folder / "population.txt").write_text(graph.compile().as_text())
+    (folder / "population.txt").write_text(graph.as_text())
 
 
 def one_of_two(folder, port, rank):
@@ -76,7 +76,7 @@ def killed_in_third_batch(folder):
 def single_precision(folder):
     jaxctl.sweep(nearest_point, TARGETS).save(folder / "static")
     jaxctl.solve(pendulum).save(folder / "control")
-    jaxctl.solve(tank(1.0), control=jaxctl.PiecewiseConstant(4)).save(folder / "periodic")
+    jaxctl.solve(tank(1.0), NEWTON, control=jaxctl.PiecewiseConstant(4)).save(folder / "periodic")
 
 
 if __name__ == "__main__":

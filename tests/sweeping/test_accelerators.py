@@ -4,6 +4,7 @@ import inspect
 import re
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -25,6 +26,7 @@ from tests.sweeping.families import (
 )
 
 ARGUMENTS = {"OptaxMethod": [optax.adam(0.1)], "Sharded": [methods.DifferentialEvolution()]}
+BOUNDS_ONLY = ("OptaxMethod", "ProjectedGradient")
 METHODS = [
     name
     for name, value in vars(methods).items()
@@ -43,10 +45,14 @@ def accelerator():
     _kernel._compiled.cache_clear()
 
 
-def host_calls(traced):
+def host_calls(traced, platform="cuda"):
     """The operations that would leave the GPU: callbacks, transfers and LAPACK."""
-    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    text = traced.lower(lowering_platforms=(platform,)).as_text()
     return set(re.findall(r"@(\w*(?:callback|lapack)\w*)\(|stablehlo\.(send|recv|.*feed)\b", text))
+
+
+def nearest_in_box(target):
+    return jaxctl.StaticProblem(lambda x, args: (x[0] - target) ** 2, (0, 1))
 
 
 def traced_sweep(build, cases, method=None):
@@ -54,8 +60,11 @@ def traced_sweep(build, cases, method=None):
     return _kernel.Kernel(job, job.size).traced()
 
 
-def test_a_host_callback_would_be_noticed():
-    assert host_calls(jax.jit(lambda x: jax.pure_callback(np.sin, x, x)).trace(np.ones(2)))
+def test_host_calls_would_be_noticed():
+    with pytest.raises(ValueError, match="lowering platform cuda"):  # a callback needs the GPU
+        host_calls(jax.jit(lambda x: jax.pure_callback(np.sin, x, x)).trace(np.ones(2)))
+    mixed = jax.jit(lambda x: jax.pure_callback(np.sin, x, x) + jnp.linalg.cholesky(x))
+    assert len(host_calls(mixed.trace(np.eye(2)), "cpu")) == 2
 
 
 @pytest.mark.parametrize(
@@ -70,7 +79,8 @@ def test_the_default_solve_lowers_for_cuda(accelerator, build, cases):
 @pytest.mark.parametrize("name", METHODS)
 def test_every_method_lowers_for_cuda(accelerator, name):
     method = getattr(methods, name)(*ARGUMENTS.get(name, []))
-    assert not host_calls(traced_sweep(nearest_point, TARGETS, method))
+    build = nearest_in_box if name in BOUNDS_ONLY else nearest_point
+    assert not host_calls(traced_sweep(build, TARGETS, method))
 
 
 def test_solves_work_in_32_bits(tmp_path):

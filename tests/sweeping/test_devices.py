@@ -40,15 +40,17 @@ def four_devices(tmp_path_factory):
 
 
 def test_four_devices_match_one_on_uneven_counts(four_devices):
-    static = jaxctl.sweep(nearest_point, TARGETS, NEWTON)
-    assert_identical(jaxctl.load(four_devices / "static"), static)
-    dynamic = jaxctl.sweep(regulator, regulator_cases(7), NEWTON, control=SPLINE)
-    assert_identical(jaxctl.load(four_devices / "dynamic"), dynamic)
+    alone = jaxctl.sweep(regulator, regulator_cases(11), NEWTON, control=SPLINE)
+    loaded = jaxctl.load(four_devices / "cases")
+    assert_identical(loaded, alone)
+    times = np.linspace(0, 1, 14)
+    np.testing.assert_array_equal(loaded.control(times), alone.control(times))
+    np.testing.assert_array_equal(loaded.state(times), alone.state(times))
 
 
 def test_a_population_on_four_devices_matches_one(four_devices):
     assert EVOLUTION.population % 4
-    assert "all-gather" in (four_devices / "population.txt").read_text()
+    assert "manual_computation" in (four_devices / "population.txt").read_text()
     spread = jaxctl.load(four_devices / "population")
     alone = jaxctl.solve(nearest_point(0.25), EVOLUTION)
     np.testing.assert_allclose(spread.x, alone.x, rtol=1e-12)

@@ -1,0 +1,1 @@
+"""Measurements of jaxctl beside its peers. Each module has `run()`, which returns a table."""

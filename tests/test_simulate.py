@@ -1,0 +1,36 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxctl
+from paper_repro.problems.terminal import PENDULUM_SWITCHES, pendulum
+
+
+def test_the_jumps_of_a_python_function_are_found():
+    first, second = PENDULUM_SWITCHES
+    solution = jaxctl.simulate(pendulum, lambda t: -1.0 if first <= t < second else 1.0)
+    assert solution.success and solution.cost == pytest.approx(11.908013767, rel=1e-9)
+
+
+def test_a_control_outside_its_bounds_is_applied_and_reported():
+    solution = jaxctl.simulate(pendulum, 1.5)
+    assert solution.status == "infeasible" and "control_bounds" in str(solution.status)
+    assert solution.violation == pytest.approx(0.5) and solution.control(1.0) == 1.5
+
+
+def test_a_blow_up_is_reported_with_its_time():
+    problem = jaxctl.ControlProblem(lambda t, x, u, args: x**2 + u, [1.0], 2.0, (0, 1))
+    solution = jaxctl.simulate(problem, 0.0, integrator=jaxctl.Integrator())
+    assert solution.status == "integration_failed" and "t = 1" in str(solution.status)
+
+
+@pytest.mark.usefixtures("quick_compilation")
+def test_a_gradient_through_a_simulation():
+    def cost(level):
+        problem = jaxctl.ControlProblem(
+            lambda t, x, u, args: u - x, [0.0], 1.0, (-9, 9), terminal_cost=lambda t, x, args: x[0]
+        )
+        return jaxctl.simulate(problem, lambda t: level * jnp.exp(-t)).cost
+
+    assert jax.jit(jax.grad(cost))(2.0) == pytest.approx(np.exp(-1), rel=1e-7)
