@@ -8,7 +8,12 @@ import numpy as np
 from jaxctl import Free
 
 STAGES, DEGREE = 20, 3
-QUIET = {"print_time": False, "ipopt.print_level": 0, "ipopt.sb": "yes", "show_eval_warnings": False}
+QUIET = {
+    "print_time": False,
+    "ipopt.print_level": 0,
+    "ipopt.sb": "yes",
+    "show_eval_warnings": False,
+}
 _AS_NUMPY = types.SimpleNamespace(array=casadi.vcat, exp=casadi.exp, sin=casadi.sin)
 
 
@@ -93,7 +98,9 @@ class Cycle:
         states, controls = [point[-count - 1 - size : -count - 1]], point[-count - 1 : -1]
         for _ in range(50):
             start = states[-1]
-            states, means = self._roll(self.accurate, start, controls.reshape(STAGES, -1), point[-1])
+            states, means = self._roll(
+                self.accurate, start, controls.reshape(STAGES, -1), point[-1]
+            )
             if np.allclose(states[-1], start, rtol=1e-7, atol=1e-9):
                 break
         return float(np.squeeze(self._cost(means)))

@@ -29,7 +29,9 @@ def row(name):
         solution, seconds = timed(jaxctl.solve, reference.problem, seed=seed, **options)
         cost = float(solution.cost) if solution.success else np.inf
         if solution.success and name not in STATIC:
-            replayed = replay(reference.problem, solution, "LSODA" if name == "catalyst" else "DOP853")
+            replayed = replay(
+                reference.problem, solution, "LSODA" if name == "catalyst" else "DOP853"
+            )
             assert replayed.violation < 1e-6 and abs(replayed.cost / cost - 1) < 1e-6, (name, seed)
         costs.append(cost)
         times.append(seconds)
@@ -39,6 +41,8 @@ def row(name):
 
 
 def run():
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn"), max_tasks_per_child=4) as pool:
+    with ProcessPoolExecutor(
+        2, multiprocessing.get_context("spawn"), max_tasks_per_child=4
+    ) as pool:
         rows = list(pool.map(row, REFERENCES))
     return [("problem", "checked", "best found", "tolerance", "hits", "median time (s)"), *rows]

@@ -70,7 +70,11 @@ def _multiple_shooting():
         states.append(step(states[-1], control))
     reach = np.append(np.full(2 * STAGES, np.inf), np.ones(STAGES))
     limits = {"lbx": -reach, "ubx": reach, "lbg": 0, "ubg": 0}
-    return casadi.nlpsol("loop", "ipopt", program, options), casadi.vcat([*states[1:], controls]), limits
+    return (
+        casadi.nlpsol("loop", "ipopt", program, options),
+        casadi.vcat([*states[1:], controls]),
+        limits,
+    )
 
 
 def run():

@@ -61,7 +61,9 @@ class TestTraced:
     def test_a_warm_start_from_another_grid_and_horizon(self):
         earlier = jaxctl.solve(regulator(0.5, horizon=2.0))
         settings = {"control": jaxctl.PiecewiseLinear(12), "integrator": (diffrax.Tsit5(), 2)}
-        solution = jaxctl.solve(regulator(0.5, horizon=2.2), InteriorPoint(), guess=earlier, **settings)
+        solution = jaxctl.solve(
+            regulator(0.5, horizon=2.2), InteriorPoint(), guess=earlier, **settings
+        )
         assert solution.success and solution.control.knots.size == 13
         assert solution.cost == pytest.approx(riccati(0.5, 2.2), rel=1e-5)
 

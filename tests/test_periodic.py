@@ -13,7 +13,9 @@ STAGES = jaxctl.PiecewiseConstant(20)
 
 
 def cases(*quick):
-    return [name if name in quick else pytest.param(name, marks=pytest.mark.slow) for name in STEADY]
+    return [
+        name if name in quick else pytest.param(name, marks=pytest.mark.slow) for name in STEADY
+    ]
 
 
 @pytest.mark.parametrize("name", cases("P1", "P4", "P10"))
@@ -53,7 +55,9 @@ def test_the_pi_test_predicts_a_small_oscillation():
 
 
 def test_an_unreachable_mean_is_named():
-    problem = dataclasses.replace(P4, resources=[MeanControl(0, equals=3), MeanControl(1, equals=1)])
+    problem = dataclasses.replace(
+        P4, resources=[MeanControl(0, equals=3), MeanControl(1, equals=1)]
+    )
     solution = jaxctl.solve(problem, control=STAGES)
     assert solution.status == "infeasible" and "resources[0]" in str(solution.status)
 

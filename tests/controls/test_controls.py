@@ -20,7 +20,9 @@ def signal_of(control, values, periodic=False):
 
 def test_splines_and_lines_match_scipy_and_numpy():
     values = np.random.default_rng(0).normal(size=6)
-    spline, line = (signal_of(kind(5), values) for kind in (jaxctl.CubicSpline, jaxctl.PiecewiseLinear))
+    spline, line = (
+        signal_of(kind(5), values) for kind in (jaxctl.CubicSpline, jaxctl.PiecewiseLinear)
+    )
     exact = CubicSpline(KNOTS, values, bc_type="natural")
     np.testing.assert_allclose(spline(TIMES)[:, 0], exact(TIMES), atol=1e-12)
     np.testing.assert_allclose(line(TIMES)[:, 0], np.interp(TIMES, KNOTS, values), atol=1e-12)

@@ -79,7 +79,10 @@ def test_a_malformed_call(options, message):
         (lambda: jaxctl.PiecewiseConstant(0), "`intervals` must be at least 1"),
         (lambda: jaxctl.Integrator(steps=2, rtol=1e-3), "not both"),
         (lambda: jaxctl.steady_state(jaxctl.ControlProblem(**GOOD)), "must be a PeriodicProblem"),
-        (lambda: jaxctl.StaticProblem(lambda x, args: x[0], (0, 1), eq_tolerance=-1), "eq_tolerance"),
+        (
+            lambda: jaxctl.StaticProblem(lambda x, args: x[0], (0, 1), eq_tolerance=-1),
+            "eq_tolerance",
+        ),
     ],
 )
 def test_a_malformed_part(build, message):
