@@ -32,13 +32,22 @@ def compiler_options(level: int) -> dict[str, Any]:
     return {name: value for name, value in wanted.items() if _is_supported(name, value)}
 
 
+def _strong(leaf: Any) -> Any:
+    """A weakly typed result would make the next stage compile a second time."""
+    return leaf.astype(leaf.dtype) if getattr(leaf, "weak_type", False) else leaf
+
+
 def _at_level(level: int) -> Callable[[Callable[P, T]], Callable[P, T]]:
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
         nested = eqx.filter_jit(function)  # JAX refuses options below the top level
 
+        @functools.wraps(function)
+        def strongly_typed(*args: P.args, **kwargs: P.kwargs) -> T:
+            return jax.tree.map(_strong, function(*args, **kwargs))
+
         @functools.cache
         def top(options: tuple[tuple[str, Any], ...]) -> Callable[P, T]:
-            return eqx.filter_jit(function, compiler_options=dict(options))
+            return eqx.filter_jit(strongly_typed, compiler_options=dict(options))
 
         @functools.wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> T:

@@ -24,9 +24,9 @@ def regulator(rate, start=1.0, horizon=1.0, state_unit=1.0, control_unit=1.0, co
     )
 
 
-def riccati(rate, time_left):
-    gain = jnp.hypot(rate, 1.0)
-    return 1 / (gain / jnp.tanh(gain * time_left) - rate)
+def riccati(rate, time_left, xp=np):
+    gain = xp.hypot(rate, 1.0)
+    return 1 / (gain / xp.tanh(gain * time_left) - rate)
 
 
 @pytest.mark.parametrize(("rate", "horizon"), [(-1.0, 1.0), (0.5, 2.0), (3.0, 20.0)])
@@ -73,7 +73,7 @@ class TestTraced:
             return solution.cost, solution.status
 
         def exact(case):
-            return case[1] ** 2 * riccati(case[0], case[2])
+            return case[1] ** 2 * riccati(case[0], case[2], jnp)
 
         cases = jnp.array([[0.5, 1.0, 2.0], [-1.0, 2.0, 1.0], [0.5, jnp.nan, 1.0]])
         (costs, status), slopes = jax.jit(jax.vmap(jax.value_and_grad(cost, has_aux=True)))(cases)

@@ -130,7 +130,7 @@ def _check_indices(name: str, call: str, traced: Any, shapes: Sequence[Any]) -> 
         if equation.primitive.name == "dynamic_slice":
             array, *starts = equation.invars
             for start, length in zip(starts, array.aval.shape, strict=True):
-                index = getattr(start, "val", written.get(id(start), 0))
+                index = int(getattr(start, "val", written.get(id(start), 0)))
                 if not -length <= index < length:
                     raise ValueError(
                         f"`{name}` reads index {index} of an array of length {length}. In {call} "

@@ -13,7 +13,7 @@ _NUMBER = object()
 
 
 def layout_of(args: Any, structure: Structure) -> Any:
-    """Nested `[tag, content...]` lists. The numbers are stored apart, in the order of their tags."""
+    """Nested `[tag, content...]` lists. The numbers are stored apart, in their tags' order."""
     fixed = iter(structure.fixed)
 
     def visit(node: Any) -> Any:

@@ -3,9 +3,23 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..dynamics._flow import Flow
+from ..problems._models import PeriodicModel
+from ..transcription._scales import Scales
 from ._verify import Report, allowance
 
 Margins = Float[Array, "intervals samples+1 rows"]
+
+_ROOT_CLEARANCE = 1e-3
+
+
+def first_margins(flow: Flow, intervals: int, typical: Scales) -> Margins:
+    """None, unless multipliers are bounded: they depend on slopes, which a root loses at zero."""
+    model, margins = flow.model, jnp.zeros((intervals, flow.samples + 1, typical.path.size))
+    if not isinstance(model, PeriodicModel) or model.max_multiplier is None:
+        return margins
+    stated = len(model.path_labels)
+    return margins.at[..., stated:].set(_ROOT_CLEARANCE * typical.path[stated:])
 
 
 def backed_off(margins: Margins, report: Report) -> tuple[Margins, Bool[Array, ""]]:

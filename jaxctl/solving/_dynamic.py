@@ -24,7 +24,7 @@ from ._assembly import dynamic_fields, solution_of, without_padding
 from ._direct import solve_directly
 from ._duals import duals_of
 from ._guess import designs_of, dynamic_start, free_values_of, grid_of
-from ._plan import Request, within_budget
+from ._plan import Request, Stages, within_budget
 from ._polish import Polished, Setup, polish
 from ._verify import sample_counts
 
@@ -45,9 +45,13 @@ def solve_dynamic(request: Request) -> tuple[Solution, tuple[Setup, Polished] | 
         and not program.flow.stepper.is_implicit
         and solution.status.name in ("integration_failed", "too_coarse")
     ):
-        request = request._replace(
-            integrator=dataclasses.replace(integrator, stiff=True, steps=None)
-        )
+        integrator = dataclasses.replace(integrator, stiff=True, steps=None)
+        request = request._replace(integrator=integrator)
+        if solution.status == "too_coarse" and optimum is not None:
+            # The search itself got through, and implicit steps are too dear to repeat it.
+            request = request._replace(
+                stages=Stages(None, request.stages.refiner, 1), guess=solution
+            )
         second = _solve_on(request, shooting_program(request))
         if second[0].success:
             return second

@@ -23,7 +23,7 @@ from ..transcription._lifting import intervals_of, lift, point_of, sizes_along
 from ..transcription._links import MOST_STEPS, Resolution, group_shape
 from ..transcription._multiple_shooting import Interval, MultipleShooting
 from ..transcription._scales import Scales
-from ._backoff import Margins, backed_off
+from ._backoff import Margins, backed_off, first_margins
 from ._grid import CAPACITIES, FIRST_INTERVALS, switch_reach
 from ._hopping import Hunt, neighbours
 from ._newton import Effort, Optimum, descend, on_all_cores, repeat
@@ -239,7 +239,7 @@ def _first_pass(setup: Setup, screening: Any, warm: Any) -> Pass:
     return Pass(
         Effort.of(setup.method, screening, warm)._replace(max_work=work),
         select(screening, rough, Resolution(accuracy, jnp.asarray(MOST_STEPS))),
-        jnp.zeros((setup.control.intervals, setup.flow.samples + 1, setup.typical.path.size)),
+        first_margins(setup.flow, setup.control.intervals, setup.typical),
         screening,
         warm & jnp.logical_not(screening),
         jnp.zeros((), bool),

@@ -268,12 +268,13 @@ def _find_nan(
         u = flow.control(piece, (t - piece.start) / piece.width)
         return jnp.concatenate([each.as_written(t, x, u, *arguments) for each in model.along_path])
 
-    # A failed integration stops just short of the trouble, so look a little way ahead too.
+    # A failed integration stops up to one sample short of the trouble, so look ahead too.
     rate = jnp.nan_to_num(outputs(time, x)[: x.size], posinf=0.0, neginf=0.0)
-    ahead = piece.width * jnp.array([0.0, 1e-12, 1e-9, 1e-6])
+    ahead = piece.width / (run.times.shape[1] - 1) * jnp.array([0, 1e-9, 1e-6, 1e-3, 0.5, 1, 2])
     broken = ~jnp.isfinite(jax.vmap(lambda dt: outputs(time + dt, x + dt * rate))(ahead))
     trouble = at_sample | ~jnp.isnan(run.failed_at)
-    return trouble, jnp.any(broken), jnp.argmax(broken.ravel()) % broken.shape[1], time
+    probe, output = jnp.divmod(jnp.argmax(broken.ravel()), broken.shape[1])
+    return trouble, jnp.any(broken), output, time + ahead[probe]
 
 
 def _input_checks(model: DynamicModel, free: FreeValues) -> dict[str, Any]:
