@@ -47,7 +47,8 @@ def _at_level(level: int) -> Callable[[Callable[P, T]], Callable[P, T]]:
 
         @functools.cache
         def top(options: tuple[tuple[str, Any], ...]) -> Callable[P, T]:
-            return eqx.filter_jit(strongly_typed, compiler_options=dict(options))
+            settings: dict[str, Any] = {"compiler_options": dict(options)}
+            return eqx.filter_jit(strongly_typed, **settings)
 
         @functools.wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> T:

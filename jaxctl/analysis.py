@@ -103,10 +103,12 @@ def _steady(
     )
     key = as_key(seed)
     traced = is_traced(static, key)
-    fields, outcome, spent, multipliers = _search(frozen(static), frozen(model.start), key)
+    guess = jnp.asarray(frozen(model.start))
+    fields, outcome, spent, multipliers = _search(frozen(static), guess, key)
     found = solution_of(fields, model_structure, [outcome.optimum.history], spent, traced)
     if traced:
         found = with_derivatives(found, static_surrogate, static, outcome)
+    assert found.x is not None
     fields = _as_periodic(found.args, found.x, found.status, multipliers)
     solution = dataclasses.replace(
         found,

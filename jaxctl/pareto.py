@@ -70,7 +70,7 @@ def pareto(
             "`pareto` cannot run under jit, vmap or grad, since the number of points depends on "
             "the data. Call it eagerly, or trace `solve` on a weighted sum of the costs."
         )
-    extras = ()
+    extras: tuple[Any, ...] = ()
     if isinstance(method, TransDimensional):
         extras = (method.global_control, method.embedded_steps)
         method = Hybrid(method.global_method, method.local_method)
@@ -89,7 +89,7 @@ def _stages(method: Any, model: Any) -> Stages:
         # A trajectory costs far more than a static evaluation, and refinement gains more on it.
         is_dynamic = isinstance(model, DynamicModel)
         population = 128 if is_dynamic or model.objective_count > 2 else 64
-        explorer = ConeEvolution(population, max_steps=40 if is_dynamic else 200)
+        explorer = ConeEvolution(population=population, max_steps=40 if is_dynamic else 200)
         method = dataclasses.replace(method, global_method=explorer)
     return stages_of(method, model)
 

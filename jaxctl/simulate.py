@@ -44,11 +44,8 @@ def simulate(
         raise TypeError("`problem` must be a ControlProblem or a PeriodicProblem to be simulated.")
     check_solution("control", control, model)
     free = _free_values(model, control)
-    start = (
-        control.x0
-        if isinstance(control, Solution) and model.is_periodic
-        else model.initial_state(free)
-    )
+    orbit = control.x0 if isinstance(control, Solution) and model.is_periodic else None
+    start = model.initial_state(free) if orbit is None else orbit
     traced = is_traced(model, control)
     signal, resolved = _as_signal(
         model, control.control if isinstance(control, Solution) else control, free, traced

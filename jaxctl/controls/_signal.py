@@ -38,9 +38,10 @@ class Signal(eqx.Module):
         # An outside integrator calls this thousands of times, and NumPy answers far sooner.
         traced = any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves((self, t)))
         xp: Any = jnp if traced else np
-        t, knots = xp.asarray(t, float), xp.asarray(self.knots)
+        asked, knots = xp.asarray(t, float), xp.asarray(self.knots)
         end = knots[-1]
-        t = xp.where((t < 0) | (t > end), t % end if self.is_periodic else xp.clip(t, 0, end), t)
+        inside = asked % end if self.is_periodic else xp.clip(asked, 0, end)
+        t = xp.where((asked < 0) | (asked > end), inside, asked)
         last = xp.sum(knots < end) - 1  # pieces of no length may trail
         piece = xp.clip(xp.searchsorted(knots, t, side="right") - 1, 0, xp.maximum(last, 0))
         width = knots[piece + 1] - knots[piece]

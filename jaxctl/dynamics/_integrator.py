@@ -110,7 +110,7 @@ class Stepper(eqx.Module):
         return Stepper(dataclasses.replace(self.solver, unrolled=True), self.steps)
 
     def integrate(
-        self, field: Callable[[Array, PyTree], PyTree], start: Any, length: Any, y: PyTree
+        self, field: Callable[[Any, PyTree], PyTree], start: Any, length: Any, y: PyTree
     ) -> PyTree:
         """Advance `dy/ds = field(s, y)` from `start` by `length`. A failed step gives NaN."""
         term = diffrax.ODETerm(lambda s, y, _: field(s, y))

@@ -28,8 +28,8 @@ class Replay(NamedTuple):
 class _WholeSpanFirst(diffrax.PIDController):
     """Tries the whole span first. Passing `dt0` would do, but puts a host callback in the graph."""
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, *rest: Any) -> Any:
-        return super().init(terms, t0, t1, y0, t1 - t0, *rest)
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, *rest: Any, **more: Any) -> Any:
+        return super().init(terms, t0, t1, y0, t1 - t0, *rest, **more)
 
 
 def checking_solver(flow: Flow) -> diffrax.AbstractSolver:

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.core import eval_jaxpr
 from jaxtyping import Array, Int
 
 from .._arrays import take
@@ -21,7 +22,7 @@ def reversible_loop(step: Callable[[Any, T], T], count: Int[Array, ""], first: T
     structure = jax.tree.structure(first)
 
     def closed_step(captured: list[Any], index: Any, carry: T) -> T:
-        leaves = jax.core.eval_jaxpr(traced.jaxpr, captured, index, *jax.tree.leaves(carry))
+        leaves = eval_jaxpr(traced.jaxpr, captured, index, *jax.tree.leaves(carry))
         return jax.tree.unflatten(structure, leaves)
 
     return _loop((list(traced.consts), first), closed_step, count)

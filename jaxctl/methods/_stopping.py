@@ -41,7 +41,7 @@ class _Combination(StoppingRule):
 class StepLimit(StoppingRule):
     """Stop after this many generations or iterations."""
 
-    steps: int
+    steps: int | Array
 
     def __call__(self, state: State, history: History, seconds: Seconds) -> Verdict:
         return state.steps >= self.steps

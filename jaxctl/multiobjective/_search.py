@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray
 from .._arrays import take
 from .._compile import jit_glue
 from ..controls._classes import Control, PiecewiseLinear
-from ..methods._driver import Run, progress_bar, run
+from ..methods._driver import progress_bar, run
 from ..methods._members import Members
 from ..methods._method import with_start
 from ..methods.gradient._interior_point import InteriorPoint
@@ -25,6 +25,7 @@ from ..solving._dynamic import explore, shooting_program
 from ..solving._guess import dynamic_start, static_start
 from ..solving._plan import Request, Stages
 from ..transcription._program import Program
+from ..transcription._single_shooting import SingleShooting
 from ..transcription._static import static_program
 from ._charting import Chart
 from ._direct import GRIDS, Finish, best_members
@@ -117,11 +118,10 @@ def _population(request: Request, plan: Plan, program: Any) -> _Population:
         assert refiner is not None
         searched = Embedded(searched, program, refiner, plan.embedded_steps)
         start = None if start is None else Members.unevaluated(searched, start.z)
-    explored: Run
-    if is_static or plan.embedded_steps:
-        explored = run(explorer, searched, request.key, start, progress=request.progress)
-    else:
+    if isinstance(searched, SingleShooting):
         explored = explore(request, searched, start)
+    else:
+        explored = run(explorer, searched, request.key, start, progress=request.progress)
     members, history = explored.state.members, explored.history
     members = members if members.z.ndim > 1 else members[None]
     if searched is not program:

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ..controls._signal import Signal
@@ -79,7 +80,7 @@ class Solution(eqx.Module):
         return describe(self)
 
     def __repr__(self) -> str:
-        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self))
+        traced = any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(self))
         return "<Solution, traced>" if traced else str(self)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:

@@ -6,6 +6,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._arrays import take
+
 # Saved files hold these positions: add new outcomes at the end.
 _MESSAGES = {
     "success": "feasible, and confirmed by an independent check.",
@@ -80,8 +82,7 @@ class Status(eqx.Module):
         return np.asarray(self.code, dtype)
 
     def __getitem__(self, index: Any) -> "Status":
-        parts = (self.code, self._culprit, self._amount, self._time)
-        return Status(*(part[index] for part in parts), self._labels)
+        return take(self, index)
 
     def __str__(self) -> str:
         if self.code.ndim:

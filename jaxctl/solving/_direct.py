@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from .._arrays import by_precision
@@ -88,7 +87,7 @@ def checked_fields(
         design.free,
         design.states,
         sizes,
-        np.asarray(False),
+        jnp.asarray(False),
         parts,
         kept_parts,
     )

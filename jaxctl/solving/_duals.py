@@ -84,7 +84,7 @@ def duals_of(setup: Setup, outcome: Outcome, integrals: Vector) -> tuple[Signal,
         / sizes.state
     )
 
-    def rate(piece: Piece, density: Vector, position: float, x: Vector, costate: Vector) -> Vector:
+    def rate(piece: Piece, density: Vector, position: Array, x: Vector, costate: Vector) -> Vector:
         def hamiltonian(x: Vector) -> Array:
             inputs = (
                 piece.start + position * piece.width,

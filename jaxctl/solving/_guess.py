@@ -108,11 +108,8 @@ def dynamic_start(guess: Any, program: SingleShooting) -> Members | None:
     free = free_values_of(guess, model, _middle(program))
     grid, memory = grid_of(guess, control), program.initial_memory()
     if isinstance(guess, Solution):
-        guess, horizon, memory = (
-            guess.control,
-            guess.horizon,
-            guess.x0 if model.is_periodic else memory,
-        )
+        memory = guess.x0 if model.is_periodic else memory
+        guess, horizon = guess.control, jnp.asarray(guess.horizon)
     else:
         horizon = model.horizon(free)
     samples = sample_control("guess", guess, horizon * control.positions(grid), model.control_count)

@@ -42,7 +42,7 @@ class Setup(eqx.Module):
     typical: Scales
     signs: Float[Array, " states"]
     method: InteriorPoint
-    accuracy: Scalar | None
+    accuracy: Float[Any, ""] | None
     typical_steps: Int[Array, ""]
     parts: int = eqx.field(static=True)
     kept_parts: int = eqx.field(static=True)
@@ -135,9 +135,11 @@ def polish(
 
     def after_screening(loop: _Loop, outcome: Outcome, ranks: Ranks) -> _Loop:
         earlier = screened(loop, outcome)
-        best, *rest = _hop(setup, loop.hunt, earlier.outcome, outcome, ranks, pool, key)
+        best, hops, following, hunt = _hop(
+            setup, loop.hunt, earlier.outcome, outcome, ranks, pool, key
+        )
         result = earlier._replace(outcome=best, evaluations=_spent(earlier.evaluations, ranks))
-        return _Loop(result, *rest, loop.passes, loop.done)
+        return _Loop(result, hops, following, hunt, loop.passes, loop.done)
 
     def after_pass(loop: _Loop, outcome: Outcome, ranks: Ranks) -> _Loop:
         earlier, current = screened(loop, outcome), loop.current

@@ -79,7 +79,7 @@ def _cost(setup: Setup, result: Polished) -> tuple[float, float]:
     return cost, float(np.clip(abs(cost), 1e-3 * scale, scale))
 
 
-def _after(earlier: Polished, later: Polished, keep_later: bool) -> Polished:
+def _after(earlier: Polished, later: Polished, keep_later: Any) -> Polished:
     spent = np.asarray(earlier.evaluations) + np.asarray(later.evaluations)
     return (later if keep_later else earlier)._replace(evaluations=spent)
 

@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import errors
-from jax.core import Tracer
+from jax.core import Tracer, eval_jaxpr
 
 from .._arrays import is_traced
 from ..problems._arguments import Structure
@@ -98,8 +98,8 @@ class Recipe:
     identity: Any
 
     def solve(self, shared: Shared, row: Rows) -> Solution:
-        traced = jax.core.eval_jaxpr(self.jaxpr, shared.closed_over, *row.cases)
-        problem = _Built(self.model.filled(concrete=shared.model, traced=traced))
+        traced = eval_jaxpr(self.jaxpr, shared.closed_over, *row.cases)
+        problem = _Built(model=self.model.filled(concrete=shared.model, traced=traced))
         solution = solve(problem, **self.settings.filled(concrete=shared.settings), **row.settings)
         return dataclasses.replace(solution, _structure=self.structure)
 

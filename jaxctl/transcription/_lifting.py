@@ -1,5 +1,7 @@
 """Set up multiple shooting round one candidate, scaled by that candidate's own trajectory."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,9 +31,10 @@ def sizes_along(
     controls = polynomial(pieces.coefficients, 0.5)
     used = jnp.max(jnp.where(pieces.width[:, None] > 0, jnp.abs(controls), 0.0), axis=0)
     peak = jnp.max(jnp.nan_to_num(jnp.abs(design.states), posinf=0.0), axis=0)
+    lower, upper = map(jnp.asarray, model.control_bounds)
     variables = (
         jnp.where(peak > 0, jnp.maximum(peak, floor * typical.state), typical.state),
-        variable_scale(used, *map(jnp.asarray, model.control_bounds), typical.control, floor),
+        variable_scale(used, lower, upper, typical.control, floor),
         variable_scale(jnp.abs(design.free), *model.free_bounds, typical.free, floor),
     )
     return measure(model, design.knots(model), design.states, controls, design.free, variables)
@@ -75,9 +78,8 @@ def lift(
     # Values that nothing reads get a dummy range, in which the barrier holds them still.
     idle = _idle(control, intervals)[:, None, None]
     is_value = np.arange(control.node_rows)[:, None] < control.value_rows
-    controls = scaled_bounds(
-        *map(jnp.asarray, control.value_bounds(model.control_bounds)), sizes.control
-    )
+    least, most = map(jnp.asarray, control.value_bounds(model.control_bounds))
+    controls = scaled_bounds(least, most, sizes.control)
     free = scaled_bounds(*model.free_bounds, sizes.free)
     sides = []
     for sign, of_controls, of_free in zip((-1.0, 1.0), controls, free, strict=True):
@@ -87,9 +89,7 @@ def lift(
         nodes = jnp.concatenate([states, of_controls.reshape(count + 1, -1), shifts], axis=1)
         start = jnp.full(model.state_count * model.is_periodic, sign * jnp.inf, float)
         sides.append(jnp.concatenate([nodes.ravel(), of_free, start]))
-    return MultipleShooting(
-        flow, control, sizes, intervals, resolution, goal, moves_knots, *sides, blank
-    ).with_scales()
+    return dataclasses.replace(program, lower=sides[0], upper=sides[1]).with_scales()
 
 
 def _idle(control: Control, intervals: Interval) -> Bool[Array, " knots"]:

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -33,9 +33,14 @@ class Program(eqx.Module):
     A subclass gives these three and `evaluate`. Everything else has a default.
     """
 
-    lower: eqx.AbstractVar[Point]
-    upper: eqx.AbstractVar[Point]
-    scales: eqx.AbstractVar[Evaluation]
+    if TYPE_CHECKING:  # a type checker would count an AbstractVar among a subclass's fields
+        lower: ClassVar[Point]
+        upper: ClassVar[Point]
+        scales: ClassVar[Evaluation]
+    else:
+        lower: eqx.AbstractVar[Point]
+        upper: eqx.AbstractVar[Point]
+        scales: eqx.AbstractVar[Evaluation]
 
     @property
     def size(self) -> int:

@@ -194,8 +194,8 @@ class SingleShooting(Program):
             column, bounds = columns[index], (lower[index], upper[index])
             if key is not None:
                 column = jnp.clip(column, *bounds)
-                for limit in limits:
-                    key, turn = jax.random.split(key)
+                turns = jax.random.split(jax.random.fold_in(key, index), len(limits))
+                for limit, turn in zip(limits, turns, strict=True):
                     column = _resources.reconstruct(
                         column, control.weights(grid), *bounds, limit, turn
                     )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from .._arrays import positive_or, select
 from .._compile import jit_loop
@@ -52,7 +52,7 @@ def survey(
     control: Control,
     stepper: Stepper,
     steps: int | None,
-    accuracy: Float[Array, ""],
+    accuracy: Float[ArrayLike, ""],
     is_rough: bool,
     key: PRNGKeyArray,
 ) -> Survey:
@@ -135,7 +135,7 @@ def _unscaled(flow: Flow, control: Control, is_rough: bool) -> SingleShooting:
         for side, end in zip(hard_bounds(lower, upper), (0.0, 1.0), strict=True)
     )
     nothing = Evaluation(*[jnp.zeros(0)] * 3)
-    sizes = Scales(*[jnp.zeros(0)] * 5, nothing)
+    sizes = Scales(*[jnp.zeros(0)] * 5, finish=nothing)
     margins = jnp.zeros((control.intervals, flow.samples + 1, model.path_count))
     return SingleShooting(
         flow,

@@ -19,7 +19,7 @@ class _Trial(NamedTuple):
     slacks: Vector
     length: Scalar
     accepted: Bool[Array, ""]
-    count: Array
+    tries: Array
     rejected: Float[Array, "entries 2"]
 
 
@@ -88,15 +88,15 @@ class LineSearch(NamedTuple):
                 slacks,
                 length,
                 accepted,
-                trial.count,
+                trial.tries,
                 jnp.where(optimising, now.rejected, entries),
             )
             trial = select(
                 accepted,
                 taken,
-                trial._replace(length=length * jnp.where(trial.count < 3, 0.5, 0.25)),
+                trial._replace(length=length * jnp.where(trial.tries < 3, 0.5, 0.25)),
             )
-            return trial._replace(count=trial.count + 1)
+            return trial._replace(tries=trial.tries + 1)
 
         # Start within twice the way to the nearest bound, and ten times a variable's size.
         closing = jnp.append(
@@ -108,5 +108,5 @@ class LineSearch(NamedTuple):
             point, now.slacks, longest, jnp.zeros((), bool), jnp.zeros((), int), now.rejected
         )
         return jax.lax.while_loop(
-            lambda t: ~skip & ~t.accepted & (t.count < _MOST_BACKTRACKS), attempt, first
+            lambda t: ~skip & ~t.accepted & (t.tries < _MOST_BACKTRACKS), attempt, first
         )

@@ -96,7 +96,7 @@ class InteriorPoint(Method):
         # Damping holds back a variable that is near its bound, and barely one that has none.
         nearest = jnp.min(gaps, axis=0)
         drag = jnp.where(jnp.isinf(nearest), 1e-2, 1 / jnp.minimum(nearest, 1.0))
-        first, drag = select(estimating, (1.0, 1.0), (now.least_damping, drag))
+        first, drag = (jnp.where(estimating, 1.0, each) for each in (now.least_damping, drag))
         system = system.factored(first, retry, drag, skip=done)
         targets = jnp.append(equalities, inequalities + now.barrier / duals)
         targets = jnp.append(0.0, jnp.where(estimating, 0.0, targets))
@@ -121,7 +121,7 @@ class InteriorPoint(Method):
             bound_duals, now.bound_multipliers, gaps_to_bounds(program, trial.point.z), now.barrier
         )
         # Short steps mean that the quadratic model is trusted too far.
-        hesitant = trial.count > 3
+        hesitant = trial.tries > 3
         least_damping = jnp.where(hesitant, jnp.maximum(4 * damping, 1e-6), now.least_damping / 8)
         following = now._replace(
             multipliers=jnp.append(multipliers[:count], duals),
@@ -136,7 +136,7 @@ class InteriorPoint(Method):
         best = select(converged | ~_clearly_beats(state.best, trial.point), trial.point, state.best)
         carry = select(done, now, following)
         return state.advance(
-            trial.point, evaluations=1 + trial.count, carry=carry, done=done, best=best
+            trial.point, evaluations=1 + trial.tries, carry=carry, done=done, best=best
         )
 
     def _review(
