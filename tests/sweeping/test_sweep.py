@@ -1,5 +1,4 @@
 import contextlib
-import signal
 
 import jax
 import jax.numpy as jnp
@@ -118,7 +117,7 @@ def test_ctrl_c_keeps_the_finished_cases(monkeypatch):
     def put_then_interrupt(self, cases, leaves):
         put(self, cases, leaves)
         if self.is_done.sum() == 4:
-            signal.raise_signal(signal.SIGINT)
+            raise KeyboardInterrupt
 
     monkeypatch.setattr(Results, "put", put_then_interrupt)
     with pytest.warns(UserWarning, match="interrupted after 4 of 11"):

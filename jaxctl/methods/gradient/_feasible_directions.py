@@ -104,7 +104,9 @@ class _DirectionMethod(Method):
         worst, was_worst = (jnp.max(each[count:], initial=0.0) for each in (values, carry.values))
         nearer = (trial.violation < here.violation) | (worst < was_worst)
         accepted = jnp.where(here.feasible, improves, nearer & jnp.isfinite(trial.violation))
-        curvature = (descent.weights / norms) @ (gradients - carry.gradients) @ move
+        # Rows that stand for whichever constraints are highest say nothing of curvature.
+        known = len(values) if len(values) - count == here.inequalities.size else count
+        curvature = (descent.weights / norms)[:known] @ (gradients - carry.gradients)[:known] @ move
         spectral = positive_or(distance**2 / curvature, jnp.inf)
         length = jnp.clip(spectral, carry.length / 4, jnp.minimum(4 * carry.length, _LONGEST))
         length = jnp.where(accepted, length, carry.length / 3)
