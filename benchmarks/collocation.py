@@ -14,6 +14,7 @@ QUIET = {
     "ipopt.sb": "yes",
     "show_eval_warnings": False,
 }
+_SILENT = {"show_eval_warnings": False, "disable_internal_warnings": True}
 _AS_NUMPY = types.SimpleNamespace(array=casadi.vcat, exp=casadi.exp, sin=casadi.sin)
 
 
@@ -36,7 +37,12 @@ class Cycle:
         stage["quad"] = rates[1] / STAGES
         self.rough, self.accurate = (
             casadi.integrator(
-                "stage", "cvodes", stage, 0, 1, {"reltol": tolerance, "abstol": tolerance / 100}
+                "stage",
+                "cvodes",
+                stage,
+                0,
+                1,
+                _SILENT | {"reltol": tolerance, "abstol": tolerance / 100},
             ).mapaccum("cycle", STAGES, ["x0"], ["xf"])
             for tolerance in (1e-4, 1e-10)
         )
@@ -76,13 +82,23 @@ class Cycle:
         return averages if objective is None else objective(averages, None)
 
     def _roll(self, integrator, start, controls, period):
-        result = integrator(x0=start, p=np.vstack([controls.T, np.full(STAGES, period)]))
+        try:
+            result = integrator(x0=start, p=np.vstack([controls.T, np.full(STAGES, period)]))
+        except RuntimeError:  # CVODES gave up, so start from a steady guess
+            return np.tile(self.problem.state_guess, (STAGES, 1)), np.full(
+                integrator.size1_out("qf"), np.nan
+            )
         return np.asarray(result["xf"]).T, np.asarray(result["qf"]).sum(axis=1)
 
     def solve_from_random(self, random):
         """The claimed cost and the point, from a random control that is rolled out twice."""
         lower, upper = self.problem.control_bounds
         controls = random.uniform(lower, upper, (STAGES, lower.size))
+        if random.random() < 0.5:  # square waves find fast cycles that noise almost never does
+            turns = (
+                random.integers(1, STAGES // 2 + 1) * (np.arange(STAGES)[:, None] + 0.5) / STAGES
+            )
+            controls = np.where((turns + random.random(lower.size)) % 1 < 0.5, lower, upper)
         period, states = random.uniform(*self.periods), [self.problem.state_guess]
         for _ in range(2):
             states = self._roll(self.rough, states[-1], controls, period)[0]

@@ -28,7 +28,11 @@ def compiler_options(level: int) -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
     level = 0 if jax.config.read("jax_disable_most_optimizations") else level
-    wanted = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": level}
+    wanted = {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_backend_optimization_level": level,
+    }
     return {name: value for name, value in wanted.items() if _is_supported(name, value)}
 
 

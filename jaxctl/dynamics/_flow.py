@@ -1,5 +1,6 @@
 """Integrate a model across control intervals, on steps that never straddle a knot."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import equinox as eqx
@@ -46,7 +47,9 @@ class Flow(eqx.Module):
         return Flow(self.model, stepper, self.samples, self.clips)
 
     def control(self, piece: Piece, position: Time | float) -> ControlVector:
-        u = polynomial(piece.coefficients, position)
+        return self._clipped(polynomial(piece.coefficients, position))
+
+    def _clipped(self, u: ControlVector) -> ControlVector:
         if not self.clips:
             return u
         lower, upper = self.model.control_bounds
@@ -118,9 +121,18 @@ class Flow(eqx.Module):
         # off fast transients. With several parts, the samples must stay evenly spaced.
         graded = self.stepper.is_implicit and self.samples == 1
 
+        # Taken apart outside the loop, each coefficient is one contiguous array over the members.
+        columns = [tuple(column) for column in piece.coefficients.T] if self._splits else None
+
+        def control(position: Time) -> ControlVector:
+            if columns is None:
+                return self.control(piece, position)
+            values = [reduce(lambda u, term: u * position + term, each[::-1]) for each in columns]
+            return self._clipped(jnp.stack(values))
+
         def field(s: Time, y: PyTree) -> PyTree:
             position, pace = (s * s, 2 * s * piece.width) if graded else (s, piece.width)
-            t, u = piece.start + position * piece.width, self.control(piece, position)
+            t, u = piece.start + position * piece.width, control(position)
             rates = self._pack(*self.model.rates(t, self._stacked(y[:count]), u, free))
             return jax.tree.map(lambda rate: pace * rate, rates)
 
