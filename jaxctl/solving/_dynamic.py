@@ -67,11 +67,13 @@ def shooting_program(request: Request) -> SingleShooting:
     is_rough = isinstance(stages.refiner, InteriorPoint)
     accuracy = 1e-2 if is_rough else integrator.rtol or by_precision(1e-6, 1e-4)
 
+    # A local solve from a Solution measures its own scales and steps, so a glance will do.
+    is_warm = is_rough and stages.explorer is None and isinstance(request.guess, Solution)
+    settings = (np.asarray(accuracy), is_rough, request.key, 8 if is_warm else 32)
+
     def surveyed(stiff: bool) -> Any:
         stepper = Stepper.of(integrator.solver, stiff)
-        return survey(
-            model, control, stepper, integrator.steps, np.asarray(accuracy), is_rough, request.key
-        )
+        return survey(model, control, stepper, integrator.steps, *settings)
 
     found = surveyed(bool(integrator.stiff))
     if (

@@ -97,7 +97,11 @@ def polish_static(
         def refine(free: FreeValues) -> StaticOutcome:
             scale, scales = program.sizes_near(free, jnp.where(warm, effort.floor, 1.0))
             local = local_program(program.model, scale, scales, goal)
-            optimum = descend(method, effort, local, local.box.scaled(free))
+            # A large constraint must hold to a millionth of a unit too, not only of its scale.
+            largest_row = jnp.max(jnp.append(scales.equalities, scales.inequalities), initial=1.0)
+            tighter = jnp.clip(by_precision(100.0, jnp.inf) / largest_row, 1e-4, 1.0)
+            own = effort._replace(tolerance=effort.tolerance * jnp.where(warm, tighter, 1.0))
+            optimum = descend(method, own, local, local.box.scaled(free))
             return StaticOutcome(local.free(optimum.z), optimum, scale, scales)
 
         span = jnp.asarray(0), jnp.where(screening, count, 1)

@@ -319,4 +319,4 @@ def sample_counts(flow: Flow, intervals: int, traced: bool) -> tuple[int, int]:
     dense, sparse = parts(1024, 4 * flow.samples), parts(96, 1)
     if not traced:
         return dense, dense
-    return dense if flow.model.path_count else max(sparse, 2), sparse
+    return dense if flow.model.path_count else sparse, sparse

@@ -21,7 +21,6 @@ from ._program import Evaluation
 from ._scales import Scales, measure, variable_scale
 from ._single_shooting import SingleShooting
 
-_MEMBERS = 32
 _MOST_TOTAL_STEPS = 4096
 # Past this many steps, only gross errors are worth more: a kink in the control slows convergence.
 _AMPLE_TOTAL_STEPS = 512
@@ -55,11 +54,12 @@ def survey(
     accuracy: Float[ArrayLike, ""],
     is_rough: bool,
     key: PRNGKeyArray,
+    members: int = 32,
 ) -> Survey:
     """Single shooting at `steps` steps an interval, or at as many as `accuracy` takes."""
     flow = flow_for(model, control, stepper)
     blank = _unscaled(flow, control, is_rough)
-    pieces, frees = jax.vmap(blank.pieces)(blank.sample(key, _MEMBERS))
+    pieces, frees = jax.vmap(blank.pieces)(blank.sample(key, members))
     starts = jax.vmap(model.initial_state)(frees)
 
     def roll(steps: int | Int[Array, ""]) -> Float[Array, "members knots states"]:
@@ -82,7 +82,7 @@ def survey(
         return 2 * steps, fine, chosen
 
     if steps is None:
-        unknown = jnp.full((_MEMBERS, control.intervals + 1, model.state_count), jnp.nan, float)
+        unknown = jnp.full((members, control.intervals + 1, model.state_count), jnp.nan, float)
         most = max(_MOST_TOTAL_STEPS // (flow.samples * control.intervals), 4)
         one = jnp.ones((), int)
         _, last, (count, resolved, states) = jax.lax.while_loop(

@@ -132,7 +132,7 @@ class InteriorPoint(Method):
             rejected=trial.rejected,
             stalls=now.stalls + (~trial.accepted & ~estimating),
         )
-        converged = now.kkt_residual <= 100 * self._tolerance
+        converged = now.kkt_residual <= jnp.maximum(100 * self._tolerance, 1e-7)
         best = select(converged | ~_clearly_beats(state.best, trial.point), trial.point, state.best)
         carry = select(done, now, following)
         return state.advance(
