@@ -20,29 +20,36 @@ SETTINGS = field.SETTINGS | {
 }
 
 
+def is_confirmed(name, solution):
+    method = "LSODA" if name == "catalyst" else "DOP853"
+    replayed = replay(REFERENCES[name].problem, solution, method)
+    agrees = abs(replayed.cost / solution.cost - 1) < 1e-6
+    return agrees and replayed.violation < 1e-6 and replayed.resource_miss <= 1e-9
+
+
 def row(name):
     reference, tolerance = REFERENCES[name], TOLERANCES.get(name, 1e-4)
     seeds = 20 if name in STATIC else 3 if name in field.REFERENCES else 10
-    costs, times = [], []
+    costs, times, refuted = [], [], 0
     for seed in range(seeds):
         options = SETTINGS.get(name, {})
         solution, seconds = timed(jaxctl.solve, reference.problem, seed=seed, **options)
-        cost = float(solution.cost) if solution.success else np.inf
-        if solution.success and name not in STATIC:
-            replayed = replay(
-                reference.problem, solution, "LSODA" if name == "catalyst" else "DOP853"
-            )
-            assert replayed.violation < 1e-6 and abs(replayed.cost / cost - 1) < 1e-6, (name, seed)
-        costs.append(cost)
+        holds = bool(solution.success) and (name in STATIC or is_confirmed(name, solution))
+        refuted += bool(solution.success) and not holds
+        costs.append(float(solution.cost) if holds else np.inf)
         times.append(seconds)
     hits = np.sum(np.array(costs) <= reference.checked + tolerance * abs(reference.checked))
     figures = (f"{reference.checked:.8g}", f"{min(costs):.8g}", f"{tolerance:.1g}")
-    return name, *figures, f"{hits}/{seeds}", f"{np.median(times):.2g}"
+    print(name, f"{hits}/{seeds}", *(f"{cost:.8g}" for cost in costs), flush=True)
+    return name, *figures, f"{hits}/{seeds}", refuted, f"{np.median(times):.2g}"
 
 
 def run():
     with ProcessPoolExecutor(
-        2, multiprocessing.get_context("spawn"), max_tasks_per_child=4
+        2, multiprocessing.get_context("spawn"), max_tasks_per_child=1
     ) as pool:
         rows = list(pool.map(row, REFERENCES))
-    return [("problem", "checked", "best found", "tolerance", "hits", "median time (s)"), *rows]
+    return [
+        ("problem", "checked", "best found", "tolerance", "hits", "refuted", "median time (s)"),
+        *rows,
+    ]

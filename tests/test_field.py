@@ -23,6 +23,15 @@ def test_defaults_reach_the_checked_optimum(name):
     assert cost == pytest.approx(reference.checked, rel=TOLERANCES.get(name, 1e-4))
 
 
+@pytest.mark.slow
+def test_boundary_layers_a_ten_thousandth_of_the_horizon_wide():
+    reference = REFERENCES["hypersensitive"]
+    problem = dataclasses.replace(reference.problem, horizon=10_000)
+    assert confirm(problem, jaxctl.solve(problem)).cost == pytest.approx(
+        reference.checked, rel=1e-4
+    )
+
+
 def test_the_multipliers_of_a_state_limit():
     # The control is -2/(3 l) (1 - t/(3 l)) up to t = 3 l, and the cost is 4/(9 l), for l = 0.1.
     solution = jaxctl.solve(bryson_denham)

@@ -1,5 +1,6 @@
 """Choosing the grid of a default control: where it switches, and where it needs more knots."""
 
+import itertools
 from typing import Any
 
 import jax
@@ -17,6 +18,7 @@ CAPACITIES = (64, 256)
 
 # A step of this share of a control's scale between neighbouring intervals may be a switch.
 _LEAST_JUMP = 0.15
+_MOST_WIDTH_RATIO = 16
 
 Errors = Float[np.ndarray, " intervals"]
 
@@ -59,6 +61,28 @@ def worst_intervals(errors: Errors) -> np.ndarray:
 
 def halved(grid: Float[np.ndarray, " knots"], chosen: np.ndarray) -> Float[np.ndarray, " more"]:
     return np.sort(np.append(grid, ((grid[:-1] + grid[1:]) / 2)[chosen]))
+
+
+def graded(
+    finer: Float[np.ndarray, " more"], grid: Any, chosen: np.ndarray, control: Signal
+) -> Float[np.ndarray, " more"]:
+    """`finer`, with knots at growing distances into a far wider neighbour of a chosen interval.
+
+    A boundary layer may reach just inside it, where halving would change nothing for many levels.
+    """
+    widths, ends = np.diff(grid), np.stack([grid[:-1], grid[1:]], axis=1)
+    values = np.asarray(control(ends @ [[0.99, 0.01], [0.01, 0.99]] * float(control.knots[-1])))
+    gaps = np.minimum(values - np.asarray(control.lower), np.asarray(control.upper) - values)
+    saturated = np.all(gaps <= 1e-4 * np.abs(values).max(axis=(0, 1)), axis=(1, 2))
+    extra = []
+    for index, side in itertools.product(np.flatnonzero(chosen), (-1, 1)):
+        beside = index + side
+        if 0 <= beside < len(widths) and not saturated[beside]:
+            distances = widths[index] * 4.0 ** np.arange(12)
+            if widths[beside] > _MOST_WIDTH_RATIO * widths[index]:
+                distances = distances[distances < widths[beside] / 4]
+                extra.extend(ends[index, max(side, 0)] + side * distances)
+    return np.union1d(finer, extra) if len(finer) + len(extra) <= CAPACITIES[-1] + 1 else finer
 
 
 def changes(before: Signal, after: Signal, grid: Float[np.ndarray, " knots"], scale: Any) -> Errors:

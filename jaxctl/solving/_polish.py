@@ -242,7 +242,7 @@ def _first_pass(setup: Setup, screening: Any, warm: Any) -> Pass:
         Effort.of(setup.method, screening, warm)._replace(max_work=work),
         select(screening, rough, Resolution(accuracy, jnp.asarray(MOST_STEPS))),
         first_margins(setup.flow, setup.control.intervals, setup.typical),
-        screening,
+        jnp.asarray(screening),
         warm & jnp.logical_not(screening),
         jnp.zeros((), bool),
     )

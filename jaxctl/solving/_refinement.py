@@ -18,7 +18,7 @@ from . import _grid
 from ._polish import Polished, Setup, check, polish
 from ._verify import sample_counts
 
-_MOST_LEVELS = 24
+_MOST_LEVELS = 30
 
 Level = tuple[Setup, Polished]
 
@@ -124,16 +124,18 @@ def shorter_cycles(setup: Setup, result: Polished, width: int) -> Iterator[Level
 def finer_grids(setup: Setup, result: Polished, width: int) -> Iterator[Level]:
     """Halve the intervals where halving last changed the control most, until the cost settles."""
     tolerance = by_precision(3e-6, 1e-3)
-    errors, remaining = None, np.inf
+    errors, remaining = np.zeros(0), np.inf
     for _ in range(_MOST_LEVELS):
         design, report = result.outcome.design, result.report
         grid, signal = _grid.active(design.grid), control_of(setup, design)
-        if errors is None or len(errors) != len(grid) - 1:
-            errors = np.ones(len(grid) - 1)
+        is_first = len(errors) != len(grid) - 1
+        errors = np.ones(len(grid) - 1) if is_first else errors
         chosen = _grid.worst_intervals(errors)
         if not chosen.any() or report.status.name not in ("success", "infeasible", "too_coarse"):
             break
-        finer = _grid.halved(grid, chosen)
+        finer = _grid.graded(
+            _grid.halved(grid, chosen), grid, chosen & ~np.asarray(is_first), signal
+        )
         trial_setup = on_grid(setup, _grid.padded(finer))
         state = report.state if _succeeded(result) else design.state_signal(setup.flow.model)
         start = resampled(trial_setup.control, _grid.padded(finer), signal, state, design.free)
@@ -151,14 +153,9 @@ def finer_grids(setup: Setup, result: Polished, width: int) -> Iterator[Level]:
             signal, control_of(trial_setup, trial.outcome.design), finer, report.sizes.control
         )
         # Halving an interval at least quarters its error, and far more than that on a smooth arc.
-        was_split = np.repeat(chosen, 1 + chosen)
-        first_level = np.all(errors == 1)
-        errors = (
-            np.maximum(
-                moved / 4, np.where(was_split | first_level, 0.0, np.repeat(errors, 1 + chosen))
-            )
-            + 1e-300
-        )
+        parents = np.searchsorted(grid, finer[1:]) - 1
+        was_split = np.bincount(parents)[parents] > 1
+        errors = np.maximum(moved / 4, np.where(was_split | is_first, 0, errors[parents])) + 1e-300
         remaining = np.inf
         if _succeeded(result):
             remaining = abs(after - before) * errors.sum() / max(moved.sum(), 1e-300) / size
