@@ -1,9 +1,11 @@
-"""The search's integrator against plain `diffeqsolve` at equal accuracy, and against C."""
+"""The search's integrator against plain `diffeqsolve` and against C, on the very same steps."""
 
 import ctypes
+import os
 import subprocess
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import diffrax
 import jax
@@ -11,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxctl
+from jaxctl._compile import compiler_options
 from jaxctl.dynamics._flow import Flow, pieces_of
 from jaxctl.dynamics._integrator import Stepper
 from jaxctl.problems._problems import model_of
@@ -28,45 +31,61 @@ MODELS = {
 }
 
 
-def compare(name):
+def _inputs(name):
     dynamics, start, horizon, bounds = MODELS[name]
-    start, knots = jnp.asarray(start), jnp.linspace(0, horizon, INTERVALS + 1)
     shape = (MEMBERS, INTERVALS + 1, len(bounds[0]))
     nodes = jnp.asarray(np.random.default_rng(0).uniform(*bounds, shape))
-    model = model_of(jaxctl.ControlProblem(dynamics, start, horizon, bounds))[0]
-    stepper = Stepper.of(None, stiff=False).with_steps(STEPS)
+    return dynamics, jnp.asarray(start), jnp.linspace(0, horizon, INTERVALS + 1), nodes
 
-    def ours(nodes, stepper):
+
+def _timed(function, argument):
+    """The result, and the milliseconds that it takes."""
+    seconds = best_time(lambda: jax.block_until_ready(function(argument)), repeats=50)
+    return np.asarray(function(argument)), 1e3 * seconds
+
+
+def with_jaxctl(name, solver):
+    dynamics, start, knots, nodes = _inputs(name)
+    model = model_of(jaxctl.ControlProblem(dynamics, start, knots[-1], MODELS[name][3]))[0]
+    stepper = Stepper.of(solver, stiff=False).with_steps(STEPS).for_population()
+
+    def end(nodes):
         pieces = pieces_of(knots, jaxctl.PiecewiseLinear(INTERVALS).coefficients(nodes))
         return Flow(model, stepper, 1, False).roll(start, pieces, jnp.zeros(0))[0]
 
-    def plain(nodes, steps):
+    return _population_and_gradient(end, nodes, compiler_options(2))
+
+
+def with_diffeqsolve(name):
+    dynamics, start, knots, nodes = _inputs(name)
+
+    def end(nodes):
         control = diffrax.LinearInterpolation(knots, nodes)
         term = diffrax.ODETerm(lambda t, x, _: dynamics(t, x, control.evaluate(t), None))
-        step = horizon / (INTERVALS * steps)
-        return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, horizon, step, start).ys[0]
+        return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, knots[-1], knots[1] / STEPS, start).ys[
+            0
+        ]
 
-    population = jax.jit(jax.vmap(lambda nodes: ours(nodes, stepper.for_population())))
-    plain_population = jax.jit(jax.vmap(plain, (0, None)))
-    exact = plain_population(nodes, 100)
-    error = jnp.max(jnp.abs(population(nodes) - exact))
-    steps = next(
-        n for n in range(1, 100) if jnp.max(jnp.abs(plain_population(nodes, n) - exact)) <= error
-    )
-    gradient = jax.jit(jax.grad(lambda nodes: jnp.sum(ours(nodes, stepper) ** 2)))
-    plain_gradient = jax.jit(jax.grad(lambda nodes: jnp.sum(plain(nodes, steps) ** 2)))
-    one = nodes[0]
-    np.testing.assert_allclose(gradient(one), plain_gradient(one), rtol=1e-2, atol=1e-5)
-    in_c = _compiled(name, np.asarray(start), horizon, np.asarray(nodes))
-    np.testing.assert_allclose(in_c(), population(nodes), atol=1e-9)
-    calls = (
-        lambda: population(nodes),
-        lambda: plain_population(nodes, steps),
-        in_c,
-        lambda: gradient(one),
-        lambda: plain_gradient(one),
-    )
-    return [1e3 * best_time(lambda call=call: jax.block_until_ready(call())) for call in calls]
+    return _population_and_gradient(end, nodes, {})
+
+
+def _population_and_gradient(end, nodes, options):
+    population = jax.jit(jax.vmap(end), compiler_options=options)
+    gradient = jax.jit(jax.grad(lambda nodes: jnp.sum(end(nodes) ** 2)), compiler_options=options)
+    return _timed(population, nodes), _timed(gradient, nodes[0])
+
+
+def against_c(name):
+    """jaxctl's time over C's, for the default Runge-Kutta method."""
+    _, start, knots, nodes = _inputs(name)
+    ours = with_jaxctl(name, None)[0]
+    in_c = _compiled(name, np.asarray(start), float(knots[-1]), np.asarray(nodes))
+    return _ratio(ours, _timed(lambda _: in_c(), None))
+
+
+def _ratio(first, second):
+    np.testing.assert_allclose(first[0], second[0], atol=1e-9)
+    return first[1] / second[1]
 
 
 def _compiled(name, start, horizon, nodes):
@@ -90,12 +109,15 @@ def _compiled(name, start, horizon, nodes):
 
 
 def run():
-    rows = [
-        ("model", "1,024 trajectories (ms)", "faster than `diffeqsolve` by", "slower than C by")
-    ]
-    rows[0] += ("one gradient (ms)", "faster than `diffeqsolve` by")
+    columns = ("time (ms)", "faster than `diffeqsolve` by", "the same, if it gets the XLA option")
+    rows = [("model", "work", *columns, "time over C's")]
     for name in MODELS:
-        (ours, plain, in_c, gradient, plain_gradient), _ = on_one_core(compare, name)
-        figures = (ours, plain / ours, ours / in_c, gradient, plain_gradient / gradient)
-        rows.append((name, *(f"{figure:.3g}" for figure in figures)))
+        ours = on_one_core(with_jaxctl, name, diffrax.Tsit5())[0]
+        with mock.patch.dict(os.environ, JAXCTL_XLA_FLAGS="0", XLA_FLAGS=""):
+            plain = on_one_core(with_diffeqsolve, name)[0]
+        helped = on_one_core(with_diffeqsolve, name)[0]
+        in_c = (f"{on_one_core(against_c, name)[0]:.2f}", "")
+        for index, work in enumerate(("1,024 trajectories", "one gradient")):
+            ratios = (f"{_ratio(each[index], ours[index]):.1f}" for each in (plain, helped))
+            rows.append((name, work, f"{ours[index][1]:.2g}", *ratios, in_c[index]))
     return rows

@@ -40,7 +40,7 @@ def compilations():
 
 
 @pytest.fixture
-def run_example(tmp_path, monkeypatch, capsys):
+def run_example(tmp_path, monkeypatch, capfd):
     """Run a script of examples/ in an empty folder, and return what it printed."""
 
     def run(name):
@@ -48,7 +48,7 @@ def run_example(tmp_path, monkeypatch, capsys):
         monkeypatch.chdir(tmp_path)
         monkeypatch.setattr(sys, "argv", [path])
         runpy.run_path(path, run_name="__main__")
-        return capsys.readouterr().out
+        return capfd.readouterr().out
 
     return run
 
