@@ -9,8 +9,6 @@ import jaxctl
 from paper_repro.problems import constrained, field, periodic, terminal
 from tests.oracles import replay
 
-from .measuring import timed
-
 STATIC = constrained.references()
 REFERENCES = terminal.REFERENCES | periodic.REFERENCES | field.REFERENCES | STATIC
 TOLERANCES = periodic.TOLERANCES | field.TOLERANCES | terminal.TOLERANCES
@@ -30,18 +28,17 @@ def is_confirmed(name, solution):
 def row(name):
     reference, tolerance = REFERENCES[name], TOLERANCES.get(name, 1e-4)
     seeds = 20 if name in STATIC else 3 if name in field.REFERENCES else 10
-    costs, times, refuted = [], [], 0
+    costs, refuted = [], 0
     for seed in range(seeds):
         options = SETTINGS.get(name, {})
-        solution, seconds = timed(jaxctl.solve, reference.problem, seed=seed, **options)
+        solution = jaxctl.solve(reference.problem, seed=seed, **options)
         holds = bool(solution.success) and (name in STATIC or is_confirmed(name, solution))
         refuted += bool(solution.success) and not holds
         costs.append(float(solution.cost) if holds else np.inf)
-        times.append(seconds)
     hits = np.sum(np.array(costs) <= reference.checked + tolerance * abs(reference.checked))
     figures = (f"{reference.checked:.8g}", f"{min(costs):.8g}", f"{tolerance:.1g}")
     print(name, f"{hits}/{seeds}", *(f"{cost:.8g}" for cost in costs), flush=True)
-    return name, *figures, f"{hits}/{seeds}", refuted, f"{np.median(times):.2g}"
+    return name, *figures, f"{hits}/{seeds}", refuted
 
 
 def run():
@@ -50,6 +47,6 @@ def run():
     ) as pool:
         rows = list(pool.map(row, REFERENCES))
     return [
-        ("problem", "checked", "best found", "tolerance", "hits", "refuted", "median time (s)"),
+        ("problem", "checked", "best found", "tolerance", "hits", "refuted"),
         *rows,
     ]

@@ -36,7 +36,7 @@ class Hybrid(eqx.Module):
     global_method: Method | None = None
     local_method: Method | None = None
     candidates: int = 16
-    rounds: int = 20
+    rounds: int = 30
 
     def __check_init__(self) -> None:
         check_count("candidates", self.candidates)

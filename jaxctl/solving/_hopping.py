@@ -10,20 +10,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._arrays import by_precision, take
+from .._arrays import by_precision, positive_or, select, take
 from ..controls._classes import Control
 from ..dynamics._flow import Flow
 from ..methods._hybrid import Ranks
 from ..problems._models import DynamicModel
 from ..transcription._design import Design
 
-_TILE, _RETUNE, _SLIDE, _COPY, _SPLICE, _SATURATE, _REDRAW = range(7)
-_MOVES = (_TILE, _RETUNE, _SLIDE, _COPY, _SPLICE, _SATURATE, _SLIDE, _REDRAW)
+_TILE, _RETUNE, _SLIDE, _COPY, _SPLICE, _SATURATE, _NUDGE, _REDRAW = range(8)
+_MOVES = (_TILE, _RETUNE, _NUDGE, _SLIDE, _COPY, _SPLICE, _NUDGE, _SATURATE, _SLIDE, _REDRAW)
 # Moves work on whole stages; a finer control is treated as having this many.
 _MOST_STAGES = 40
+_SAMPLES = 120
 _PATIENCE = 3
 # A round that takes more operations than this, about a second's worth, needs a reason.
-_COSTLY = 2e7
+_COSTLY = 4e7
 
 
 class Hunt(NamedTuple):
@@ -31,7 +32,7 @@ class Hunt(NamedTuple):
 
     rounds: Int[Array, ""]
     most_rounds: Int[Array, ""]
-    misses: Int[Array, ""]
+    misses: Float[Array, ""]
     usual_work: Float[Array, ""]
 
     def after(
@@ -54,7 +55,10 @@ class Hunt(NamedTuple):
         # its bang-bang patterns have near-ties, so there hopping goes on while it is cheap.
         costly = jnp.sum(ranks.work) * _step_price(flow) > _COSTLY
         settled = (agreeing >= 0.25) & (costly | (not flow.model.is_periodic))
-        misses = jnp.where(gained, 0, self.misses + 1 + costly) + (agreeing >= 0.75)
+        settled &= is_first | ~gained  # a new best has neighbours of its own
+        # Where few starts find their way back, the landscape is rugged, and a miss says little.
+        miss = jnp.where(costly, 2.0, jnp.where(agreeing < 0.25, 0.5, 1.0))
+        misses = jnp.where(gained, 0.0, self.misses + miss) + (agreeing >= 0.75)
         again = ~settled & (misses < _PATIENCE) & (self.rounds < self.most_rounds)
         usual = jnp.nanmedian(jnp.where(ranks.violation == least, ranks.work, jnp.nan))
         usual = jnp.maximum(self.usual_work, usual)
@@ -77,7 +81,9 @@ def neighbours(
     stages = jnp.clip(jnp.sum(jnp.diff(grid) > 0), 2, _MOST_STAGES)
     lower, upper = map(jnp.asarray, model.control_bounds)
     signal, horizon = best.control_signal(model, control), model.horizon(best.free)
-    cycles = _strongest_harmonic(signal(horizon * (jnp.arange(120) + 0.5) / 120))
+    course = signal(horizon * (jnp.arange(_SAMPLES) + 0.5) / _SAMPLES)
+    course = course / positive_or(jnp.ptp(course, axis=0), 1.0)
+    cycles, jumps = _strongest_harmonic(course), jnp.cumsum((course - jnp.roll(course, 1, 0)) ** 2)
 
     def neighbour(move: Array, draws: Array, each: Array, for_free: Array) -> Design:
         def whole(draw: Array, end: Array | int) -> Array:
@@ -91,12 +97,19 @@ def neighbours(
             [short, stages / cycles, jnp.ceil(short / 3), 1 + whole(draws[2], stages // 2)],
             2 + whole(draws[2], stages - 1),
         )
-        nudge = jnp.where(draws[3] < 0.5, -1, 1) * (1 + (draws[4] < 0.3))
-        retuned = jnp.where((cycles + nudge < 1) | (draws[5] < 0.2), 2 * cycles, cycles + nudge)
+        offset = jnp.where(draws[3] < 0.5, -1, 1) * (1 + (draws[4] < 0.3))
+        retuned = jnp.where((cycles + offset < 1) | (draws[5] < 0.2), 2 * cycles, cycles + offset)
         repeats = jnp.where(move == _TILE, jnp.round(stages / length), retuned)
-        shift = jnp.where(move == _SLIDE, nudge, (move == _COPY) * whole(draws[3], stages))
+        shift = jnp.where(move == _SLIDE, offset, (move == _COPY) * whole(draws[3], stages))
         only_one = (draws[5] < 0.5) & ((move == _SLIDE) | (move == _SATURATE))
         chosen = ~only_one | (jnp.arange(lower.size) == whole(draws[6], lower.size))
+
+        # A nudge moves one switch of one control by a stage, and picks large jumps most often.
+        sample, which = jnp.divmod(jnp.sum(jumps < draws[0] * jumps[-1]), lower.size)
+        later = draws[3] < 0.5
+        nudged = (jnp.round(sample / _SAMPLES * stages) - ~later, 1, jnp.where(later, -1, 1))
+        start, length, shift = select(move == _NUDGE, nudged, (start, length, shift))
+        chosen = jnp.where(move == _NUDGE, jnp.arange(lower.size) == which, chosen)
 
         def inside(times: Array) -> Array:
             return (times * stages - start) % stages < length
@@ -117,7 +130,9 @@ def neighbours(
         samples = jnp.where(patched & inside(times)[:, None] & chosen, patch, samples)
 
         # A cycle's states move with its control. A trajectory's must still start from x0.
-        moved = jnp.where(model.is_periodic & (move != _SLIDE), source(grid), horizon * grid)
+        moved = jnp.where(
+            model.is_periodic & (move != _SLIDE) & (move != _NUDGE), source(grid), horizon * grid
+        )
         least, most = model.free_bounds
         drawn = least + (most - least) * jnp.clip(1.4 * for_free - 0.2, 0, 1)
         free = jnp.where(jnp.isfinite(drawn), drawn, other.free)
@@ -133,8 +148,7 @@ def neighbours(
 
 
 def _strongest_harmonic(samples: Float[Array, "times controls"]) -> Int[Array, ""]:
-    spread = jnp.std(samples, axis=0)
-    samples = samples / jnp.where(spread > 0, spread, 1.0)
+    samples = samples / positive_or(jnp.std(samples, axis=0), 1.0)
     harmonics = jnp.arange(1, _MOST_STAGES // 2 + 1)
     angles = 2 * jnp.pi * harmonics[:, None] * jnp.arange(len(samples)) / len(samples)
     power = (jnp.cos(angles) @ samples) ** 2 + (jnp.sin(angles) @ samples) ** 2

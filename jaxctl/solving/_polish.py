@@ -161,7 +161,7 @@ def polish(
             return jax.lax.cond(loop.current.screening, after_screening, after_pass, *found)
         return (after_screening if count > 1 and loop.current.screening else after_pass)(*found)
 
-    hunt = Hunt(*jax.device_put([np.asarray(number) for number in (0, rounds, 0, 0.0)]))
+    hunt = Hunt(*jax.device_put([np.asarray(number) for number in (0, rounds, 0.0, 0.0)]))
     loop = _Loop(None, starts, first, hunt, 0, np.asarray(False))
     if traced:
         refine = jax.jit(refine)  # type: ignore[assignment]
