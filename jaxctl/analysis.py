@@ -13,6 +13,7 @@ from ._compile import jit_glue, jit_loop
 from .controls._signal import Signal
 from .methods.gradient._interior_point import InteriorPoint
 from .problems._models import PeriodicModel, StaticModel
+from .problems._numbers import Free
 from .problems._problems import PeriodicProblem, StaticProblem, model_of
 from .results._pi_test import PiTest
 from .results._solution import Solution
@@ -22,6 +23,7 @@ from .solving._plan import as_key
 from .solving._sensitivity import static_surrogate, with_derivatives
 from .solving._static import StaticOutcome, checked_fields, duals_of, polish_static
 from .transcription._box import Box
+from .transcription._branch import LEEWAY, kept_signs
 from .transcription._resources import resource_rows
 from .transcription._static import StaticProgram, static_program
 
@@ -103,8 +105,7 @@ def _steady(
     )
     key = as_key(seed)
     traced = is_traced(static, key)
-    guess = jnp.asarray(frozen(model.start))
-    fields, outcome, spent, multipliers = _search(frozen(static), guess, key)
+    fields, outcome, spent, multipliers = _search(*frozen((static, model)), key)
     found = solution_of(fields, model_structure, [outcome.optimum.history], spent, traced)
     if traced:
         found = with_derivatives(found, static_surrogate, static, outcome)
@@ -121,13 +122,21 @@ def _steady(
 
 
 @jit_loop
-def _search(static: StaticModel, guess: Vector, key: PRNGKeyArray) -> tuple[Any, ...]:
-    program = static_program(static, key)
+def _search(static: StaticModel, model: PeriodicModel, key: PRNGKeyArray) -> tuple[Any, ...]:
+    program, guess = static_program(static, key), jnp.asarray(model.start)
     first = static.free_count - static.bounds.lower.size
     states, size = slice(first, first + guess.size), positive_or(jnp.abs(guess), 1.0)
     box = Box(
         program.box.offset.at[states].set(guess - size), program.box.width.at[states].set(2 * size)
     )
+    # As with orbits, a steady state that the plant cannot reach from the guess does not count.
+    sides = zip(model.control_bounds, model.free_bounds, strict=True)
+    least, most = (jnp.append(*side) for side in sides)
+    signs = kept_signs(model, Box.within(least, most, 1.0), size, key)
+    signs, leeway = (jnp.pad(each, (0, model.control_count)) for each in (signs, LEEWAY * size))
+    lower = jnp.where(signs > 0, -leeway, static.bounds.lower)
+    upper = jnp.where(signs < 0, leeway, static.bounds.upper)
+    static = dataclasses.replace(static, bounds=Free(lower, upper))
     program = StaticProgram(static, box, program.lower, program.upper, program.scales)
     draws = jax.random.uniform(key, (_STARTS, program.size))
     # From the guess itself to several times it, keeping the sign of a state that has one.

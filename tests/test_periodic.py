@@ -29,7 +29,7 @@ def test_defaults_reach_the_checked_cycle(name):
     np.testing.assert_allclose(moduli, replayed.multipliers, rtol=1e-4, atol=1e-6)
 
 
-@pytest.mark.parametrize("name", cases("P1", "P4", "P10"))
+@pytest.mark.parametrize("name", cases("P1", "P2", "P3", "P10"))
 def test_steady_values(name):
     steady = jaxctl.steady_state(REFERENCES[name].problem)
     assert steady.success and steady.cost == pytest.approx(STEADY[name], abs=1e-6)

@@ -115,7 +115,9 @@ def _run_in_chunks(
                 # The first chunk's time is mostly compilation.
                 elapsed = time.perf_counter() - began if taken else 0.0
                 seconds += elapsed
-                chunk = max(1, int(chunk * min(8.0, _CHUNK_SECONDS / max(elapsed, 1e-6))))
+                chunk = max(
+                    1, int(chunk * min(32.0 if taken else 8.0, _CHUNK_SECONDS / max(elapsed, 1e-6)))
+                )
                 if not bar.disable:
                     bar.set_postfix_str(f"cost {float(current.state.best.cost):.8g}", False)
                 bar.update(int(current.state.steps) - taken)

@@ -19,7 +19,7 @@ from ..methods._method import State
 from ..methods._stopping import Seconds, StoppingRule, Verdict
 from ..methods.gradient._interior_point import DIVERGED, InteriorPoint, Iterate
 from ..results._history import History
-from ..transcription._program import Memory, Point, Program
+from ..transcription._program import Evaluation, Memory, Point, Program
 
 T = TypeVar("T")
 Scalar = Float[Array, ""]
@@ -85,6 +85,11 @@ class Optimum(NamedTuple):
         return Ranks(violation, self.cost, self.evaluations, jnp.sum(self.memory[-1:]))
 
 
+def scaled_violation(values: Evaluation | Members, scales: Evaluation) -> Scalar:
+    missed = jnp.abs(values.equalities) / scales.equalities
+    return jnp.max(jnp.append(missed, values.inequalities / scales.inequalities), initial=0.0)
+
+
 def descend(method: InteriorPoint, effort: Effort, program: Program, z: Point) -> Optimum:
     limit = _Spent(effort)
     stop = limit if method.stop is None else limit | method.stop
@@ -92,12 +97,10 @@ def descend(method: InteriorPoint, effort: Effort, program: Program, z: Point) -
         method, barrier=effort.barrier, tolerance=effort.tolerance, stop=stop
     )
     result = run(method, program, jax.random.key(0), Members.unevaluated(program, z))
-    state, scales = result.state, program.scales
-    best = state.best
-    excess = jnp.append(
-        jnp.abs(best.equalities) / scales.equalities, best.inequalities / scales.inequalities
+    state, best = result.state, result.state.best
+    violation = jnp.where(
+        jnp.isfinite(best.violation), scaled_violation(best, program.scales), jnp.inf
     )
-    violation = jnp.where(jnp.isfinite(best.violation), jnp.max(excess, initial=0.0), jnp.inf)
     # The multipliers are those of the last point, which is the best one unless the run failed.
     residual = jnp.where(jnp.all(best.z == state.members.z), state.carry.kkt_residual, jnp.inf)
     iterate = state.carry._replace(kkt_residual=residual)

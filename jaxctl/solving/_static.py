@@ -22,7 +22,7 @@ from ..transcription._program import Evaluation
 from ..transcription._static import StaticProgram, local_program, static_program
 from ._assembly import solution_of
 from ._guess import static_start
-from ._newton import Effort, Optimum, descend
+from ._newton import Effort, Optimum, descend, scaled_violation
 from ._plan import Request
 from ._verify import allowance, judge, overruled, timeless, with_input_checks
 
@@ -95,14 +95,21 @@ def polish_static(
         effort = Effort.of(method, screening, warm)
 
         def refine(free: FreeValues) -> StaticOutcome:
-            scale, scales = program.sizes_near(free, jnp.where(warm, effort.floor, 1.0))
+            floor = jnp.where(warm, effort.floor, 1.0)
+            scale, scales = program.sizes_near(free, floor)
             local = local_program(program.model, scale, scales, goal)
             # A large constraint must hold to a millionth of a unit too, not only of its scale.
             largest_row = jnp.max(jnp.append(scales.equalities, scales.inequalities), initial=1.0)
             tighter = jnp.clip(by_precision(100.0, jnp.inf) / largest_row, 1e-4, 1.0)
             own = effort._replace(tolerance=effort.tolerance * jnp.where(warm, tighter, 1.0))
             optimum = descend(method, own, local, local.box.scaled(free))
-            return StaticOutcome(local.free(optimum.z), optimum, scale, scales)
+            # Scales from a start on a steep slope can make any miss look small where it ends.
+            found = local.free(optimum.z)
+            miss = scaled_violation(
+                program.model.evaluate(found), program.sizes_near(found, floor)[1]
+            )
+            optimum = optimum._replace(violation=jnp.fmax(optimum.violation, miss))
+            return StaticOutcome(found, optimum, scale, scales)
 
         span = jnp.asarray(0), jnp.where(screening, count, 1)
         best, ranks = best_of(refine, lambda each: each.optimum.rank(), starts, *span)

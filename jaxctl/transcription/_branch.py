@@ -12,6 +12,8 @@ from ..problems._models import DynamicModel, StateVector
 from ._box import Box
 
 _PROBES = 128
+# How far past zero a state may go, over its scale, so that zero itself is no edge.
+LEEWAY = 1e-2
 
 
 def kept_signs(model: DynamicModel, box: Box, scale: StateVector, key: PRNGKeyArray) -> StateVector:
@@ -42,4 +44,4 @@ def kept_signs(model: DynamicModel, box: Box, scale: StateVector, key: PRNGKeyAr
 def has_strayed(
     states: Float[Array, "*times states"], signs: StateVector, scale: StateVector
 ) -> Bool[Array, ""]:
-    return jnp.any(signs * states < -1e-2 * scale)
+    return jnp.any(signs * states < -LEEWAY * scale)

@@ -56,7 +56,8 @@ class NormalMutation(Mutation):
         check_between("scale", self.scale, 0, strict=True)
 
     def propose(self, z: Points, progress: Progress, key: PRNGKeyArray) -> Points:
-        return z + self.scale * jax.random.normal(key, z.shape)
+        # Noise needs no more than 32 bits, in which a CPU vectorises it.
+        return z + self.scale * jax.random.normal(key, z.shape, jnp.float32).astype(z.dtype)
 
 
 class CauchyMutation(Mutation):

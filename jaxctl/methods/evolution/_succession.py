@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._arrays import concatenate
+from ..._arrays import concatenate, select
 from ..._checks import check_count
 from .._members import Members
 from .._settings import check_between, check_choice
@@ -92,6 +92,11 @@ class Elitist(Succession):
         size = parents.cost.size
         if self.count >= size:
             raise ValueError(f"`count` must be less than the population, {size}.")
+        if self.count == 1:  # the usual case needs no ordering
+            elite, judged = parents.best(), judge(children)
+            is_worst = judged.violation == jnp.max(judged.violation)
+            worst = jnp.arange(size) == jnp.argmax(jnp.where(is_worst, judged.cost, -jnp.inf))
+            return select(worst & elite.beats(children.best()), elite[None], children)
         elite, rivals = best_first(parents)[: self.count], best_first(children)[: self.count]
         ranked = size + best_first(judge(children))
         last = jnp.where(parents[elite].beats(children[rivals]), elite, ranked[::-1][: self.count])
