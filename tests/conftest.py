@@ -54,13 +54,13 @@ def run_example(tmp_path, monkeypatch, capfd):
 
 
 @pytest.fixture
-def run_page(tmp_path, monkeypatch, capsys):
+def run_page(tmp_path, monkeypatch, capfd):
     """Run a page's Python blocks as one script in an empty folder, and return what it printed."""
 
     def run(page):
         blocks = re.findall(r"^```python\n(.*?)^```", (ROOT / page).read_text(), re.S | re.M)
         monkeypatch.chdir(tmp_path)
         exec(compile("\n".join(blocks), page, "exec"), {"__name__": "page"})
-        return capsys.readouterr().out
+        return capfd.readouterr().out
 
     return run

@@ -88,7 +88,7 @@ def test_a_system_with_no_orbit():
 def test_a_repeated_cycle_is_reduced_to_its_shortest_period():
     # With 2 stages a cycle, the best cycle of period 0.1 can be repeated up to 10 times.
     solution = jaxctl.solve(dataclasses.replace(P1, period=Free(0.1, 1.0)), control=STAGES)
-    assert solution.success and solution.horizon == pytest.approx(0.1)
+    assert solution.success and solution.horizon == 0.1
 
 
 @pytest.mark.slow

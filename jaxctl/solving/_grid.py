@@ -93,13 +93,12 @@ def changes(before: Signal, after: Signal, grid: Float[np.ndarray, " knots"], sc
     return np.diff(grid) * (np.sum(((new - old) / np.asarray(scale)) ** 2, axis=2) @ weights) / 2
 
 
-def snapped(design: Design, bounds: Any, scale: Any, keep: list[int]) -> Design:
-    """Put values that an interior method left just inside a bound on it, but for `keep`."""
-    values = np.array(design.values)
-    near = 1e-6 * np.asarray(scale) * ~np.isin(np.arange(values.shape[1]), keep)
+def snapped(values: Any, bounds: Any, scale: Any) -> Any:
+    """Put values that an interior method left just inside a bound on it."""
+    values, near = np.array(values), 1e-6 * np.asarray(scale)
     for bound in map(np.asarray, bounds):
         values = np.where(np.abs(values - bound) < near, bound, values)
-    return design._replace(values=values)  # type: ignore[arg-type]
+    return values
 
 
 def simplified(signal: Signal, merge: bool) -> Signal:

@@ -180,21 +180,23 @@ def tidied(setup: Setup, result: Polished, width: int) -> Iterator[Level]:
         return
     model, design, report = setup.flow.model, result.outcome.design, result.report
     if not setup.control.may_overshoot:
-        design = _grid.snapped(
-            design,
-            model.control_bounds,
-            report.sizes.control,
-            [each.index for each in model.resources],
-        )
+        scale = np.array(report.sizes.control)
+        scale[[each.index for each in model.resources]] = 0  # their means must stay exact
+        design = design._replace(values=_grid.snapped(design.values, model.control_bounds, scale))
+    candidates = [design, result.outcome.design]
+    # The cost may barely depend on a free value, and then the barrier holds it further off.
+    free = _grid.snapped(design.free, model.free_bounds, 10 * np.abs(design.free))
+    if np.any(free != np.asarray(design.free)):
+        candidates.insert(0, design._replace(free=free))
     if report.interpolation_error > by_precision(1e-6, 1e-3):
         setup = dataclasses.replace(setup, parts=8 * setup.parts, kept_parts=8 * setup.parts)
-    for candidate in (design, result.outcome.design):
+    for candidate in candidates:
         tidy = result._replace(
             outcome=result.outcome._replace(design=candidate),
             report=check(setup, candidate, result.restarted),
         )
         (before, size), (after, _) = _cost(setup, result), _cost(setup, tidy)
-        harmless = tidy.report.violation <= max(10 * float(report.violation), 1e-9)
+        harmless = tidy.report.violation <= max(10 * float(report.violation), 1e-8)
         if _succeeded(tidy) and after <= before + 1e-8 * size and harmless:
             yield setup, tidy
             return

@@ -134,7 +134,9 @@ def nearest_by_sqp(trial, index):
     given, cap = root * trial.given[:, index], trial.levels[2 if index == 2 else 4]
     constraints = [dict(type="ineq", fun=lambda v: cap - v @ v, jac=lambda v: -2 * v)]
     if index == 3:
-        constraints += [dict(type="eq", fun=lambda v: root @ v - trial.levels[3])]
+        constraints += [
+            dict(type="eq", fun=lambda v: root @ v - trial.levels[3], jac=lambda v: root)
+        ]
     found = minimize(
         lambda v: ((v - given) @ (v - given) / 2, v - given),
         root,
