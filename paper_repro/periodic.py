@@ -78,7 +78,9 @@ def _run_example(name: str, quick: bool, output: Path) -> dict:
     if name in EVOLUTION:
         method = dataclasses.replace(EVOLUTION[name], max_steps=100) if quick else EVOLUTION[name]
         runs["evolution"] = timed(solve_once, problem, method, STAGES)
-        local, guess = ShiftedPenalty(max_steps=1000), runs["evolution"][0]
+        # P9's equality takes longer to meet.
+        local = ShiftedPenalty(max_steps=5000 if name == "P9" else 1000)
+        guess = runs["evolution"][0]
     else:
         local, guess = ProjectedGradient(), _disturbed(runs["steady"][0], problem.period)
     runs["gradient"] = timed(jaxctl.solve, problem, local, control=STAGES, guess=guess)

@@ -44,9 +44,10 @@ def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tupl
     return result, f"{time.perf_counter() - began:.1f}"
 
 
-def solve_once(problem: Any, method: Any, control: Any) -> Any:
+def solve_once(problem: Any, method: Any, control: Any, integrator: Any = None) -> Any:
     """Solve under jit, where a search is not repeated on finer steps, to keep a paper's budget."""
-    return jax.jit(lambda seed: jaxctl.solve(problem, method, control=control, seed=seed))(0)
+    options = {"control": control, "integrator": integrator}
+    return jax.jit(lambda seed: jaxctl.solve(problem, method, seed=seed, **options))(0)
 
 
 def panels(rows: int, columns: int) -> tuple[Any, Any]:

@@ -15,6 +15,8 @@ SETUPS = {
     "drive": (jaxctl.PiecewiseLinear(20), SwarmHybrid(penalty_weight=25)),
     "landing": (jaxctl.PiecewiseLinear(15, node_bounds=(0, 0.8)), SwarmHybrid(penalty_weight=10)),
 }
+# The paper's step of 1e-4. The other two problems are resolved on far fewer steps.
+INTEGRATORS = {"landing": jaxctl.Integrator(steps=146)}
 
 
 def main(quick: bool, output: Path) -> None:
@@ -23,7 +25,9 @@ def main(quick: bool, output: Path) -> None:
         reference, (control, swarm) = REFERENCES[name], SETUPS[name]
         if quick:
             swarm = dataclasses.replace(swarm, population=128, transformations=64, max_steps=200)
-        runs = {"swarm": timed(solve_once, reference.problem, swarm, control)}
+        runs = {
+            "swarm": timed(solve_once, reference.problem, swarm, control, INTEGRATORS.get(name))
+        }
         if not quick:
             runs["default"] = timed(jaxctl.solve, reference.problem)
         for method, (solution, seconds) in runs.items():

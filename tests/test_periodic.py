@@ -43,6 +43,9 @@ def test_an_unstable_steady_state_shows_in_its_multipliers():
 def test_the_pi_test_predicts_a_small_oscillation():
     test = jaxctl.pi_test(P1)
     assert test.cycling_helps and test.period > 0
+    assert "the faster the better" in test.verdict
+    backwards = dataclasses.replace(test, curve=test.curve[::-1])
+    assert "the slower the better" in backwards.verdict
     frequency, size = 6.0, 0.02
     (curve,) = jaxctl.pi_test(P1, frequencies=[frequency]).curve
     level = float(test.steady.control(0.0)[0])

@@ -106,3 +106,18 @@ def test_the_example_and_the_readme(run_example, run_page):
 
 def test_the_tutorial(run_page):
     assert "success" in run_page("docs/tutorial.md")
+
+
+@pytest.mark.usefixtures("quick_compilation")
+def test_a_member_that_breaks_the_integrator_does_not_win():
+    """The state only decays, but with a control near 0.6 explicit steps make it explode."""
+    problem = jaxctl.ControlProblem(
+        lambda t, x, u, args: -(1 + 1e3 * jnp.exp(-(((u - 0.6) / 0.01) ** 2))) * x,
+        [1.0],
+        1.0,
+        (0, 1),
+        terminal_cost=lambda t, x, args: -(x[0] ** 2),
+    )
+    method, control = jaxctl.methods.DifferentialEvolution(32, 20), jaxctl.PiecewiseConstant(2)
+    solution = jax.jit(lambda: jaxctl.solve(problem, method, control=control))()
+    assert solution.success and solution.cost == pytest.approx(-np.exp(-2), rel=1e-5)

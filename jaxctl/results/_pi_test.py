@@ -48,8 +48,10 @@ class PiTest:
             )
         if not self.cycling_helps:
             return "Small oscillations do not beat the steady state. Large swings may still pay."
-        is_fastest = self.frequencies[np.nanargmin(self.curve)] == self.frequencies.max()
-        advice = "the faster the better" if is_fastest else f"most at a period of {self.period:.4g}"
+        best = self.frequencies[np.nanargmin(self.curve)]
+        advice = f"most at a period of {self.period:.4g}"
+        if self.frequencies.size > 1 and best in (self.frequencies.min(), self.frequencies.max()):
+            advice = f"the {'faster' if best == self.frequencies.max() else 'slower'} the better"
         return f"Small oscillations beat the steady state, {advice}."
 
     def __repr__(self) -> str:

@@ -43,6 +43,8 @@ class SingleShooting(Program):
     # A search that only has to find good starts can afford a rough orbit.
     is_rough: bool = eqx.field(static=True)
     signs: StateVector
+    # Whether some controls may break the integrator, so that each point needs a second run.
+    is_fragile: Bool[Array, ""]
 
     @property
     def model(self) -> DynamicModel:
@@ -113,7 +115,7 @@ class SingleShooting(Program):
 
     def _outputs_from(self, start: StateVector, pieces: Piece, free: FreeValues) -> Evaluation:
         stepper = self.flow.stepper
-        if not self.is_rough or isinstance(stepper.steps, int):
+        if isinstance(stepper.steps, int):
             return self._outputs(self.flow, start, pieces, free)[0]
 
         def at(steps: Array) -> tuple[Evaluation, Array]:
@@ -123,11 +125,11 @@ class SingleShooting(Program):
 
         # On coarse steps the best-looking points are those that break the integrator. Such a
         # point's trajectory changes with the step count, and it loses.
-        values, states = jax.lax.map(
-            at, stepper.steps + jnp.array([0, 1]) * (1 + stepper.steps // 2)
-        )
+        counts = jnp.array([0, 1]) * (1 + stepper.steps // 2) + stepper.steps
+        counts = jnp.where(self.is_fragile, counts, jnp.array([0, 1]) * stepper.steps)
+        values, states = jax.lax.map(at, counts)
         travel = jnp.max(jnp.abs(states[1] - start), axis=0) + 1e-3 * jnp.abs(start)
-        agrees = jnp.all(jnp.abs(states[0] - states[1]) <= _ROUGH_ERROR * travel)
+        agrees = jnp.all(jnp.abs(states[0] - states[1]) <= _ROUGH_ERROR * travel) | ~self.is_fragile
         values = take(values, 1)
         return values._replace(objectives=jnp.where(agrees, values.objectives, jnp.inf))
 

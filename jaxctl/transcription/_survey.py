@@ -24,6 +24,7 @@ from ._single_shooting import SingleShooting
 _MOST_TOTAL_STEPS = 4096
 # Past this many steps, only gross errors are worth more: a kink in the control slows convergence.
 _AMPLE_TOTAL_STEPS = 512
+_GROSS_ERROR = 1e-3
 # Growth beyond this factor after the first twentieth of the horizon is instability, not scale.
 _MOST_GROWTH = 1e3
 
@@ -74,23 +75,25 @@ def survey(
         error = jnp.max(jnp.abs(fine - coarse) / jnp.where(size > 0, size, 1.0), axis=(1, 2))
         ample = steps * flow.samples * control.intervals > _AMPLE_TOTAL_STEPS
         share = jnp.mean(
-            error <= jnp.where(ample, jnp.maximum(accuracy, 1e-3), accuracy), dtype=float
+            error <= jnp.where(ample, jnp.maximum(accuracy, _GROSS_ERROR), accuracy), dtype=float
         )
         # Some controls blow up at any step count; more steps must earn their cost.
         better = (share > chosen[1] + 0.15) | (chosen[1] == 0) & (share > 0) | (share >= 0.8)
-        chosen = select(better & (steps > 1), (steps // 2, share, fine), chosen)
+        is_fragile = ~jnp.all(error <= _GROSS_ERROR)
+        chosen = select(better & (steps > 1), (steps // 2, share, fine, is_fragile), chosen)
         return 2 * steps, fine, chosen
 
     if steps is None:
         unknown = jnp.full((members, control.intervals + 1, model.state_count), jnp.nan, float)
         most = max(_MOST_TOTAL_STEPS // (flow.samples * control.intervals), 4)
         one = jnp.ones((), int)
-        _, last, (count, resolved, states) = jax.lax.while_loop(
+        _, last, (count, resolved, states, is_fragile) = jax.lax.while_loop(
             lambda ladder: (ladder[2][1] < 0.8) & (ladder[0] <= most),
             double,
-            (one, unknown, (4 * one, jnp.zeros(()), unknown)),
+            (one, unknown, (4 * one, jnp.zeros(()), unknown, blank.is_fragile)),
         )
         states = jnp.where(resolved > 0, states, last)
+        blank = dataclasses.replace(blank, is_fragile=is_fragile | is_rough)
     else:
         count = math.ceil(steps / flow.samples)
         states, resolved = roll(count), jnp.ones(())
@@ -147,7 +150,8 @@ def _unscaled(flow: Flow, control: Control, is_rough: bool) -> SingleShooting:
         upper,
         nothing,
         is_rough,
-        jnp.zeros(model.state_count),
+        signs=jnp.zeros(model.state_count),
+        is_fragile=jnp.ones((), bool),
     )
 
 
