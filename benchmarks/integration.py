@@ -116,7 +116,7 @@ def run():
         with mock.patch.dict(os.environ, JAXCTL_XLA_FLAGS="0", XLA_FLAGS=""):
             plain = on_one_core(with_diffeqsolve, name)[0]
         helped = on_one_core(with_diffeqsolve, name)[0]
-        in_c = (f"{on_one_core(against_c, name)[0]:.2f}", "")
+        in_c = ("" if name == "pendulum" else f"{on_one_core(against_c, name)[0]:.2f}", "")
         for index, work in enumerate(("1,024 trajectories", "one gradient")):
             ratios = (f"{_ratio(each[index], ours[index]):.1f}" for each in (plain, helped))
             rows.append((name, work, f"{ours[index][1]:.2g}", *ratios, in_c[index]))

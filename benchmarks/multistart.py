@@ -11,7 +11,7 @@ from .measuring import on_one_core, timed
 # Collocation elements a stage: enough that CasADi's optimum passes the accurate check.
 ELEMENTS = {"P1": 1, "P2": 1, "P3": 8, "P5": 1, "P6": 2, "P7": 2, "P9": 1, "P12": 4}
 SEEDS = 5
-MOST_SECONDS = 10
+MOST_SECONDS = 20
 
 
 def target(name):

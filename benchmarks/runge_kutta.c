@@ -1,11 +1,6 @@
 /* The same Runge-Kutta steps as integration.py takes, vectorised over the members. */
 #include <math.h>
 
-static inline void pendulum(const double *x, const double *u, double *rate) {
-    rate[0] = x[1];
-    rate[1] = u[0] - sin(x[0]);
-}
-
 static inline void arrhenius(const double *x, const double *u, double *rate) {
     double wanted = 1e4 * x[0] * x[0] * exp(-1 / x[2]);
     rate[0] = 1 - wanted - 400 * x[0] * exp(-0.55 / x[2]) - x[0];

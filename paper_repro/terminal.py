@@ -24,7 +24,7 @@ def main(quick: bool, output: Path) -> None:
     for name in ["pendulum"] if quick else SETUPS:
         reference, (control, swarm) = REFERENCES[name], SETUPS[name]
         if quick:
-            swarm = dataclasses.replace(swarm, population=128, transformations=64, max_steps=200)
+            swarm = dataclasses.replace(swarm, population=256, transformations=128, max_steps=300)
         runs = {
             "swarm": timed(solve_once, reference.problem, swarm, control, INTEGRATORS.get(name))
         }
