@@ -1,5 +1,7 @@
 """The periodic reference problems in CasADi: Radau collocation on an SX graph, and IPOPT."""
 
+import contextlib
+import io
 import types
 
 import casadi
@@ -83,7 +85,8 @@ class Cycle:
 
     def _roll(self, integrator, start, controls, period):
         try:
-            result = integrator(x0=start, p=np.vstack([controls.T, np.full(STAGES, period)]))
+            with contextlib.redirect_stderr(io.StringIO()):  # a failure prints all its inputs
+                result = integrator(x0=start, p=np.vstack([controls.T, np.full(STAGES, period)]))
         except RuntimeError:  # CVODES gave up, so start from a steady guess
             return np.tile(self.problem.state_guess, (STAGES, 1)), np.full(
                 integrator.size1_out("qf"), np.nan
