@@ -6,8 +6,9 @@ import re
 from pathlib import Path
 
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
-TIMED = ("multistart", "warm_loop", "evolution", "integration", "startup", "size", "sweep_scaling")
-COUNTED = ("reliability", "cec2006")
+TIMED = ("startup", "multistart", "warm_loop", "local_solve", "field", "closed_loop")
+TIMED += ("evolution", "integration", "size", "sweep_scaling", "robust")
+COUNTED = ("reliability", "random_problems", "cec2006")
 
 
 def markdown(rows: list[tuple]) -> str:

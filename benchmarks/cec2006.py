@@ -15,7 +15,7 @@ SEEDS = 10
 TOLERANCE = 1e-4
 
 
-def in_jaxctl(original, ineq=None):
+def in_jaxctl(original):
     def output(name):
         def function(x, args):
             outputs = {}
@@ -32,19 +32,14 @@ def in_jaxctl(original, ineq=None):
         output("F"),
         (original.xl, original.xu),
         eq=output("H") if original.n_eq_constr else None,
-        ineq=(ineq or output("G")) if original.n_ieq_constr else None,
+        ineq=output("G") if original.n_ieq_constr else None,
         eq_tolerance=TOLERANCE,
     )
 
 
-def outside_the_balls(x, args):
-    """The constraint of g12, which pymoo writes as a Python loop over 729 centres."""
-    return jnp.sum((x - jnp.clip(jnp.round(x), 1, 9)) ** 2) - 0.25**2
-
-
 def row(number):
     original = get_problem(f"g{number}")
-    problem = in_jaxctl(original, outside_the_balls if number == 12 else None)
+    problem = in_jaxctl(original)
     known, costs = float(np.min(original.pareto_front())), []
     for seed in range(SEEDS):
         solution = jaxctl.solve(problem, seed=seed)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxctl
-from jaxctl._compile import compiler_options
+from jaxctl.compiling._executables import compiler_options
 from jaxctl.dynamics._flow import Flow, pieces_of
 from jaxctl.dynamics._integrator import Stepper
 from jaxctl.problems._problems import model_of
@@ -50,8 +50,13 @@ def with_jaxctl(name, solver):
     stepper = Stepper.of(solver, stiff=False).with_steps(STEPS).for_population()
 
     def end(nodes):
-        pieces = pieces_of(knots, jaxctl.PiecewiseLinear(INTERVALS).coefficients(nodes))
-        return Flow(model, stepper, 1, False).roll(start, pieces, jnp.zeros(0))[0]
+        pieces = pieces_of(
+            model,
+            knots / knots[-1],
+            jnp.zeros(0),
+            jaxctl.PiecewiseLinear(INTERVALS).coefficients(nodes),
+        )
+        return Flow(model, stepper, 1, 0, False).advance(start, pieces, jnp.zeros(0))[0]
 
     return _population_and_gradient(end, nodes, compiler_options(2))
 

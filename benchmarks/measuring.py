@@ -35,6 +35,7 @@ def _measured(function, *arguments):
     import jax
 
     jax.config.update("jax_enable_compilation_cache", False)
+    os.environ["JAXCTL_CACHE_DIR"] = "0"
     before = _megabytes("VmRSS")
     return function(*arguments), _megabytes("VmHWM") - before
 

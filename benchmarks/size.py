@@ -12,10 +12,14 @@ def cascade(t, x, u, args):
     return jnp.concatenate([u, x[:-1]]) - x - x**3
 
 
-def measure(states, intervals):
-    problem = jaxctl.ControlProblem(
+def cascade_problem(states):
+    return jaxctl.ControlProblem(
         cascade, np.ones(states), 5, (-1, 1), running_cost=lambda t, x, u, args: x @ x + u @ u
     )
+
+
+def measure(states, intervals):
+    problem = cascade_problem(states)
 
     def solve():
         control = jaxctl.PiecewiseConstant(intervals)

@@ -1,13 +1,17 @@
-"""The README's example as a whole process, against one gradient of `diffeqsolve`."""
+"""Whole processes with default settings, against one gradient of `diffeqsolve`."""
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
 from .measuring import timed
+
+ROOT = Path(__file__).parent.parent
+REPEATS = 3
 
 BASELINE = """
 import diffrax, jax, jax.numpy as jnp
@@ -22,26 +26,53 @@ def cost(nodes):
 
 print(jax.grad(cost)(jnp.zeros(21)))
 """
+SOLVE = "import jaxctl\n{}\nassert jaxctl.solve(problem).success"
+LARGER = {
+    "shuttle": "from benchmarks.problems.large import shuttle as problem",
+    "heated rod": "from benchmarks.problems.large import heated_rod; problem = heated_rod()",
+    "g12, as pymoo writes it": (
+        "from benchmarks.cec2006 import get_problem, in_jaxctl\n"
+        "problem = in_jaxctl(get_problem('g12'))"
+    ),
+}
+
+
+def _edited(script, old, new):
+    assert old in script
+    return script.replace(old, new)
 
 
 def run():
-    readme = (Path(__file__).parent.parent / "README.md").read_text()
-    example = re.search(r"```python\n(.*?)```", readme, re.S)[1]
+    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1]
+    example = _edited(example, "solution.plot()", "")
     with tempfile.TemporaryDirectory() as folder:
-        cache = {"JAX_COMPILATION_CACHE_DIR": folder}
-        cache["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
-        own = {k: v for k, v in os.environ.items() if k not in (*cache, "XLA_FLAGS")}
-
-        def seconds(script, settings):
-            options = {"env": own | settings, "cwd": folder, "check": True, "capture_output": True}
-            command = [sys.executable, "-c", script]
-            return min(timed(subprocess.run, command, **options)[1] for _ in range(3))
-
-        times = {
-            "one `jax.grad` of `diffeqsolve`": seconds(BASELINE, {}),
-            "the README's example, cold": seconds(example, {}),
-            "the same, with the cache filled": seconds(example, cache),
+        settings = {
+            k: v for k, v in os.environ.items() if not k.startswith(("JAX", "XLA", "PYTHON"))
         }
+        settings |= {"JAXCTL_CACHE_DIR": f"{folder}/cache", "PYTHONPATH": str(ROOT)}
+
+        def seconds(script, is_cold=False):
+            if is_cold:
+                shutil.rmtree(settings["JAXCTL_CACHE_DIR"], ignore_errors=True)
+            options = {"env": settings, "cwd": folder, "check": True, "capture_output": True}
+            return timed(subprocess.run, [sys.executable, "-c", script], **options)[1]
+
+        rounds = [
+            {
+                "one `jax.grad` of `diffeqsolve`": seconds(BASELINE),
+                "the README's solve, with an empty cache": seconds(example, is_cold=True),
+                "again": seconds(example),
+                "after changing a number": seconds(_edited(example, "[5.0, 0.0]", "[4.9, 0.1]")),
+                "after changing an equation": seconds(
+                    _edited(example, "x[0])]", "x[0]) - x[1] / 90]")
+                ),
+            }
+            for _ in range(REPEATS)
+        ]
+        times = {name: min(each[name] for each in rounds) for name in rounds[0]}
+        for name, script in LARGER.items():
+            times[f"{name}, with an empty cache"] = seconds(SOLVE.format(script), is_cold=True)
+            times[f"{name}, again"] = seconds(SOLVE.format(script))
     baseline = next(iter(times.values()))
     rows = [(name, f"{time:.1f}", f"{time / baseline:.2f}") for name, time in times.items()]
     return [("process", "time (s)", "ratio"), *rows]

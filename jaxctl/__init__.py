@@ -9,20 +9,29 @@ from . import methods
 from .analysis import pi_test, steady_state
 from .controls._classes import CubicSpline, PiecewiseConstant, PiecewiseLinear
 from .dynamics._integrator import Integrator
-from .multiobjective._cone import Cone
+from .feedback import feedback
+from .mpc import MPC
 from .pareto import pareto
+from .problems._cone import Cone
+from .problems._model import Evaluation
 from .problems._numbers import Free
+from .problems._parts import Algebraic, RateLimit, Switching, Waypoint
+from .problems._phases import Phase, PhasedProblem
 from .problems._problems import ControlProblem, PeriodicProblem, StaticProblem
 from .problems._resources import MeanControl
-from .results._files import load
+from .problems._robust import RobustProblem
 from .results._front import Front
+from .results._loading import load
 from .results._solution import Solution
 from .simulate import simulate
 from .solve import solve
+from .steering._policy import Policy
 from .sweep import sweep
-from .transcription._program import Evaluation, Program
+from .transcription._program import Program
 
 __all__ = [
+    "MPC",
+    "Algebraic",
     "Cone",
     "ControlProblem",
     "CubicSpline",
@@ -32,11 +41,19 @@ __all__ = [
     "Integrator",
     "MeanControl",
     "PeriodicProblem",
+    "Phase",
+    "PhasedProblem",
     "PiecewiseConstant",
     "PiecewiseLinear",
+    "Policy",
     "Program",
+    "RateLimit",
+    "RobustProblem",
     "Solution",
     "StaticProblem",
+    "Switching",
+    "Waypoint",
+    "feedback",
     "load",
     "methods",
     "pareto",

@@ -10,7 +10,8 @@ _LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
 
 def with_loop_flag(flags: str) -> str:
     """Add the option that compiles a CPU loop as one kernel, keeping the user's own flags."""
-    if _LOOP_OPTION in flags:
+    is_file = flags.strip() and not flags.lstrip().startswith("--")  # XLA reads its flags there
+    if _LOOP_OPTION in flags or is_file:
         return flags
     option = f"{_LOOP_OPTION}=1000000000"
     if f"{_EXTRA_OPTIONS}=" in flags:  # XLA keeps only the last of two such flags

@@ -1,6 +1,8 @@
 """Would cycling beat steady operation? `steady_state` and `pi_test`."""
 
 import dataclasses
+import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -8,22 +10,28 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ._arrays import frozen, is_traced, positive_or
-from ._compile import jit_glue, jit_loop
+from ._arrays import frozen, joined, namespace, positive_or
+from .compiling._stage import ONCE, is_traced, kernel
 from .controls._signal import Signal
+from .dynamics._integrator import Integrator
 from .methods.gradient._interior_point import InteriorPoint
-from .problems._models import PeriodicModel, StaticModel
+from .problems._arguments import Arguments
+from .problems._model import Instant, Model
 from .problems._numbers import Free
 from .problems._problems import PeriodicProblem, StaticProblem, model_of
 from .results._pi_test import PiTest
 from .results._solution import Solution
 from .results._status import Status
-from .solving._assembly import solution_of
-from .solving._plan import as_key
-from .solving._sensitivity import static_surrogate, with_derivatives
-from .solving._static import StaticOutcome, checked_fields, duals_of, polish_static
+from .strategies._assembly import Finding, Polished, finding_of, named
+from .strategies._journal import recorded
+from .strategies._multistart import multistart
+from .strategies._polish import polish
+from .strategies._refiner import refiner_for
+from .strategies._request import Request, Stages, as_key
+from .strategies._sensitivity import optimum_surrogate, with_derivatives
 from .transcription._box import Box
 from .transcription._branch import LEEWAY, kept_signs
+from .transcription._design import Design
 from .transcription._resources import resource_rows
 from .transcription._static import StaticProgram, static_program
 
@@ -44,14 +52,14 @@ class _Parts(NamedTuple):
     path: Vector
 
     @classmethod
-    def at(cls, point: Vector, model: PeriodicModel) -> "_Parts":
+    def at(cls, point: Vector, model: Model) -> "_Parts":
         x, u = jnp.split(point, [model.state_count])
-        inputs = (jnp.zeros(()), x, u, jnp.zeros(0))
+        now = Instant(None, jnp.zeros(()), x, u, jnp.zeros(0))
         powers = jnp.asarray([u[each.index] ** each.power for each in model.resources], float)
-        return cls(*model.rates(*inputs), powers, model.path(*inputs))
+        return cls(*model.rates(now), powers, model.path(now))
 
-    def outputs(self, model: PeriodicModel) -> tuple[Vector, Vector, Vector]:
-        objective, eq, ineq = model.of_averages(self.averages, jnp.zeros(0))
+    def outputs(self, model: Model) -> tuple[Vector, Vector, Vector]:
+        objective, eq, ineq = model.finish(self.rates, self.averages, jnp.zeros(0))
         exact, capped = resource_rows(model.resources, self.powers, 1.0)
         return (
             objective,
@@ -60,16 +68,28 @@ class _Parts(NamedTuple):
         )
 
 
-def _objective(point: Vector, model: PeriodicModel) -> Vector:
-    return _Parts.at(point, model).outputs(model)[0]
+def _filled(args: Any) -> Model:
+    """The model with its own Free parameters at the values that the static problem gives them."""
+    model, free = args
+    numbers = model.arguments.fill(free)
+    return dataclasses.replace(model, arguments=Arguments(numbers, (None,) * len(numbers)))
 
 
-def _equalities(point: Vector, model: PeriodicModel) -> Vector:
-    return _Parts.at(point, model).outputs(model)[1]
+def _outputs(point: Vector, args: Any) -> tuple[Vector, Vector, Vector]:
+    model = _filled(args).as_written()
+    return _Parts.at(point, model).outputs(model)
 
 
-def _inequalities(point: Vector, model: PeriodicModel) -> Vector:
-    return _Parts.at(point, model).outputs(model)[2]
+def _objective(point: Vector, args: Any) -> Vector:
+    return _outputs(point, args)[0]
+
+
+def _equalities(point: Vector, args: Any) -> Vector:
+    return _outputs(point, args)[1]
+
+
+def _inequalities(point: Vector, args: Any) -> Vector:
+    return _outputs(point, args)[2]
 
 
 def steady_state(problem: PeriodicProblem, *, seed: Any = 0) -> Solution:
@@ -81,87 +101,90 @@ def steady_state(problem: PeriodicProblem, *, seed: Any = 0) -> Solution:
     return _steady(problem, seed)[0]
 
 
-def _steady(
-    problem: PeriodicProblem, seed: Any
-) -> tuple[Solution, PeriodicModel, StaticOutcome, Vector]:
+def _steady(problem: PeriodicProblem, seed: Any) -> tuple[Solution, Model, Polished, Vector]:
     model, structure = model_of(problem)
-    if not isinstance(model, PeriodicModel):
+    if not model.is_periodic or model.cases is not None:
         raise TypeError(f"`problem` must be a PeriodicProblem, not {type(problem).__name__}.")
     if model.objective_count != 1:
         raise ValueError("`problem` has several objectives; a best steady state needs one.")
-    for function in model.along_path:
-        if function.graph.reads(0):
+    if model.switching is not None:
+        raise ValueError("`switching` does not apply to a steady state. Leave it out.")
+    if len(model.segments) > 1:
+        raise ValueError("`waypoints` single out a time, so the problem has no steady state.")
+    for function in model.regimes[0].functions:
+        if function.reads(0):
             raise ValueError(f"`{function.name}` depends on t, so the problem has no steady state.")
-    # With the model as its `args`, the static problem inherits the user's Free parameters.
-    states = np.full(model.state_count, np.inf)
-    xp: Any = jnp if is_traced(model.control_bounds) else np
-    bounds = [
-        xp.append(sign * states, side)
-        for sign, side in zip((-1, 1), model.control_bounds, strict=True)
-    ]
-    model = dataclasses.replace(model, duration=np.ones(()))
-    static, model_structure = model_of(
-        StaticProblem(_objective, bounds, eq=_equalities, ineq=_inequalities, args=model)
+    # With the model in its `args`, the static problem inherits the user's numbers and parameters.
+    unit = dataclasses.replace(next(iter(model.segments)), end=np.ones(()))
+    model, states = dataclasses.replace(model, segments=(unit,)), np.full(model.state_count, np.inf)
+    lower, upper = model.control_bounds
+    bounds = [namespace(side).append(*side) for side in ((-states, lower), (states, upper))]
+    own = max(
+        (place[0] + math.prod(place[1]) for place in model.arguments.places if place), default=0
     )
-    key = as_key(seed)
-    traced = is_traced(static, key)
-    fields, outcome, spent, multipliers = _search(*frozen((static, model)), key)
-    found = solution_of(fields, model_structure, [outcome.optimum.history], spent, traced)
-    if traced:
-        found = with_derivatives(found, static_surrogate, static, outcome)
-    assert found.x is not None
-    fields = _as_periodic(found.args, found.x, found.status, multipliers)
-    solution = dataclasses.replace(
-        found,
-        **fields,
-        x=None,
-        kkt_residual=outcome.optimum.iterate.kkt_residual,
-        _structure=structure,
+    args = (model, Free(*(side[:own] for side in model.free_bounds)))
+    static, static_structure = model_of(
+        StaticProblem(_objective, bounds, eq=_equalities, ineq=_inequalities, args=args)
     )
-    return solution, found.args, outcome, found.x
+    stages, integrator = Stages(None, InteriorPoint(), _STARTS), Integrator()
+    request = frozen(
+        Request(static, static_structure, stages, None, integrator, None, as_key(seed), False)
+    )
+    search = functools.partial(_search, request, frozen(model))
+    finding = search() if is_traced(request) else recorded(search, False, None)[0]
+    found = finding.solution(static_structure)
+    if is_traced(static, request):
+        found = with_derivatives(found, optimum_surrogate, static, finding.optimum)
+    assert found.x is not None and found.multipliers is not None and finding.optimum is not None
+    model = _filled((model, found.args[1]))
+    fields = jax.tree.map(
+        jnp.asarray, _as_periodic(model, found.x, found.status, found.multipliers)
+    )
+    solution = dataclasses.replace(found, **fields, x=None, multipliers=None, _structure=structure)
+    return solution, model, finding.optimum, found.x
 
 
-@jit_loop
-def _search(static: StaticModel, model: PeriodicModel, key: PRNGKeyArray) -> tuple[Any, ...]:
-    program, guess = static_program(static, key), jnp.asarray(model.start)
-    first = static.free_count - static.bounds.lower.size
+def _search(request: Request, model: Model) -> Finding:
+    program, starts = _starts(static_program(request.model, request.key, True), model, request.key)
+    refiner = refiner_for(request, program, is_batched=False)[0]
+    screened = multistart(request, refiner, starts, None)
+    return finding_of(
+        polish(refiner, screened.design, screened.is_feasible, screened.evaluations), None
+    )
+
+
+@kernel(ONCE)
+def _starts(
+    program: StaticProgram, model: Model, key: PRNGKeyArray
+) -> tuple[StaticProgram, Design]:
+    static, guess = program.model, jnp.asarray(model.start)
+    first = static.free_count - static.variable_count
     states, size = slice(first, first + guess.size), positive_or(jnp.abs(guess), 1.0)
     box = Box(
         program.box.offset.at[states].set(guess - size), program.box.width.at[states].set(2 * size)
     )
     # As with orbits, a steady state that the plant cannot reach from the guess does not count.
-    sides = zip(model.control_bounds, model.free_bounds, strict=True)
-    least, most = (jnp.append(*side) for side in sides)
+    least, most = map(joined, model.control_bounds, model.free_bounds)
     signs = kept_signs(model, Box.within(least, most, 1.0), size, key)
-    signs, leeway = (jnp.pad(each, (0, model.control_count)) for each in (signs, LEEWAY * size))
-    lower = jnp.where(signs > 0, -leeway, static.bounds.lower)
-    upper = jnp.where(signs < 0, leeway, static.bounds.upper)
-    static = dataclasses.replace(static, bounds=Free(lower, upper))
-    program = StaticProgram(static, box, program.lower, program.upper, program.scales)
+    signs, leeway = (jnp.pad(each, (first, model.control_count)) for each in (signs, LEEWAY * size))
+    lower = jnp.where(signs > 0, -leeway, static.free_bounds[0])
+    upper = jnp.where(signs < 0, leeway, static.free_bounds[1])
+    program = dataclasses.replace(
+        program, model=dataclasses.replace(static, free_bounds=(lower, upper)), box=box
+    )
     draws = jax.random.uniform(key, (_STARTS, program.size))
     # From the guess itself to several times it, keeping the sign of a state that has one.
     spread = 4 * jnp.linspace(0, 1, _STARTS)[:, None] ** 2 * (draws[:, states] - 0.5)
-    starts = (
-        jax.vmap(program.free)(draws)
-        .at[:, states]
-        .set(jnp.where(guess == 0, spread, guess * jnp.exp(spread)))
-    )
-    outcome, spent = polish_static(InteriorPoint(), program, starts)
-    return (
-        checked_fields(program, outcome.free, True),
-        outcome,
-        spent,
-        duals_of(static, outcome)["multipliers"],
-    )
+    around = jnp.where(guess == 0, spread, guess * jnp.exp(spread))
+    return program, Design.static(jax.vmap(program.free)(draws).at[:, states].set(around))
 
 
-@jit_glue
+@kernel(ONCE)
 def _as_periodic(
-    model: PeriodicModel, point: Vector, status: Status, multipliers: dict[str, Vector]
+    model: Model, point: Vector, status: Status, multipliers: dict[str, Vector]
 ) -> dict[str, Any]:
-    def constant(value: Vector) -> Signal:
-        unbounded = jnp.full(value.size, jnp.inf, float)
-        return Signal(jnp.array([0.0, 1.0]), value[None, None], -unbounded, unbounded, True)
+    def constant(value: Vector, layout: Any) -> Signal:
+        return named(Signal._unbounded(jnp.array([0.0, 1.0]), value[None, None], True), layout)
 
     count = model.state_count
     jacobian = jax.jacfwd(lambda point: _Parts.at(point, model).rates)(point)[:, :count]
@@ -175,16 +198,19 @@ def _as_periodic(
         ]
         for flag in (False, True)
     )
-    labels = [f"dynamics[{i}] = 0" for i in range(count)] + average_eq + exact
-    labels += average_ineq + capped + model.path_labels + model.root_labels
+    labels = [f"{label} = 0" for label in model.regimes[0].dynamics.labels] + average_eq + exact
+    labels += average_ineq + capped + [label for _, label in model.path_rows]
     return {
         "status": dataclasses.replace(status, _labels=(*labels, *status._labels[len(labels) :])),
         "_numbers": model.arguments.leaves,
-        "control": constant(point[count:]),
-        "state": constant(point[:count]),
-        "costate": constant(multipliers["eq"][:count]),
+        "control": constant(point[count:], model.control_layout),
+        "state": constant(
+            model.observed(Instant(None, jnp.zeros(()), point[:count], point[count:], point[:0])),
+            model.state_layout,
+        ),
+        "costate": constant(multipliers["eq"][:count], model.differential_layout),
         "horizon": jnp.ones(()),
-        "x0": point[:count],
+        "x0": model.differential_layout.stored(point[:count]),
         "averages": _Parts.at(point, model).averages,
         "floquet_multipliers": floquet[jnp.argsort(-jnp.abs(floquet))],
     }
@@ -203,8 +229,8 @@ def pi_test(problem: PeriodicProblem, *, frequencies: Any = None, seed: Any = 0)
     steady, model, outcome, point = _steady(problem, seed)
     if is_traced(point):
         raise TypeError("`pi_test` gives a verdict, so call it outside jit, vmap and grad.")
-    count, scale = model.state_count, np.asarray(outcome.scale)[-point.size :]
-    hessian, dynamics, held = map(np.asarray, _linearised(model, point, outcome))
+    count, scale = model.state_count, np.asarray(outcome.candidate.frame.sizes.free)[-point.size :]
+    hessian, dynamics, held = map(np.asarray, _linearised(model, point, outcome.candidate))
     if frequencies is None:
         rates = np.abs(np.linalg.eigvals(np.nan_to_num(dynamics[:, :count])))
         rates = rates[rates > 1e-9 * rates.max()] if rates.any() else np.ones(1)
@@ -235,14 +261,12 @@ def pi_test(problem: PeriodicProblem, *, frequencies: Any = None, seed: Any = 0)
     return PiTest(steady, frequencies, curve, directions)
 
 
-@jit_glue
-def _linearised(
-    model: PeriodicModel, point: Vector, outcome: StaticOutcome
-) -> tuple[Array, Array, Array]:
+@kernel(ONCE)
+def _linearised(model: Model, point: Vector, outcome: Any) -> tuple[Array, Array, Array]:
     """The Hamiltonian's Hessian, the dynamics' Jacobian, and the rows that a motion must keep."""
-    scales, scale = outcome.scales, outcome.scale[-point.size :]
+    scales, scale = outcome.frame.sizes.finish, outcome.frame.sizes.free[-point.size :]
     weights = (
-        jnp.append(1.0, outcome.optimum.iterate.multipliers)
+        jnp.append(1.0, outcome.iterate.multipliers)
         * scales.objectives[0]
         / jnp.concatenate(scales)
     )

@@ -5,22 +5,28 @@ from typing import Any
 
 import numpy as np
 
-from ._arrays import is_traced
+from ._arrays import on_host
 from ._checks import check_count
+from .compiling._stage import is_traced
 from .controls._classes import Control
 from .dynamics._integrator import as_integrator
 from .methods._hybrid import Hybrid
 from .methods._method import Method
 from .methods.evolution._cone_evolution import ConeEvolution
-from .multiobjective._cone import Cone, check_cone, weightings
-from .multiobjective._search import Plan, find_front
-from .multiobjective._transdimensional import TransDimensional
-from .problems._models import DynamicModel
+from .problems._cone import Cone, check_cone, weightings
 from .problems._problems import Problem, model_of
 from .results._front import Front
-from .solving._guess import check_solution
-from .solving._memory import check_memory
-from .solving._plan import Request, Stages, as_key, check_control, stages_of
+from .strategies._memory import check_memory
+from .strategies._request import (
+    Request,
+    Stages,
+    as_key,
+    check_call,
+    integrator_and_stops,
+    stages_of,
+)
+from .strategies.fronts._search import Plan, find_front
+from .strategies.fronts._transdimensional import TransDimensional
 
 
 def pareto(
@@ -34,6 +40,7 @@ def pareto(
     guess: Any = None,
     seed: Any = 0,
     progress: bool | None = None,
+    time_limit: float | None = None,
 ) -> Front:
     """Up to `points` verified solutions of a problem whose cost is a vector.
 
@@ -52,18 +59,17 @@ def pareto(
         guess: as in `solve`; it joins the first population.
         seed: an int or a JAX key.
         progress: whether to show progress bars. By default, only in a long run on a terminal.
+        time_limit: seconds after which to return the points found so far.
     """
-    model, structure = model_of(problem)
+    chosen, stops = integrator_and_stops(integrator)
+    model, structure = model_of(problem, stops)
     if model.objective_count < 2:
         raise ValueError(
             "`problem` has one objective. Use jaxctl.solve(problem), or return a vector of costs."
         )
     check_count("points", points, least=2)
     check_cone(cone)
-    check_control(control, model)
-    check_solution("guess", guess, model)
-    if integrator is not None and not isinstance(model, DynamicModel):
-        raise ValueError("`integrator` does not apply to a StaticProblem.")
+    check_call(model, control, integrator, guess)
     key = as_key(seed)
     if is_traced(model, method, control, guess, key):
         raise TypeError(
@@ -77,17 +83,18 @@ def pareto(
     stages, cone = _under_cone(_stages(method, model), cone, model.objective_count)
     plan = Plan(int(points), np.asarray(weightings(cone, model.objective_count)), *extras)
     request = Request(
-        model, structure, stages, control, as_integrator(integrator), guess, key, progress, False
+        model, structure, stages, control, as_integrator(chosen), on_host(guess), key, progress
     )
     check_memory(request)
-    return find_front(request, plan)
+    with np.errstate(all="ignore"):
+        return find_front(request, plan, time_limit)
 
 
 def _stages(method: Any, model: Any) -> Stages:
     method = Hybrid() if method is None else method
     if isinstance(method, Hybrid) and method.global_method is None:
         # A trajectory costs far more than a static evaluation, and refinement gains more on it.
-        is_dynamic = isinstance(model, DynamicModel)
+        is_dynamic = not model.is_static
         population = 128 if is_dynamic or model.objective_count > 2 else 64
         explorer = ConeEvolution(population=population, max_steps=40 if is_dynamic else 200)
         method = dataclasses.replace(method, global_method=explorer)

@@ -1,5 +1,6 @@
 """`simulate`: what a given control does, checked as a solve's result is."""
 
+import dataclasses
 import math
 from functools import partial
 from typing import Any
@@ -9,161 +10,285 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ._arrays import by_precision, frozen, is_traced, positive_or
-from ._compile import jit_loop
+from ._arrays import frozen, has_tracer, largest, namespace, on_host, positive_or
+from .compiling._stage import LOOP, ONCE, is_traced, kernel
 from .controls._fitting import EVEN_PIECES, fit, fit_adaptively
 from .controls._signal import Signal, polynomial
-from .dynamics._flow import Flow, pieces_of
-from .dynamics._integrator import Stepper, as_integrator
+from .dynamics._flow import Flow, Piece, pieces_of
+from .dynamics._integrator import Integrator, Stepper, as_integrator
 from .dynamics._orbit import find_orbit, implicitly
-from .dynamics._replay import replay
-from .problems._models import DynamicModel, FreeValues
-from .problems._numbers import Free
-from .problems._problems import ControlProblem, PeriodicProblem, model_of
-from .results._solution import Solution
-from .solving._assembly import dynamic_fields, solution_of, without_padding
-from .solving._guess import check_solution, free_values_of, sample_control
-from .solving._sensitivity import trajectory_fields, with_derivatives
-from .solving._verify import overruled, sample_counts, verify
-from .transcription._scales import measure
+from .problems._arguments import Structure
+from .problems._model import Evaluation, FreeValues, Model
+from .problems._problems import Problem, model_of
+from .results._solution import Solution, without_padding
+from .steering._policy import Policy
+from .strategies._assembly import Finding, fields_of, named
+from .strategies._guess import check_solution, known_free_values, sample_control
+from .strategies._request import integrator_and_stops
+from .strategies._sensitivity import sampled_fields, with_derivatives
+from .transcription._design import on_grid_time
+from .transcription._scales import Scales, measure
+from .verification._certificate import overruled
+from .verification._controls import resource_checks
+from .verification._replay import replay
+from .verification._tolerances import tolerances
+from .verification._trajectories import Inspection, certify_trajectory
+
+_MOST_ORBIT_STEPS = 40
+# A scale so large that error control ignores what it measures.
+_UNWATCHED = 1e30
 
 
-def simulate(
-    problem: ControlProblem | PeriodicProblem, control: Any, *, integrator: Any = None
-) -> Solution:
+def simulate(problem: Problem, control: Any, *, integrator: Any = None) -> Solution:
     """The verified Solution of a given control, with no search.
 
-    `control` is a constant, any function of time, or a Solution, which also supplies the values
-    of anything `Free`. Eagerly the function may be any Python code, and its jumps are located.
-    For a periodic problem the result is the orbit that the control sustains. A control outside
-    its bounds is applied as it is, and reported as infeasible. Of `integrator`, only whether it
-    is stiff matters; an eager call finds that out itself.
+    `control` is a constant, any function of time, a Policy, or a Solution, which also supplies
+    the values of anything `Free`. Eagerly the function may be any Python code, and its jumps are
+    located. For a periodic problem the result is the orbit that the control sustains. A control
+    outside its bounds is applied as it is, and reported as infeasible. Of `integrator`, only
+    whether it is stiff matters; an eager call finds that out itself.
     """
-    model, structure = model_of(problem)
-    if not isinstance(model, DynamicModel):
+    chosen, stops = integrator_and_stops(integrator)
+    chosen = as_integrator(chosen)
+    model, structure = model_of(problem, stops)
+    if model.is_static:
         raise TypeError("`problem` must be a ControlProblem or a PeriodicProblem to be simulated.")
+    if isinstance(control, Policy):
+        return _flown(model, structure, control, chosen)
     check_solution("control", control, model)
-    free = _free_values(model, control)
-    orbit = control.x0 if isinstance(control, Solution) and model.is_periodic else None
-    start = model.initial_state(free) if orbit is None else orbit
-    traced = is_traced(model, control)
-    signal, resolved = _as_signal(
-        model, control.control if isinstance(control, Solution) else control, free, traced
+    control = on_host(control)
+    free, orbit = known_free_values(model, control), _orbit_of(model, control)
+    signal, is_resolved = _as_signal(
+        model, control.control if isinstance(control, Solution) else control, free
     )
-    traced = traced or is_traced(signal)
-    chosen = as_integrator(integrator)
-    stepper = Stepper.of(chosen.solver, bool(chosen.stiff))
-    inputs = (model, signal, free)
-    fields = _simulated(*frozen((*inputs, start)), stepper, resolved)
-    if not traced and integrator is None and fields["status"].name == "integration_failed":
-        stiff = _simulated(*inputs, start, Stepper.of(None, stiff=True), resolved)
-        fields = fields if stiff["status"].name == "integration_failed" else stiff
-    solution = solution_of(fields, structure, [], 1, traced)
-    if not traced:
-        return without_padding(solution, merge=True)
-    return with_derivatives(
-        solution, _surrogate, inputs, (stepper, solution), valid=jnp.isfinite(solution.violation)
+    return simulate_signal(model, structure, signal, free, chosen, orbit, is_resolved)
+
+
+def simulate_signal(
+    model: Model,
+    structure: Structure,
+    signal: Signal,
+    free: FreeValues,
+    integrator: Integrator,
+    states: Any,
+    is_resolved: Any = np.True_,
+) -> Solution:
+    """`states` is a cycle's rough start, or a row for each knot to check the pieces one by one."""
+    inputs, is_piecewise = (model, signal, free), np.bool_(np.ndim(states) > 1)
+
+    def simulated(stiff: bool) -> tuple[Finding, Inspection, Array]:
+        stepper = Stepper.of(integrator.solver, stiff, integrator._longest_step)
+        flow = Flow(frozen(model), stepper, 1, 0, False)
+        inspection = Inspection.of(flow, len(signal.coefficients), is_batched=False, clips=False)
+        pieces, starts, sizes = _first_look(inspection, *frozen((signal, free, states)))
+        certificate = certify_trajectory(
+            inspection, pieces, frozen(free), starts, sizes, is_piecewise
+        )
+        status = overruled(certificate.status, ~is_resolved, "too_coarse", culprit=-1)
+        fields = fields_of(*frozen((model, free, signal)), certificate._replace(status=status))
+        fields |= {"replays_open_loop": None} if is_piecewise or model.steered else {}
+        return Finding(fields, [], 1), inspection, sizes.finish.objectives
+
+    finding, inspection, cost_scale = simulated(bool(integrator.stiff))
+    if is_traced(inputs):
+        solution = finding.solution(structure)
+        is_valid = jnp.isfinite(solution.violation) & ~is_piecewise
+        return with_derivatives(
+            solution,
+            _surrogate if model.cases is None else _no_surrogate,
+            inputs,
+            (inspection, solution, cost_scale),
+            is_valid,
+        )
+    may_switch = integrator.solver is None and integrator.stiff is None
+    if may_switch and finding.fields["status"] == "integration_failed":
+        stiff = simulated(True)[0]
+        finding = finding if stiff.fields["status"] == "integration_failed" else stiff
+    return without_padding(finding.solution(structure), merge=True)
+
+
+def _orbit_of(model: Model, source: Any) -> Any:
+    if not (model.is_periodic and isinstance(source, Solution) and source.state is not None):
+        return None
+    return source.state.coefficients[0, 0].reshape(model.state_layout.size, -1)[
+        : model.state_count, 0
+    ]
+
+
+def _flown(model: Model, structure: Structure, policy: Policy, integrator: Integrator) -> Solution:
+    """The closed loop, with the control that the policy gave along it."""
+    free, course = known_free_values(model, policy._solution), policy._course
+    begin, edges = model.start_time, model.edges(free)
+    xp, knots = namespace(course, begin, edges, model.schedule), course.knots
+    if course.is_periodic and not model.is_periodic:
+        if xp is not np:
+            raise ValueError("To fly a cycle's Policy for other than its period, call eagerly.")
+        period = knots[-1] - knots[0]
+        turns = np.arange((begin - knots[0]) // period, (begin + edges[-1] - knots[0]) / period)
+        knots = np.ravel(knots + period * turns[:, None])
+    knots = xp.concatenate([knots, model.schedule.times, begin + edges])
+    knots = xp.clip(knots, begin, begin + edges[-1])
+    signal = _fitted(course._flat, np.unique(knots) if xp is np else xp.sort(knots), model)
+    orbit, steered = _orbit_of(model, policy._solution), policy._steering(model)
+    flown = simulate_signal(steered, structure, signal, free, integrator, orbit)
+    state, count = flown.state, model.state_count
+    assert state is not None
+    applied = _fitted(lambda t: policy._unclipped(t, state._flat(t)[:, :count]), state.knots, model)
+    applied = dataclasses.replace(
+        applied, lower=model.control_bounds[0], upper=model.control_bounds[1]
+    )
+    if model.segment_bounds is not None:  # each phase clips for itself
+        applied = _fitted(lambda t: policy._flat(t, state._flat(t)[:, :count]), state.knots, model)
+    flown = dataclasses.replace(flown, control=named(applied, model.control_layout))
+    return (
+        dataclasses.replace(flown, **_resource_verdict(model, applied, flown))
+        if model.resources
+        else flown
     )
 
 
-def _free_values(model: DynamicModel, control: Any) -> FreeValues:
-    if isinstance(control, Solution):
-        free = free_values_of(control, model, jnp.full(model.free_count, jnp.nan, float))
-        if is_traced(free) or not np.isnan(free).any():
-            return free
-    elif not model.arguments.free and not isinstance(model.duration, Free):
-        return jnp.zeros(0)
-    elif not model.arguments.free and isinstance(control, Signal):
-        return control.knots[-1:]
-    raise ValueError(
-        "`problem` has a Free horizon, period or entry of `args`, and `control` does not say what "
-        "value it takes. Pass a Solution of this problem, or replace each Free by a number."
+def _fitted(sample: Any, knots: Any, model: Model) -> Signal:
+    knots = namespace(knots).asarray(knots)
+    coefficients = fit(sample, knots[:-1], knots[1:] - knots[:-1])[0]
+    return Signal._unbounded(knots, coefficients, model.is_periodic)
+
+
+@kernel(ONCE)
+def _resource_verdict(model: Model, control: Signal, solution: Solution) -> dict[str, Any]:
+    flow = Flow(model, Stepper.of(None, False), 1, 0, True)
+    pieces = Piece(control.knots[:-1], jnp.diff(control.knots), control.coefficients, None, None)
+    scale = positive_or(largest(control.coefficients[:, 0], 0), 1.0)
+    (labels, checks), status = resource_checks(flow, pieces, scale), solution.status
+    worst = jnp.argmax(checks.excess - checks.allowed)
+    is_missed = solution.success & (checks.excess > checks.allowed)[worst]
+    culprit, status = (
+        len(status._labels) + worst,
+        dataclasses.replace(status, _labels=(*status._labels, *labels)),
+    )
+    status = overruled(
+        status, is_missed, "infeasible", culprit=culprit, amount=checks.excess[worst]
+    )
+    return {"status": status, "violation": jnp.maximum(solution.violation, jnp.max(checks.excess))}
+
+
+def unmeasured_scales(model: Model, state: Array, control: Array, free: FreeValues) -> Scales:
+    """Scales for an integration that watches the state alone."""
+    nothing, integral = free[:0], jnp.full(model.integral_count, _UNWATCHED)
+    outputs = Evaluation(nothing, nothing, nothing)
+    return Scales(
+        state, control, positive_or(jnp.abs(free), 1.0), integral, nothing, outputs, nothing
     )
 
 
-def _as_signal(
-    model: DynamicModel, control: Any, free: FreeValues, traced: bool
-) -> tuple[Signal, Any]:
-    """The control as a Signal over the horizon, and whether that matches it."""
-    horizon, count = model.horizon(free), model.control_count
-    unbounded = jnp.full(count, jnp.inf, float)
-    sample = partial(sample_control, "control", control, count=count)
-    known = getattr(control, "knots", ())
-    if traced or is_traced(sample(np.zeros(1))):
-        knots = horizon * jnp.linspace(0, 1, EVEN_PIECES + 1)
-        knots = jnp.sort(jnp.append(knots, jnp.clip(jnp.asarray(known, float), 0, horizon)))
+def _as_signal(model: Model, control: Any, free: FreeValues) -> tuple[Signal, Any]:
+    """The control as a Signal with a knot on each edge and breakpoint, and whether it matches."""
+    begin, edges = model.start_time, model.edges(free)
+
+    def sample(elapsed: Any) -> Array:
+        return sample_control("control", control, begin + elapsed, model)
+
+    known = [
+        getattr(control, "knots", np.zeros(0)) - begin,
+        model.schedule.times - begin,
+        edges[1:-1],
+    ]
+    if is_traced(model, control, free) or has_tracer(sample(np.zeros(1))):
+        knots = edges[-1] * jnp.linspace(0, 1, EVEN_PIECES + 1)
+        knots = jnp.sort(jnp.append(knots, jnp.clip(jnp.concatenate(known), 0, edges[-1])))
         coefficients, errors, size = fit(sample, knots[:-1], jnp.diff(knots))
         # A piece of no real length has no say.
-        resolved = jnp.all(
-            errors * jnp.diff(knots)[:, None] <= by_precision(1e-9, 1e-4) * size * horizon
+        is_resolved = jnp.all(
+            errors * jnp.diff(knots)[:, None] <= tolerances().gap * size * edges[-1]
         )
     else:
-        knots, coefficients, resolved = fit_adaptively(sample, float(horizon), known)
+        knots, coefficients, is_resolved = fit_adaptively(
+            sample, float(edges[-1]), np.concatenate(known)
+        )
         spare = 2 ** math.ceil(math.log2(max(len(coefficients), 2 * EVEN_PIECES))) - len(
             coefficients
         )
-        knots, coefficients = (
-            np.pad(knots, (0, spare), "edge"),
+        knots = np.pad(knots, (0, spare), "edge")
+        coefficients, is_resolved = (
             np.pad(coefficients, ((0, spare), (0, 0), (0, 0)), "edge"),
+            np.bool_(is_resolved),
         )
-    signal = Signal(
-        jnp.asarray(knots), jnp.asarray(coefficients), -unbounded, unbounded, model.is_periodic
+    return Signal._unbounded(begin + knots, coefficients, model.is_periodic), is_resolved
+
+
+def _pieces(model: Model, signal: Signal, free: FreeValues) -> Piece:
+    pieces = pieces_of(model, on_grid_time(model, signal.knots, free), free, signal.coefficients)
+    return pieces._replace(start=signal.knots[:-1], width=jnp.diff(signal.knots))
+
+
+@kernel(LOOP)
+def _first_look(
+    inspection: Inspection, signal: Signal, free: FreeValues, given: Any
+) -> tuple[Piece, Array, Scales]:
+    """The states at the knots, and the scales that the real pass's tolerances need."""
+    flow, model = inspection.flow, inspection.flow.model
+    if model.cases is not None:
+
+        def of_case(model: Model) -> Any:
+            own = dataclasses.replace(inspection, flow=flow.with_model(model))
+            return _first_look(own, signal, free, given)[1:]
+
+        states, sizes = model.over_cases(of_case)
+        sizes = jax.tree.map(lambda leaf: jnp.max(leaf, axis=0), sizes)
+        return _pieces(model, signal, free), states.swapaxes(0, 1), sizes
+    pieces, start = (
+        _pieces(model, signal, free),
+        model.initial_state(free) if given is None else given,
     )
-    return signal, jnp.asarray(resolved)
+    controls = jnp.max(jnp.abs(polynomial(signal.coefficients, 0.5)), axis=0)
+    others = positive_or(controls, 1.0), positive_or(jnp.abs(free), 1.0)
 
+    def sizes_along(states: Array) -> Scales:
+        scale = positive_or(jnp.max(jnp.abs(states), axis=0), 1.0)
+        return measure(flow, pieces, states, free, (scale, *others))
 
-@jit_loop
-def _simulated(
-    model: DynamicModel,
-    signal: Signal,
-    free: FreeValues,
-    start: Array,
-    stepper: Stepper,
-    resolved: Array,
-) -> dict[str, Any]:
-    flow, pieces = Flow(model, stepper, 1, False), pieces_of(signal.knots, signal.coefficients)
-    count, controls = len(pieces.start), polynomial(signal.coefficients, 0.5)
-    others = positive_or(jnp.max(jnp.abs(controls), axis=0), 1.0), positive_or(jnp.abs(free), 1.0)
+    def states_from(x: Array, sizes: Scales) -> Array:
+        starts = jnp.tile(x, (len(pieces.start), 1))
+        run = replay(flow, pieces, free, starts, False, sizes, 1, False)
+        # The size of a blow-up would hide every error on the way to it.
+        return jnp.concatenate([x[None], jnp.where(jnp.isnan(run.failed_at), run.arrivals, x)])
 
-    def states_from(x: Array, scale: Array) -> Array:
-        scales = (scale, jnp.full(model.integral_count, jnp.inf, float))
-        run = replay(flow, pieces, free, jnp.tile(x, (count, 1)), False, scales, 1, False)
-        return jnp.concatenate([x[None], run.states[:, -1]])
-
-    # A first pass finds the scales that the real one's tolerances need.
-    states = states_from(start, positive_or(jnp.abs(start), 1.0))
-    scale = positive_or(jnp.max(jnp.abs(states), axis=0), 1.0)
+    if start.ndim > 1:
+        return pieces, start, sizes_along(start)
+    unmeasured = unmeasured_scales(model, positive_or(jnp.abs(start), 1.0), others[0], free)
+    states = states_from(start, unmeasured)
     if model.is_periodic:
-        start, _ = find_orbit(
-            lambda x: (states_from(x, scale)[-1], None), start, scale, by_precision(1e-9, 1e-4), 40
-        )
+        rough = unmeasured._replace(state=positive_or(jnp.max(jnp.abs(states), axis=0), 1.0))
+        period_map = lambda x: (states_from(x, rough)[-1], None)  # noqa: E731
+        start, _ = find_orbit(period_map, start, rough.state, tolerances().gap, _MOST_ORBIT_STEPS)
         states = states.at[0].set(start)
-    sizes = measure(model, signal.knots, states, controls, free, (scale, *others))
-    parts = sample_counts(flow, count, traced=False)
-    report = verify(flow, pieces, free, states, sizes, jnp.asarray(False), *parts)
-    status = overruled(report.status, ~resolved, "too_coarse", culprit=-1)
-    return dynamic_fields(model, signal, free, report._replace(status=status))
+    return pieces, states, sizes_along(states)
+
+
+def _no_surrogate(inputs: Any, found: Any) -> dict[str, Any]:
+    return {"valid": False}
 
 
 def _surrogate(
-    inputs: tuple[DynamicModel, Signal, FreeValues], found: tuple[Stepper, Solution]
+    inputs: tuple[Model, Signal, FreeValues], found: tuple[Inspection, Solution, Array]
 ) -> dict[str, Any]:
-    (model, signal, free), (stepper, solution) = inputs, found
-    assert solution.state is not None and solution.x0 is not None
-    pieces = pieces_of(signal.knots, signal.coefficients)
-    flow = Flow(
-        model, stepper.with_steps(2), len(solution.state.coefficients) // len(pieces.start), False
+    (model, signal, free), (inspection, solution, cost_scale) = inputs, found
+    assert solution.state is not None
+    fine, pieces = (
+        dataclasses.replace(inspection.flow, model=model).with_steps(2),
+        _pieces(model, signal, free),
     )
-    start = model.initial_state(free)
-    scale = positive_or(jnp.max(jnp.abs(solution.state.coefficients[:, 0]), axis=0), 1.0)
+    flow = fine.with_steps(2 * inspection.kept)
+    checked = solution.state.coefficients[:, 0]
+    start, scale = model.initial_state(free), positive_or(jnp.max(jnp.abs(checked), axis=0), 1.0)
     if model.is_periodic:
-        start = implicitly(lambda x: (flow.roll(x, pieces, free)[0], None), solution.x0, scale)
-    end, integrals, later = flow.roll(start, pieces, free)
-    starts = jnp.concatenate([start[None], later[:-1, -1]])
-    fields = trajectory_fields(flow, signal, pieces, free, starts, later, integrals)
-    error = jnp.abs(fields["state"].coefficients[:, 0] - solution.state.coefficients[:, 0]) / scale
-    cost = model.finish(end, integrals, free).objectives.reshape(solution.cost.shape)
-    return fields | {
-        "cost": cost,
-        "valid": jax.lax.stop_gradient(jnp.max(error)) < by_precision(1e-5, 1e-2),
-    }
+        count = model.state_count
+        start = implicitly(
+            partial(flow.advance, pieces=pieces, free=free), checked[0, :count], scale[:count]
+        )
+    states, integrals, _ = flow.roll(start, pieces, free)
+    fields = sampled_fields(fine, inspection.kept, signal, pieces, free, states[:-1])
+    cost = model.finish(states[-1], integrals, free).objectives.reshape(solution.cost.shape)
+    # The derivatives are those of this integration, so they hold only if it matches the check.
+    error = largest((fields["state"].coefficients[:, 0] - checked) / scale)
+    error = jnp.maximum(error, jnp.max(jnp.abs(cost - solution.cost) / cost_scale))
+    return fields | {"cost": cost, "valid": jax.lax.stop_gradient(error) < tolerances().cost}

@@ -1,26 +1,27 @@
 """`solve`: the best point that a global search can find, verified."""
 
+import dataclasses
 from typing import Any
 
-from ._arrays import frozen, is_traced
+import equinox as eqx
+
+from ._arrays import frozen, on_host
+from .compiling._stage import is_traced
 from .controls._classes import Control
 from .dynamics._integrator import as_integrator
 from .methods._hybrid import Hybrid
 from .methods._method import Method
-from .problems._models import StaticModel
+from .problems._model import Model
 from .problems._problems import Problem, model_of
-from .results._solution import Solution
-from .solving._dynamic import solve_dynamic
-from .solving._guess import check_solution
-from .solving._memory import check_memory
-from .solving._plan import Request, as_key, check_control, stages_of
-from .solving._sensitivity import (
-    dynamic_surrogate,
-    static_surrogate,
-    with_derivatives,
-    without_optimum,
-)
-from .solving._static import solve_static
+from .results._solution import Solution, without_padding
+from .strategies._assembly import Finding
+from .strategies._journal import recorded
+from .strategies._memory import check_memory
+from .strategies._pipeline import find_best, find_best_eagerly
+from .strategies._request import Request, as_key, check_call, integrator_and_stops, stages_of
+from .strategies._sensitivity import optimum_surrogate, with_derivatives, without_optimum
+
+_find_best_in_one_graph = eqx.filter_jit(find_best)
 
 
 def solve(
@@ -32,6 +33,7 @@ def solve(
     guess: Any = None,
     seed: Any = 0,
     progress: bool | None = None,
+    time_limit: float | None = None,
 ) -> Solution:
     """Find the best control, cycle or design, and verify it.
 
@@ -41,31 +43,60 @@ def solve(
     - `integrator`: a Diffrax solver, or an `Integrator` to set its steps or tolerances too.
     - `guess`: a constant, a function of time, or an earlier Solution on any grid or horizon.
     - `seed`: an int or a JAX key. The same seed gives the same result.
-    - `progress`: whether to show a bar; by default, for long runs on a terminal.
+    - `progress`: whether to show a bar; by default, for long runs on a terminal or in a notebook.
+    - `time_limit`: seconds after which an eager solve returns its best point so far.
 
     A search that fails returns its best point, with a `status` that says why. Under `jit`, `vmap`
     or `grad` the solve is one traced graph at a fixed resolution, and derivatives of the result
     come from its KKT conditions.
     """
-    model, structure = model_of(problem)
+    chosen, stops = integrator_and_stops(integrator)
+    model, structure = model_of(problem, stops)
+    request = request_for(model, structure, method, control, chosen, on_host(guess), seed, progress)
+    return solve_request(request, time_limit)
+
+
+def request_for(
+    model: Model,
+    structure: Any,
+    method: Any = None,
+    control: Any = None,
+    integrator: Any = None,
+    guess: Any = None,
+    seed: Any = 0,
+    progress: bool | None = None,
+) -> Request:
     if model.objective_count != 1:
         raise ValueError(
             f"`problem` has {model.objective_count} objectives, since its cost returns a vector. "
             "Use jaxctl.pareto(problem) for the trade-off, or return a scalar."
         )
-    check_control(control, model)
-    check_solution("guess", guess, model)
-    key, is_static = as_key(seed), isinstance(model, StaticModel)
-    if is_static and integrator is not None:
-        raise ValueError("`integrator` does not apply to a StaticProblem.")
-    traced = is_traced(model, method, control, guess, key)
-    stages, integrator = stages_of(method, model), as_integrator(integrator)
-    request = Request(model, structure, stages, control, integrator, guess, key, progress, traced)
-    check_memory(request)
-    solution, optimum = (solve_static if is_static else solve_dynamic)(frozen(request))
-    if not traced:
-        return solution
-    surrogate = static_surrogate if is_static else dynamic_surrogate
-    return with_derivatives(
-        solution, without_optimum if optimum is None else surrogate, model, optimum
+    check_call(model, control, integrator, guess)
+    stages, key = stages_of(method, model), as_key(seed)
+    return Request(
+        model, structure, stages, control, as_integrator(integrator), guess, key, progress
     )
+
+
+def search(request: Request, time_limit: float | None = None) -> tuple[Finding, str | None]:
+    """What the pipeline finds, and the name of the status that stopped it early, if one did."""
+    check_memory(request)
+    if not is_traced(request):
+        return recorded(lambda: find_best_eagerly(request), request.progress, time_limit)
+    if time_limit is not None:
+        raise ValueError("`time_limit` needs a clock, which jit, vmap and grad lack.")
+    guess = request.guess
+    if not isinstance(guess, Solution) and callable(guess):  # JAX would key a function by identity
+        return find_best(frozen(request)), None
+    return _find_best_in_one_graph(frozen(dataclasses.replace(request, structure=None))), None
+
+
+def solve_request(request: Request, time_limit: float | None = None) -> Solution:
+    finding, stopped_by = search(request, time_limit)
+    solution = finding.solution(request.structure, stopped_by)
+    if not is_traced(request):
+        return without_padding(
+            solution, request.control is None and request.stages.ends_with_newton
+        )
+    surrogate = without_optimum if finding.optimum is None else optimum_surrogate
+    return with_derivatives(solution, surrogate, request.model, finding.optimum)

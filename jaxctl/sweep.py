@@ -8,11 +8,10 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
-from tqdm import tqdm
 
 from ._checks import check_count
+from ._progress import progress_bar
 from .controls._classes import Control
-from .methods._driver import progress_bar
 from .methods._hybrid import Hybrid
 from .methods._method import Method
 from .problems._problems import Problem
@@ -59,9 +58,9 @@ def sweep(
             job.fingerprint(),
             int(batch_size),
         )
-    store = None if checkpoint is None else Checkpoint(checkpoint, job.fingerprint())
+    store = None if checkpoint is None else Checkpoint(checkpoint, job)
     kernel = Kernel(job, math.ceil(min(batch_size, job.size) / jax.process_count()))
-    results = Results(kernel.traced().out_info, job.size)
+    results = Results(kernel.blank(), job.structure, job.size)
     if store is not None:
         store.restore(results)
     if is_distributed:
@@ -73,7 +72,6 @@ def sweep(
     if not results.is_done.all():
         if store is not None:
             store.claim()
-        kernel.compile()
         try:
             with progress_bar(progress, job.size, "Sweeping") as bar:
                 bar.update(int(results.is_done.sum()))
@@ -90,7 +88,7 @@ def sweep(
 
 
 def _solve_batches(
-    kernel: Kernel, batches: list[Indices], results: Results, store: Checkpoint | None, bar: tqdm
+    kernel: Kernel, batches: list[Indices], results: Results, store: Checkpoint | None, bar: Any
 ) -> None:
     pool = ThreadPoolExecutor(kernel.threads)
 

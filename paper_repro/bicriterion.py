@@ -1,5 +1,6 @@
 """The paper on the bicriterion index search: three problems at its trial counts."""
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -23,11 +24,13 @@ def main(quick: bool, output: Path) -> None:
             trials = run_trials(search, reference.problem)
             counts = (len(trials.x), reference.efficient_points, trials.efficient.sum())
             share = f"{reference.share(trials.objectives):.4f}"
-            rows.append((name, search.level_step, search.reliability, *counts, share))
+            width = reference.nadir[0] - reference.ideal[0]
+            levels = search.level_step and 1 + math.ceil(width / search.level_step)
+            rows.append((name, search.level_step, levels, search.reliability, *counts, share))
             if settings is variants[0]:
                 _draw(name, trials, output)
-    header = ("problem", "level step", "reliability", "trials", "efficient, published", "efficient")
-    print_table("Bicriterion index search", (*header, "hypervolume share"), rows)
+    header = ("problem", "level step", "levels", "reliability", "trials", "efficient, published")
+    print_table("Bicriterion index search", (*header, "efficient", "hypervolume share"), rows)
     print("\nThe share is of a dense grid's hypervolume. With no level step, every f1 is a level.")
 
 

@@ -1,5 +1,6 @@
 """The paper on the two-population genetic algorithm: seven CEC 2006 problems."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,8 @@ import jaxctl
 from jaxctl.methods import TwoPopulationGA
 
 from .problems.constrained import references
-from .report import panels, print_table, save_figure, timed
+from .report import panels, print_table, save_figure
+from .running import RUNS, in_threads
 
 # The paper's least population, and a fifth of its fewest generations.
 FULL = TwoPopulationGA(population=500, max_steps=2000)
@@ -17,28 +19,27 @@ CLOSE = 1e-4
 
 
 def main(quick: bool, output: Path) -> None:
-    method, runs = (QUICK, 2) if quick else (FULL, 5)
+    method, runs = (QUICK, 2) if quick else (FULL, RUNS)
     shares = {}
     for tolerance in (1e-3, 1e-4):
-        rows = []
-        for name, reference in references(tolerance).items():
-            if quick and name != "g11":
-                continue
-            solutions, seconds = timed(_solve_each_seed, reference.problem, method, runs)
+        chosen = {k: v for k, v in references(tolerance).items() if k == "g11" or not quick}
+        problems, rows = [each.problem for each in chosen.values()], []
+        results = in_threads("constrained", partial(_solve_each_seed, method, runs), problems)
+        for (name, reference), solutions in zip(chosen.items(), results, strict=True):
             costs = _feasible_costs(solutions)
             published = reference.published if tolerance == 1e-3 else None
             found = (costs.min(), np.median(costs), _hits(costs, reference.checked))
             spent = round(np.mean([solution.evaluations for solution in solutions]))
-            rows.append((name, published, reference.checked, *found, spent, seconds))
+            rows.append((name, published, reference.checked, *found, spent))
             shares.setdefault(name, solutions[0].history.feasible_share)
         header = ("problem", "published", "checked", "best", "median", "hits", "evaluations a run")
-        print_table(f"Equalities to {tolerance:g}, {runs} runs each", (*header, "seconds"), rows)
+        print_table(f"Equalities to {tolerance:g}, {runs} runs each", header, rows)
     print(f"\nA hit is a verified feasible point within {CLOSE:g}, relatively, of `checked`.")
     _draw(shares, output)
 
 
-def _solve_each_seed(problem, method, runs: int) -> list:
-    return [jaxctl.solve(problem, method, seed=seed) for seed in range(runs)]
+def _solve_each_seed(method, runs: int, problem) -> list:
+    return [jaxctl.solve(problem, method, seed=seed, progress=False) for seed in range(runs)]
 
 
 def _feasible_costs(solutions: list) -> np.ndarray:

@@ -10,6 +10,7 @@ from jaxctl.methods import ConeEvolution, FeasibleDirections, TopkisVeinott
 
 from .problems import multiobjective as problems
 from .report import panels, print_table, sample_path, save_figure
+from .running import in_threads
 
 # Steepest descent converges slowly, and the comparison is of where the models end up.
 _LOCAL_STEPS = 3000
@@ -63,17 +64,20 @@ def _quadratics(output: Path) -> None:
 
 def _refinements(start: jaxctl.Solution, sizes, quick: bool) -> dict[str, jaxctl.Solution]:
     """Each model's result from the one start. A size of None stands for function space."""
-    steps, refined = 100 if quick else _LOCAL_STEPS, {}
+    steps = 100 if quick else _LOCAL_STEPS
+
+    def refine(size: int | None) -> jaxctl.Solution:
+        method = FeasibleDirections(steps) if size is None else TopkisVeinott(steps)
+        control = None if size is None else jaxctl.CubicSpline(size // 3 - 1)
+        options = {"control": control, "guess": start, "progress": False}
+        (found,) = jaxctl.pareto(problems.bioreactor, method, **options)
+        return found
+
+    names = [f"p/{size or 'infinity'}" for size in sizes]
+    refined = dict(zip(names, in_threads("refinements", refine, sizes), strict=True))
     rows = [("compromise", *problems.BIOREACTOR_PUBLISHED_START, *start.cost, start.status.name)]
-    for size in sizes:
-        if size is None:
-            name, method, control = "p/infinity", FeasibleDirections(steps), None
-        else:
-            name, method = f"p/{size}", TopkisVeinott(steps)
-            control = jaxctl.CubicSpline(size // 3 - 1)
-        (found,) = jaxctl.pareto(problems.bioreactor, method, control=control, guess=start)
+    for size, (name, found) in zip(sizes, refined.items(), strict=True):
         rows.append((name, *problems.BIOREACTOR_PUBLISHED[size], *found.cost, found.status.name))
-        refined[name] = found
     header = ("model", "J1, published", "J2, published", "J1", "J2", "status")
     print_table("Bioreactor, refined from one start", header, rows)
     if "p/infinity" in refined:
@@ -129,11 +133,12 @@ def _draw_bioreactor(fronts: dict, start: jaxctl.Solution, refined: dict, output
 
 
 def _standard_tests() -> None:
-    rows = []
-    for name, problem in problems.STANDARD.items():
-        reference, volume = problems.true_hypervolume(name)
-        fronts = (jaxctl.pareto(problem, points=100, seed=seed) for seed in range(10))
+    def row(name: str) -> tuple:
+        problem, (reference, volume) = problems.STANDARD[name], problems.true_hypervolume(name)
+        fronts = (jaxctl.pareto(problem, points=100, seed=k, progress=False) for k in range(10))
         shares = [front.hypervolume(reference) / volume for front in fronts]
-        rows.append((name, f"{min(shares):.2%}", f"{max(shares):.2%}"))
+        return name, f"{min(shares):.2%}", f"{max(shares):.2%}"
+
+    rows = in_threads("standard tests", row, problems.STANDARD)
     title = "Share of the exact front's hypervolume, with 100 points and 10 seeds"
     print_table(title, ("problem", "least", "greatest"), rows)

@@ -2,6 +2,7 @@
 
 import dataclasses
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
@@ -11,7 +12,8 @@ from jaxctl.methods import operators as ops
 
 from .periodic_operators import compare_operators
 from .problems.periodic import REFERENCES, STEADY
-from .report import marked_cost, panels, print_table, sample_path, save_figure, solve_once, timed
+from .report import marked_cost, panels, print_table, sample_path, save_figure
+from .running import FEWER_RUNS, RUNS, best_and_median, in_threads, solver
 
 STAGES = jaxctl.PiecewiseConstant(20)
 _RANK, _LEVEL = ops.NonlinearRank(), ops.LevelPenalty()
@@ -53,42 +55,52 @@ TABLE_3 = {
     "P7": (-0.0692, -0.145961),
     "P9": (-0.127, -0.187652),
 }
+# An orbit of these takes many integration steps, so they get fewer runs and gradient steps.
+DEAR, DEAR_STEPS = ("P3", "P7", "P9", "P10"), 1500
 PI_TESTED = ("P1", "P10", "P12")
 CLOSE = 1e-3
 
 
 def main(quick: bool, output: Path) -> None:
-    results = {
-        name: _run_example(name, quick, output) for name in (["P1"] if quick else REFERENCES)
-    }
+    names = ["P1"] if quick else list(REFERENCES)
+    longest_first = sorted(names, key=lambda name: name not in DEAR)
+    runs = in_threads("periodic", lambda name: _run_example(name, quick), longest_first)
+    results = {name: runs[longest_first.index(name)] for name in names}
+    for name, example in results.items():
+        if example.pi_test is not None:
+            print(f"\n{name}: {example.pi_test}")
+            save_figure(example.pi_test.plot(), output / f"{name}_pi.png")
+        _draw(name, example, output)
     _print_examples(results)
     _print_table_3(results)
     _print_verdicts(results)
     compare_operators(quick, output)
 
 
-def _run_example(name: str, quick: bool, output: Path) -> dict:
-    """Each way of solving one example, as a pair of the solution and its seconds."""
-    problem = REFERENCES[name].problem
-    runs = {"steady": timed(jaxctl.steady_state, problem)}
-    if name in PI_TESTED:
-        test = jaxctl.pi_test(problem)
-        print(f"\n{name}: {test}")
-        save_figure(test.plot(), output / f"{name}_pi.png")
-    if name in EVOLUTION:
-        method = dataclasses.replace(EVOLUTION[name], max_steps=100) if quick else EVOLUTION[name]
-        runs["evolution"] = timed(solve_once, problem, method, STAGES)
-        # P9's equality takes longer to meet.
-        local = ShiftedPenalty(max_steps=5000 if name == "P9" else 1000)
-        guess = runs["evolution"][0]
-    else:
-        local, guess = ProjectedGradient(), _disturbed(runs["steady"][0], problem.period)
-    runs["gradient"] = timed(jaxctl.solve, problem, local, control=STAGES, guess=guess)
-    if not quick:
-        runs["default"] = timed(jaxctl.solve, problem, control=STAGES)
-    print(f"{name}:", ", ".join(f"{way} {marked_cost(run[0])}" for way, run in runs.items()))
-    _draw(name, {method: run[0] for method, run in runs.items() if method != "steady"}, output)
-    return runs
+class _Example(NamedTuple):
+    """The best and the median of each stage's runs. P12 has no evolution."""
+
+    steady: jaxctl.Solution
+    pi_test: Any
+    evolution: tuple
+    hybrid: tuple
+
+
+def _run_example(name: str, quick: bool) -> _Example:
+    problem, options = REFERENCES[name].problem, {"control": STAGES, "progress": False}
+    steady = jaxctl.steady_state(problem)
+    test = jaxctl.pi_test(problem) if name in PI_TESTED else None
+    if name not in EVOLUTION:
+        guess = _disturbed(steady, problem.period)
+        found = jaxctl.solve(problem, ProjectedGradient(), guess=guess, **options)
+        return _Example(steady, test, (None, None), (found, found))
+    method = dataclasses.replace(EVOLUTION[name], max_steps=100) if quick else EVOLUTION[name]
+    evolve = solver(problem, method, STAGES)
+    runs = 1 if quick else FEWER_RUNS if name in DEAR else RUNS
+    evolved = [evolve(seed) for seed in range(runs)]
+    gradient = ShiftedPenalty(max_steps=DEAR_STEPS) if name in DEAR else ShiftedPenalty()
+    refined = [jaxctl.solve(problem, gradient, guess=each, **options) for each in evolved]
+    return _Example(steady, test, best_and_median(evolved), best_and_median(refined))
 
 
 def _disturbed(steady, period: float):
@@ -99,25 +111,28 @@ def _disturbed(steady, period: float):
 
 
 def _print_examples(results: dict) -> None:
-    methods = ("steady", "evolution", "gradient", "default")
-    rows, times = [], []
-    for name, runs in results.items():
-        steady, *cycles = (marked_cost(runs[m][0]) if m in runs else None for m in methods)
-        reference = REFERENCES[name]
-        rows.append((name, STEADY[name], steady, reference.published, reference.checked, *cycles))
-        times.append((name, *(runs[m][1] if m in runs else None for m in methods)))
-    header = ("example", "steady, checked", "steady", "published", "checked", *methods[1:])
-    print_table("The examples, on 20 constant stages", header, rows)
-    print("\n`gradient` starts from `evolution`, which makes the thesis's hybrid; on P12 it starts")
-    print("near the steady state. Example 11 is unavailable: its equations are lost from the text.")
-    print_table("Seconds, compilation included", ("example", *methods), times)
+    rows = []
+    for name, example in results.items():
+        cycles = (each and marked_cost(each) for each in (*example.evolution, *example.hybrid))
+        rows.append((name, REFERENCES[name].published, REFERENCES[name].checked, *cycles))
+    runs = (f"{way}, {which}" for way in ("evolution", "hybrid") for which in ("best", "median"))
+    print_table(
+        "The examples, on 20 constant stages", ("example", "published", "checked", *runs), rows
+    )
+    print("\nEach evolutionary run starts a gradient method, which makes the hybrid. On P12 that")
+    print("starts near the steady state. The equations of example 11 are lost.")
+    rows = [
+        (name, STEADY[name], marked_cost(example.steady), example.hybrid[0].horizon)
+        for name, example in results.items()
+    ]
+    print_table("Steady states", ("example", "checked", "obtained", "best hybrid's period"), rows)
 
 
 def _print_table_3(results: dict) -> None:
     rows = []
     for name, (earlier, published) in TABLE_3.items():
         if name in results:
-            found = results[name]["evolution"][0]
+            found = results[name].evolution[0]
             gains = (f"{(earlier - cost) / abs(earlier):.1%}" for cost in (published, found.cost))
             rows.append((name, earlier, published, marked_cost(found), *gains))
     header = ("example", "earlier", "published", "obtained", "gain, published", "gain, obtained")
@@ -126,9 +141,9 @@ def _print_table_3(results: dict) -> None:
 
 def _print_verdicts(results: dict) -> None:
     rows = []
-    for name, runs in results.items():
-        reference = REFERENCES[name]
-        best = min((float(run[0].cost) for run in runs.values() if run[0].success), default=jnp.inf)
+    for name, example in results.items():
+        reference, runs = REFERENCES[name], (example.evolution[0], example.hybrid[0])
+        best = min((float(run.cost) for run in runs if run and run.success), default=jnp.inf)
         gap = (best - reference.published) / abs(reference.published)
         verdict = "not reproduced" if gap > CLOSE else "beaten" if gap < -CLOSE else "reproduced"
         rows.append((name, reference.published, best, verdict, reference.note or None))
@@ -136,9 +151,9 @@ def _print_verdicts(results: dict) -> None:
     print_table(f"Published values, to {CLOSE:.1%}", header, rows)
 
 
-def _draw(name: str, solutions: dict, output: Path) -> None:
-    method = min(solutions, key=lambda m: (not solutions[m].success, float(solutions[m].cost)))
-    times, controls, states = sample_path(solutions[method])
+def _draw(name: str, example: _Example, output: Path) -> None:
+    best = example.hybrid[0]
+    times, controls, states = sample_path(best)
     figure, ((control_axes, state_axes), (phase_axes, cost_axes)) = panels(2, 2)
     for axes, symbol, curves in ((control_axes, "u", controls), (state_axes, "x", states)):
         for i, curve in enumerate(curves.T, 1):
@@ -148,10 +163,10 @@ def _draw(name: str, solutions: dict, output: Path) -> None:
     phase_axes.plot(states[:, 0], states[:, 1])
     phase_axes.set(xlabel="x1", ylabel="x2")
     phase_axes.locator_params(nbins=5)
-    searched, first = next(iter(solutions.items()))
-    cost_axes.plot(first.history.cost, label=searched)
+    first = example.evolution[0] or best
+    cost_axes.plot(first.history.cost, label="gradient" if first is best else "evolution")
     cost_axes.axhline(REFERENCES[name].checked, color="gray", linestyle=":", label="checked")
     cost_axes.set(xlabel="step", ylabel="best cost")
     cost_axes.legend(fontsize="small")
-    figure.suptitle(f"{name}: the best cycle ({method}), cost {marked_cost(solutions[method])}")
+    figure.suptitle(f"{name}: the hybrid's best cycle, cost {marked_cost(best)}")
     save_figure(figure, output / f"{name}.png")

@@ -12,7 +12,8 @@ from jaxctl.methods import GeneticAlgorithm, Stall
 from jaxctl.methods import operators as ops
 
 from .problems.periodic import REFERENCES
-from .report import panels, print_table, save_figure, timed
+from .report import panels, print_table, save_figure
+from .running import FEWER_RUNS, in_threads
 
 VARIANTS = {"a": ops.Tournament(replacement=False), "b": ops.NonlinearRank()}
 CROSSOVERS = {"uniform": ops.UniformCrossover(), "arithmetic": ops.ArithmeticCrossover()}
@@ -66,15 +67,19 @@ class _NumberedMutation(ops.Mutation):
 
 
 def compare_operators(quick: bool, output: Path) -> None:
-    runs = 1 if quick else 5
-    for table, name in enumerate(["P1"] if quick else SETTINGS, 1):
-        settings = dict(max_steps=20) if quick else SETTINGS[name]
-        means, header, seconds = {}, ["crossover", "mutation"], []
-        for variant in "a" if quick else VARIANTS:
-            costs, spent = timed(_costs, name, VARIANTS[variant], settings, runs)
-            means[variant] = np.ravel(PUBLISHED[name, variant]), costs.mean(axis=-1).ravel()
+    runs, names, variants = (1, ["P1"], "a") if quick else (FEWER_RUNS, list(SETTINGS), "ab")
+
+    def run(case: tuple[str, str]) -> np.ndarray:
+        settings = dict(max_steps=20) if quick else SETTINGS[case[0]]
+        return _costs(case[0], VARIANTS[case[1]], settings, runs).mean(axis=-1).ravel()
+
+    cases = list(itertools.product(names, variants))
+    obtained = dict(zip(cases, in_threads("operators", run, cases), strict=True))
+    for table, name in enumerate(names, 1):
+        means, header = {}, ["crossover", "mutation"]
+        for variant in variants:
+            means[variant] = np.ravel(PUBLISHED[name, variant]), obtained[name, variant]
             header += [f"{variant}, published", f"{variant}, obtained"]
-            seconds.append(spent)
         columns = np.concatenate(list(means.values())).T
         pairs = itertools.product(CROSSOVERS, MUTATIONS)
         rows = [
@@ -84,13 +89,14 @@ def compare_operators(quick: bool, output: Path) -> None:
         print_table(
             f"Table {table}: {name}, means of {runs} runs (checked {checked})", header, rows
         )
-        print(f"\nSeconds for each variant's {12 * runs} runs: {', '.join(seconds)}.")
         _draw(name, means, output)
 
 
 def _costs(name: str, selection: ops.Selection, settings: dict, runs: int) -> np.ndarray:
     """Verified costs by crossover, mutation and run; NaN for a run that failed."""
 
+    # Under vmap every member would pay for all six mutations, and wait for the slowest orbit.
+    @jax.jit
     def one_run(crossover, mutation, key):
         method = GeneticAlgorithm(
             selection=selection,
@@ -105,7 +111,9 @@ def _costs(name: str, selection: ops.Selection, settings: dict, runs: int) -> np
     shape = (len(CROSSOVERS), len(MUTATIONS), runs)
     crossovers, mutations, _ = np.indices(shape).reshape(3, -1)
     keys = jax.random.split(jax.random.key(0), crossovers.size)
-    return np.reshape(jax.jit(jax.vmap(one_run))(crossovers, mutations, keys), shape)
+    return np.reshape(
+        [float(one_run(*run)) for run in zip(crossovers, mutations, keys, strict=True)], shape
+    )
 
 
 def _draw(name: str, means: dict, output: Path) -> None:

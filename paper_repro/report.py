@@ -1,14 +1,10 @@
-"""Tables, figures and timing, shared by the studies."""
+"""Tables and figures, shared by the studies."""
 
-import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
-
-import jaxctl
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -35,19 +31,6 @@ def marked_cost(solution: Any, digits: int = 7) -> str:
     """A solution's verified cost, with its status if it is not a success."""
     cost = f"{float(solution.cost):.{digits}g}"
     return cost if solution.success else f"{cost} ({solution.status.name})"
-
-
-def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, str]:
-    """A call's result and its wall time in seconds, compilation included."""
-    began = time.perf_counter()
-    result = jax.block_until_ready(function(*arguments, **options))
-    return result, f"{time.perf_counter() - began:.1f}"
-
-
-def solve_once(problem: Any, method: Any, control: Any, integrator: Any = None) -> Any:
-    """Solve under jit, where a search is not repeated on finer steps, to keep a paper's budget."""
-    options = {"control": control, "integrator": integrator}
-    return jax.jit(lambda seed: jaxctl.solve(problem, method, seed=seed, **options))(0)
 
 
 def panels(rows: int, columns: int) -> tuple[Any, Any]:

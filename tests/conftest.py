@@ -1,7 +1,9 @@
+import os
 import re
 import runpy
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import matplotlib
@@ -19,9 +21,10 @@ def quick_compilation():
 
 
 def pytest_configure(config):
-    # Workers, and later runs, then compile each program once.
-    jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("jax")))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    # Workers, and later runs, then compile each stage once. The user's own cache is left alone.
+    os.environ["JAXCTL_CACHE_DIR"] = str(config.cache.mkdir("jaxctl"))
+    os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
+    jax.config.update("jax_compilation_cache_dir", None)
     matplotlib.use("Agg")
 
 
@@ -41,26 +44,27 @@ def compilations():
 
 @pytest.fixture
 def run_example(tmp_path, monkeypatch, capfd):
-    """Run a script of examples/ in an empty folder, and return what it printed."""
+    """Run a script of examples/ in an empty folder. Return its variables, and what it `printed`."""
 
     def run(name):
         path = str(ROOT / "examples" / f"{name}.py")
         monkeypatch.chdir(tmp_path)
         monkeypatch.setattr(sys, "argv", [path])
-        runpy.run_path(path, run_name="__main__")
-        return capfd.readouterr().out
+        variables = runpy.run_path(path, run_name="__main__")
+        return SimpleNamespace(**variables, printed=capfd.readouterr().out)
 
     return run
 
 
 @pytest.fixture
 def run_page(tmp_path, monkeypatch, capfd):
-    """Run a page's Python blocks as one script in an empty folder, and return what it printed."""
+    """The same for a page, whose Python blocks run as one script."""
 
     def run(page):
         blocks = re.findall(r"^```python\n(.*?)^```", (ROOT / page).read_text(), re.S | re.M)
         monkeypatch.chdir(tmp_path)
-        exec(compile("\n".join(blocks), page, "exec"), {"__name__": "page"})
-        return capfd.readouterr().out
+        variables = {"__name__": "page"}
+        exec(compile("\n".join(blocks), page, "exec"), variables)
+        return SimpleNamespace(**variables, printed=capfd.readouterr().out)
 
     return run

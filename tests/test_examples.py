@@ -1,34 +1,150 @@
-"""The examples and doc pages that share no compiled code with another test module."""
+"""The examples and doc pages give the right values. A few run beside the code that they share."""
 
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import jaxctl
+from benchmarks import staged_oracle
+from benchmarks.oracles import confirm
+from benchmarks.problems import staged
 
 ROOT = Path(__file__).parent.parent
-TESTS = "".join(path.read_text() for path in (ROOT / "tests").rglob("test_*.py"))
-EXAMPLES = [
-    path.stem
-    for path in sorted((ROOT / "examples").glob("*.py"))
-    if f'run_example("{path.stem}")' not in TESTS
-]
-PAGES = [
-    f"docs/{path.name}"
-    for path in sorted((ROOT / "docs").glob("*.md"))
-    if "```python" in path.read_text() and f'run_page("docs/{path.name}")' not in TESTS
-]
+slow = pytest.mark.slow
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
-def test_example(name, run_example):
-    assert run_example(name).strip()
+def replayed_cost(example):
+    assert example.solution.success, str(example.solution.status)
+    check = staged_oracle.replay(example.problem, example.solution)
+    assert check.violation < 1e-6
+    return check.cost
 
 
-@pytest.mark.parametrize("page", PAGES)
-def test_page(page, run_page):
-    assert run_page(page).strip()
+@slow
+def test_bouncing_ball(run_example):
+    example = run_example("bouncing_ball")
+    assert replayed_cost(example) == pytest.approx(float(example.solution.cost), rel=1e-6)
+    assert f"lands at {-np.sqrt(2 * 9.81 * 10) / 0.8:.4f}" in example.printed
+
+
+@slow
+def test_closed_loop(run_example):
+    example = run_example("closed_loop")
+    assert np.abs(example.angles[:, -1]).max() < 0.05 and np.abs(example.controls).max() <= 3
+    assert example.costs[-1] < 0.7 * example.costs[0]
+
+
+@slow
+def test_cycling_gain_map(run_example):
+    example = run_example("cycling_gain_map")
+    assert np.all(example.gain > -1e-4) and example.gain[example.best] > 1
+    case = {name: values[example.best] for name, values in example.cases.items()}
+    confirm(example.reactor(case), example.cycles[int(example.best)])
+
+
+@slow
+def test_design_parameters(run_example):
+    example = run_example("design_parameters")
+    confirm(example.problem, example.solution)
+    assert 0 < example.solution.args["damping"] < 5 and example.solution.kkt_residual < 1e-6
+
+
+@slow
+def test_diode_charger(run_example, quick_compilation):
+    assert run_example("diode_charger").solution.cost == pytest.approx(0.5, rel=1e-5)
+
+
+@slow
+def test_fishing_ban(run_example):
+    cost = run_example("fishing_ban").solution.cost
+    assert cost == pytest.approx(staged.REFERENCES["fishing-4"].checked, rel=1e-4)
+
+
+@slow
+def test_multi_process(run_example):
+    assert "between 2.000000 and 2.000000" in run_example("multi_process").printed
+
+
+@slow
+def test_neural_dynamics(run_example):
+    example = run_example("neural_dynamics")
+    np.testing.assert_allclose(
+        confirm(example.problem, example.solution).final_state, [1, 0], 0, 1e-6
+    )
+
+
+@slow
+def test_pareto_front(run_example):
+    example = run_example("pareto_front")
+    costs = np.asarray(example.front.costs)
+    assert len(costs) == 20 and np.all(np.diff(costs[np.argsort(costs[:, 0]), 1]) < 0)
+    assert costs[:, 1].min() < 1e-6  # doing nothing takes no effort
+    confirm(example.problem, example.balanced)
+
+
+@slow
+def test_smooth_move(run_example):
+    solution = run_example("smooth_move").solution
+    assert solution.success and solution.cost == pytest.approx(0.5 + np.sqrt(4.25), rel=1e-5)
+
+
+@slow
+def test_the_page_on_closed_loops(run_page):
+    page = run_page("docs/closed-loop.md")
+    worst = 10 * np.e**2 / (1 + 5 * (np.e**2 - 1))
+    assert page.printed.split("\n")[:3] == [
+        f"{-10 / 11:.3f} {40 / 11:.3f}",
+        f"{-10 / 11:.3f} success",
+        f"{page.robust.cost:.5f} (3, 1)",
+    ]
+    assert page.loop.success and page.robust.success and page.robust.cost >= worst
+
+
+def test_the_page_on_files(run_page):
+    assert run_page("docs/files.md").loaded.x == pytest.approx(0.3)
+
+
+def test_the_page_on_methods(run_page, quick_compilation):
+    point = re.findall(r"0\.\d+", run_page("docs/methods.md").printed)
+    np.testing.assert_allclose(np.array(point, float), [0.3, 0.3], atol=0.03)
+
+
+@slow
+def test_the_page_on_the_papers_methods(run_page):
+    lines = run_page("docs/paper-methods.md").printed.splitlines()
+    swarm, _, on_circle, design = (np.array(line.strip("[]").split(), float) for line in lines[:4])
+    assert 11.908 < swarm[0] < 12.1 and on_circle == pytest.approx([-1, -1], abs=1e-4)
+    assert design[0] == pytest.approx(2 - np.sqrt(3), abs=1e-2)
+
+
+@slow
+def test_the_page_on_fronts(run_page):
+    page = run_page("docs/pareto.md")
+    confirm(page.problem, page.front.compromise(relative=True))
+    np.testing.assert_allclose(page.cone.matrix, [[0.7, 0.3], [0.3, 0.7]])
+
+
+@slow
+def test_the_page_on_problems(run_page):
+    assert run_page("docs/problems.md").printed.startswith("3.5000 1.0")
+
+
+@slow
+def test_the_page_on_sweeps(run_page):
+    page = run_page("docs/sweeps.md")
+    assert not len(page.failed.cost)
+    case = {name: values[7] for name, values in page.cases.items()}
+    confirm(page.pendulum(case), page.result[7])
+
+
+def test_every_example_and_page_has_a_test():
+    tests = "".join(path.read_text() for path in (ROOT / "tests").rglob("test_*.py"))
+    calls = [f'run_example("{path.stem}")' for path in (ROOT / "examples").glob("*.py")]
+    pages = [path for path in (ROOT / "docs").glob("*.md") if "```python" in path.read_text()]
+    calls += [f'run_page("docs/{path.name}")' for path in pages]
+    assert not [call for call in calls if call not in tests]
 
 
 def test_the_docs_mention_every_public_name():

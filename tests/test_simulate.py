@@ -19,10 +19,23 @@ def test_a_control_outside_its_bounds_is_applied_and_reported():
     assert solution.violation == pytest.approx(0.5) and solution.control(1.0) == 1.5
 
 
-def test_a_blow_up_is_reported_with_its_time():
-    problem = jaxctl.ControlProblem(lambda t, x, u, args: x**2 + u, [1.0], 2.0, (0, 1))
-    solution = jaxctl.simulate(problem, 0.0, integrator=jaxctl.Integrator())
-    assert solution.status == "integration_failed" and "t = 1" in str(solution.status)
+def exploding(offset, start, horizon):
+    return jaxctl.ControlProblem(
+        lambda t, x, u, c: c + x**2 + u, [start], horizon, (0, 1), args=offset
+    )
+
+
+@pytest.mark.parametrize(("offset", "start", "when"), [(0.0, 1.0, "1"), (1.0, 0.0, "1.57")])
+def test_a_blow_up_is_reported_with_its_time(offset, start, when):
+    solution = jaxctl.simulate(exploding(offset, start, 2.0), 0.0)
+    assert solution.status == "integration_failed" and f"t = {when}" in str(solution.status)
+
+
+@pytest.mark.parametrize("stiff", [False, True])
+def test_a_late_huge_state_does_not_hide_early_errors(stiff):
+    horizon, integrator = 1 - 1e-5, jaxctl.Integrator(stiff=stiff)
+    solution = jaxctl.simulate(exploding(0.0, 1.0, horizon), 0.0, integrator=integrator)
+    assert solution.state(horizon)[0] == pytest.approx(1e5, rel=1e-4)
 
 
 @pytest.mark.usefixtures("quick_compilation")

@@ -1,1 +1,1 @@
-"""Private: import from `jaxctl` or `jaxctl.methods`."""
+"""Classes of controls, and Signals: functions of time that can be saved, batched and traced."""

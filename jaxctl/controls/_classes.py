@@ -4,11 +4,11 @@ import abc
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._arrays import namespace
 from .._checks import check_count
 from ..problems._numbers import Bounds, as_bounds
 
@@ -46,12 +46,12 @@ class Control(eqx.Module):
 
     def coefficients(self, values: Values) -> Coefficients:
         """Each interval's polynomial in the position across it, from 0 to 1."""
-        nodes = self.nodes(values)
-        return jax.vmap(self.piece)(nodes[:-1], nodes[1:])
+        nodes = self.nodes(values).swapaxes(0, 1)
+        return self.piece(nodes[:, :-1], nodes[:, 1:]).swapaxes(0, 1)
 
     def nodes(self, values: Values) -> Node:
         nodes = values.reshape(-1, self.node_rows, values.shape[-1])
-        return nodes if self.is_continuous else jnp.concatenate([nodes, nodes[-1:]])
+        return nodes if self.is_continuous else namespace(nodes).concatenate([nodes, nodes[-1:]])
 
     def values(self, nodes: Node) -> Values:
         return nodes[:, : self.value_rows].reshape(-1, nodes.shape[-1])[: self.value_count]
@@ -124,10 +124,10 @@ class PiecewiseLinear(Control):
         (lower, upper), shape = self.node_bounds, control_bounds[0].shape
         if lower.shape not in ((1,), shape):
             raise ValueError(f"`node_bounds` has shape {lower.shape}, but the control has {shape}.")
-        return jnp.broadcast_to(lower, shape), jnp.broadcast_to(upper, shape)
+        return lower + np.zeros(shape), upper + np.zeros(shape)
 
     def piece(self, node: Node, following: Node) -> Float[Array, "terms controls"]:
-        return jnp.concatenate([node, following - node])
+        return namespace(node, following).concatenate([node, following - node])
 
 
 class CubicSpline(Control):
@@ -147,12 +147,15 @@ class CubicSpline(Control):
         coupling = 4 * np.eye(inner) + np.eye(inner, k=1) + np.eye(inner, k=-1)
         bends = np.linalg.solve(coupling, 6 * np.diff(np.eye(inner + 2), n=2, axis=0))
         curvature = np.pad(bends, ((1, 1), (0, 0))) @ values
-        slope = jnp.diff(values, axis=0) - (2 * curvature[:-1] + curvature[1:]) / 6
-        slope = jnp.concatenate([slope, slope[-1:] + curvature[-2:-1] / 2])
-        return jnp.stack([values, slope, curvature], axis=1)
+        xp = namespace(values)
+        slope = xp.diff(values, axis=0) - (2 * curvature[:-1] + curvature[1:]) / 6
+        slope = xp.concatenate([slope, slope[-1:] + curvature[-2:-1] / 2])
+        return xp.stack([values, slope, curvature], axis=1)
 
     def piece(self, node: Node, following: Node) -> Float[Array, "terms controls"]:
-        return jnp.stack([node[0], node[1], node[2] / 2, (following[2] - node[2]) / 6])
+        return namespace(node, following).stack(
+            [node[0], node[1], node[2] / 2, (following[2] - node[2]) / 6]
+        )
 
     def joints(self, node: Node, following: Node) -> Node:
         value = jnp.sum(self.piece(node, following), axis=0)
@@ -175,15 +178,22 @@ class Segments(Control):
     value_rows: ClassVar[int] = 2
 
     def piece(self, node: Node, following: Node) -> Float[Array, "terms controls"]:
-        return jnp.stack([node[0], node[1] - node[0]])
+        return namespace(node).stack([node[0], node[1] - node[0]])
 
     def positions(self, knots: Float[Array, " knots"]) -> Float[Array, " values"]:
         # Inside the interval, since the sampled function may jump at a knot.
-        return (knots[:-1, None] + jnp.diff(knots)[:, None] * jnp.array([0.25, 0.75])).ravel()
+        return (
+            knots[:-1, None] + (knots[1:] - knots[:-1])[:, None] * np.array([0.25, 0.75])
+        ).ravel()
 
     def from_samples(self, samples: Values) -> Values:
         early, late = samples[::2], samples[1::2]
-        return jnp.stack([3 * early - late, 3 * late - early], axis=1).reshape(samples.shape) / 2
+        return (
+            namespace(samples)
+            .stack([3 * early - late, 3 * late - early], axis=1)
+            .reshape(samples.shape)
+            / 2
+        )
 
     def weights(self, knots: Float[Array, " knots"]) -> Float[Array, " values"]:
         return jnp.repeat(jnp.diff(knots) / 2, 2)

@@ -1,29 +1,34 @@
 """Functions of time that hold their own data, so they can be saved, batched and traced."""
 
+import dataclasses
+import functools
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float
+
+from .._arrays import known, namespace
+from ..problems._layout import Layout
 
 
 def polynomial(coefficients: Any, position: Any) -> Any:
-    """Horner's rule over the second axis from the end, which runs from the constant term up."""
-    value = coefficients[..., -1, :]
-    for power in reversed(range(coefficients.shape[-2] - 1)):
-        value = value * position + coefficients[..., power, :]
-    return value
+    """Horner's rule over a list of terms, or the second axis from the end, the constant first."""
+    terms = coefficients
+    if not isinstance(terms, list):
+        terms = [coefficients[..., power, :] for power in range(coefficients.shape[-2])]
+    return functools.reduce(lambda value, term: value * position + term, terms[::-1])
 
 
 class Signal(eqx.Module):
     """A piecewise polynomial of time, clipped to `lower` and `upper`.
 
-    Call it with a time to get a vector, or with an array of times to get one row each. `knots`
-    runs from 0 to the horizon and holds every time where the signal or a derivative may jump. At
-    a jump it takes the later value. Outside that range it repeats if periodic, and else holds.
+    Call it with a time to get a vector, or with an array of times to get one row each; with
+    names, a dict of those. `knots` runs from the start to the end, and holds every time where the
+    signal or a derivative may jump. At a jump it takes the later value. Outside that range it
+    repeats if periodic, and else holds.
     """
 
     knots: Float[Array, "*batch pieces+1"]
@@ -31,17 +36,35 @@ class Signal(eqx.Module):
     lower: Float[Array, "*batch components"]
     upper: Float[Array, "*batch components"]
     is_periodic: bool = eqx.field(static=True, default=False)
+    _layout: Layout | None = eqx.field(static=True, default=None)
 
-    def __call__(self, t: ArrayLike) -> Float[Array, "*batch_and_times components"]:
+    def __call__(self, t: ArrayLike) -> Any:
+        return self._flat(t) if self._layout is None else self._layout.unpack(self._flat(t))
+
+    @classmethod
+    def _unbounded(cls, knots: Any, coefficients: Any, is_periodic: bool) -> "Signal":
+        limit = known(np.full(coefficients.shape[-1], np.inf), coefficients.dtype)
+        return cls(knots, coefficients, -limit, limit, is_periodic)
+
+    def _labels(self, symbol: str) -> list[str]:
+        """A label for each real component: its name, or else `symbol` and its index."""
+        layout = self._layout or Layout.plain(symbol, self.coefficients.shape[-1])
+        return layout.labels if layout.symbol == symbol else layout.labelled(symbol)
+
+    def _flat(self, t: ArrayLike) -> Float[Array, "*batch_and_times components"]:
+        """The values as real vectors, whatever their names."""
         if self.knots.ndim > 1:
-            return jax.vmap(lambda signal: signal(t))(self)
+            return jax.vmap(lambda signal: signal._flat(t))(self)
         # An outside integrator calls this thousands of times, and NumPy answers far sooner.
-        traced = any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves((self, t)))
-        xp: Any = jnp if traced else np
+        xp = namespace(self, t)
         asked, knots = xp.asarray(t, float), xp.asarray(self.knots)
-        end = knots[-1]
-        inside = asked % end if self.is_periodic else xp.clip(asked, 0, end)
-        t = xp.where((asked < 0) | (asked > end), inside, asked)
+        begin, end = knots[0], knots[-1]
+        inside = (
+            begin + (asked - begin) % (end - begin)
+            if self.is_periodic
+            else xp.clip(asked, begin, end)
+        )
+        t = xp.where((asked < begin) | (asked > end), inside, asked)
         last = xp.sum(knots < end) - 1  # pieces of no length may trail
         piece = xp.clip(xp.searchsorted(knots, t, side="right") - 1, 0, xp.maximum(last, 0))
         width = knots[piece + 1] - knots[piece]
@@ -65,5 +88,19 @@ class Signal(eqx.Module):
         terms = [first, leaving, 3 * rise - 2 * leaving - arriving, leaving + arriving - 2 * rise]
         coefficients = jnp.stack(terms, axis=2).reshape(-1, 4, values.shape[-1])
         knots = jnp.append(times[:, :-1].ravel(), times[-1, -1])
-        unbounded = jnp.full(values.shape[-1], jnp.inf, float)
-        return cls(knots, coefficients, -unbounded, unbounded, is_periodic)
+        return cls._unbounded(knots, coefficients, is_periodic)
+
+
+def simplified(signal: Signal, merge: bool) -> Signal:
+    """The same function without its empty pieces and, if `merge`, its needless knots."""
+    knots, coefficients = np.asarray(signal.knots), np.asarray(signal.coefficients)
+    real = np.diff(knots) > 0
+    if not real.any():
+        return signal
+    starts, coefficients = knots[:-1][real], coefficients[real]
+    if merge:
+        constant = np.all(coefficients[:, 1:] == 0, axis=(1, 2))
+        repeats = constant[1:] & np.all(coefficients[1:] == coefficients[:-1], axis=(1, 2))
+        starts, coefficients = (part[np.append(True, ~repeats)] for part in (starts, coefficients))
+    knots, coefficients = jax.device_put((np.append(starts, knots[-1]), coefficients))
+    return dataclasses.replace(signal, knots=knots, coefficients=coefficients)

@@ -1,1 +1,1 @@
-"""Private: import from `jaxctl` or `jaxctl.methods`."""
+"""Integrate a Model with Diffrax's solvers, and find its periodic orbits."""

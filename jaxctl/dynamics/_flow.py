@@ -1,110 +1,209 @@
-"""Integrate a model across control intervals, on steps that never straddle a knot."""
+"""Integrate a model across control intervals, on steps that straddle no knot or breakpoint."""
 
-from functools import reduce
-from typing import NamedTuple
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from .._arrays import joined, namespace, select
+from ..compiling._parts import Held
 from ..controls._signal import polynomial
-from ..problems._models import ControlVector, DynamicModel, FreeValues, StateVector, Time
+from ..problems._model import ON_EDGE, ControlVector, FreeValues, Instant, Model, StateVector, Time
+from ..problems._schedule import time_resolution
+from ._events import Events
 from ._integrator import Stepper
 
 # Up to this many states, a population runs faster on a tuple of components than on an array.
 _MOST_COMPONENTS = 12
+# A clipped control is no polynomial, so its means take this many panels of a Gauss rule.
+_PANELS = 32
 
 
 class Piece(NamedTuple):
-    """One control interval, or all of them along a leading axis."""
+    """One control interval, or all of them along a leading axis. It may close its segment."""
 
     start: Float[Array, "*intervals"]
     width: Float[Array, "*intervals"]
     coefficients: Float[Array, "*intervals terms controls"]
+    segment: Int[Array, "*intervals"] | None
+    closes: Bool[Array, "*intervals"] | None
 
 
 def pieces_of(
-    knots: Float[Array, " knots"], coefficients: Float[Array, "intervals terms controls"]
+    model: Model,
+    grid: Float[Array, " knots"],
+    free: FreeValues,
+    coefficients: Float[Array, "intervals terms controls"],
 ) -> Piece:
-    return Piece(knots[:-1], jnp.diff(knots), coefficients)
+    """The intervals of a grid from 0 to 1, which has a knot at the end of each segment."""
+    xp, count = namespace(grid, free, model.start_time), len(model.segments)
+    elapsed, segment, closes = model.elapsed(grid, free), None, None
+    if count > 1 or model.has_links:
+        passed = xp.floor(grid * count + ON_EDGE).astype(int)
+        closes = passed[1:] > passed[:-1]
+        segment = xp.minimum(passed[:-1], count - 1) if count > 1 else None
+    start = model.start_time + elapsed[:-1]
+    return Piece(start, elapsed[1:] - elapsed[:-1], coefficients, segment, closes)
 
 
-class Flow(eqx.Module):
-    """A model with its stepper. Each interval has `samples` parts of `stepper.steps` steps.
+class Flow(Held):
+    """A model with its stepper. Each interval is cut into parts of `stepper.steps` steps.
 
-    Time within an interval is the position from 0 to 1 across it. So the knots are ordinary
-    parameters of the vector field, and their derivatives need no special treatment.
+    There are `samples` even parts, and room to cut just before and just after each of `cuts`
+    breakpoints. Time within an interval is the position from 0 to 1 across it. So the knots are
+    ordinary parameters of the vector field, and their derivatives need no special treatment.
     """
 
-    model: DynamicModel
+    model: Model
     stepper: Stepper
     samples: int = eqx.field(static=True)
+    cuts: int = eqx.field(static=True)
     clips: bool = eqx.field(static=True)
+    # Whether clipping changes the control by more than rounding.
+    overshoots: bool = eqx.field(static=True, default=False)
 
-    def with_stepper(self, stepper: Stepper) -> "Flow":
-        return Flow(self.model, stepper, self.samples, self.clips)
+    @property
+    def parts(self) -> int:
+        return self.samples + 2 * self.cuts
+
+    def with_steps(self, steps: Any, loop: Any = "forward") -> "Flow":
+        return dataclasses.replace(self, stepper=self.stepper.with_steps(steps, loop))
+
+    def with_model(self, model: Model) -> "Flow":
+        return dataclasses.replace(self, model=model)
+
+    def positions(self, piece: Piece, split: int = 1) -> Float[Array, " parts*split+1"]:
+        """Where across an interval its parts meet, with each part split evenly."""
+        if not self.cuts:
+            return jnp.asarray(np.linspace(0, 1, self.samples * split + 1))
+        times, near = self._breakpoints(piece)
+        first = jnp.searchsorted(times, piece.start + 2 * near, side="right")
+        following = jax.lax.dynamic_slice(times, [first], [self.cuts])
+        inside = following < piece.start + piece.width - 2 * near
+        sides = jnp.where(inside, following - piece.start, 0.0) + near * np.array([[-1.0], [1.0]])
+        sides = jnp.where(inside, sides / jnp.where(piece.width > 0, piece.width, 1.0), 1.0)
+        edges = jnp.sort(joined(np.linspace(0, 1, self.samples + 1), sides))
+        return joined(edges[:-1, None] + jnp.diff(edges)[:, None] * np.arange(split) / split, 1.0)
+
+    def instant(self, piece: Piece, position: Any, x: StateVector, free: FreeValues) -> Instant:
+        return self.instants(piece, free)(position, x)
+
+    def instants(self, piece: Piece, free: FreeValues) -> Callable[[Any, StateVector], Instant]:
+        clock = self._clock(piece)
+        return lambda position, x: clock(position, x, self.control(piece, position), free)
 
     def control(self, piece: Piece, position: Time | float) -> ControlVector:
-        return self._clipped(polynomial(piece.coefficients, position))
-
-    def _clipped(self, u: ControlVector) -> ControlVector:
-        if not self.clips:
-            return u
-        lower, upper = self.model.control_bounds
-        return jnp.where(u < lower, lower, jnp.where(u > upper, upper, u))
+        return self._clipped(polynomial(piece.coefficients, position), piece)
 
     def cross(
         self, x: StateVector, piece: Piece, free: FreeValues
-    ) -> tuple[Float[Array, "samples states"], Float[Array, " integrals"]]:
-        """The state at the end of each part of one interval, and the integrals over it."""
+    ) -> tuple[StateVector, Float[Array, " integrals"], Float[Array, "parts states"]]:
+        """The state past an interval and its link, the integrals, and the state after each part."""
         y, states = self._cross(self._pack(x, jnp.zeros(self.model.integral_count)), piece, free)
-        return self._stacked(states), self._unpack(y)[1]
+        return *self._unpack(y), self._stacked(states)
 
     def roll(
         self, x: StateVector, pieces: Piece, free: FreeValues
-    ) -> tuple[StateVector, Float[Array, " integrals"], Float[Array, "intervals samples states"]]:
-        """The final state, the integrals, and the state at the end of every part."""
+    ) -> tuple[Float[Array, "knots states"], Float[Array, " integrals"], Array]:
+        """The state at each knot, the integrals, and the state after every part."""
+
+        def advance(y: PyTree, piece: Piece) -> tuple[PyTree, Any]:
+            following, states = self._cross(y, piece, free)
+            return following, (y[: self.model.state_count], states)
+
         y = self._pack(x, jnp.zeros(self.model.integral_count))
-        y, states = jax.lax.scan(lambda y, piece: self._cross(y, piece, free), y, pieces)
-        return *self._unpack(y), self._stacked(states)
+        y, (starts, states) = jax.lax.scan(advance, y, pieces)
+        end, integrals = self._unpack(y)
+        return jnp.concatenate([self._stacked(starts), end[None]]), integrals, self._stacked(states)
+
+    def advance(self, x: StateVector, pieces: Piece, free: FreeValues) -> tuple[StateVector, Array]:
+        """The final state and the integrals."""
+        y = self._pack(x, jnp.zeros(self.model.integral_count))
+        return self._unpack(
+            jax.lax.scan(lambda y, p: (self._cross(y, p, free)[0], None), y, pieces)[0]
+        )
+
+    def between(
+        self, x: StateVector, piece: Piece, free: FreeValues, begin: Any, end: Any
+    ) -> tuple[StateVector, Float[Array, " integrals"]]:
+        """The state and the integrals over a stretch of an interval, taken as one part."""
+        y = self._pack(x, jnp.zeros(self.model.integral_count))
+        return self._unpack(self._stepping(piece, free, False)(y, begin, end - begin))
 
     def path(
-        self, x: StateVector, later: Float[Array, "samples states"], piece: Piece, free: FreeValues
-    ) -> Float[Array, "samples+1 rows"]:
-        """The path constraints at the start of an interval and at the end of each part."""
+        self, x: StateVector, later: Float[Array, "parts states"], piece: Piece, free: FreeValues
+    ) -> Float[Array, "parts+1 rows"]:
+        """The path constraints at the start of an interval and after each part."""
+        at = jax.vmap(lambda position, x: self.model.path(self.instant(piece, position, x, free)))
+        return at(self.positions(piece), jnp.concatenate([x[None], later]))
 
-        def at(position: Time, x: StateVector) -> Float[Array, " rows"]:
-            t = piece.start + position * piece.width
-            return self.model.path(t, x, self.control(piece, position), free)
-
-        positions = jnp.asarray(np.linspace(0, 1, self.samples + 1))
-        return jax.vmap(at)(positions, jnp.concatenate([x[None], later]))
-
-    def speed(self, x: StateVector, piece: Piece, free: FreeValues) -> Time:
-        """Roughly the interval's length times the fastest eigenvalue, whatever the units."""
-        u = self.control(piece, 0.5)
-        jacobian = jax.jacfwd(lambda x: self.model.rates(piece.start, x, u, free)[0])(x)
-        return jnp.abs(piece.width) * jnp.sqrt(jnp.max(jnp.sum(jnp.abs(jacobian * jacobian.T), 1)))
+    def fewest_steps(self, x: StateVector, piece: Piece, free: FreeValues) -> Time:
+        """Roughly the steps that a part needs to be stable, and to keep to the longest step."""
+        length, longest = jnp.abs(piece.width) / self.samples, self.stepper.longest_step
+        fewest = jnp.zeros(()) if longest is None else length / longest
+        if self.stepper.is_implicit:
+            return fewest
+        now = self.instant(piece, 0.5, x, free)
+        jacobian = jax.jacfwd(lambda x: self.model.rates(now._replace(x=x))[0])(x)
+        # This bounds the fastest eigenvalue, whatever the units.
+        fastest = jnp.sqrt(jnp.max(jnp.sum(jnp.abs(jacobian * jacobian.T), 1)))
+        return jnp.fmax(fewest, length * fastest / 4)
 
     def resource_use(self, piece: Piece, fineness: int = 1) -> Float[Array, " resources"]:
         """The integral over one interval of each limited power of a control."""
-        # The Gauss rule is exact for a squared polynomial; a clipped one needs many panels.
+        if not self.model.resources:
+            return jnp.zeros(0)
         points, weights = np.polynomial.legendre.leggauss(len(piece.coefficients))
-        panels = 32 * fineness if self.clips else 1
+        panels = _PANELS * fineness if self.overshoots else 1
         points = (np.arange(panels)[:, None] + (points + 1) / 2).ravel() / panels
         weights = np.tile(weights / (2 * panels), panels)
         u = jax.vmap(lambda position: self.control(piece, position))(jnp.asarray(points))
         used = [weights @ u[:, each.index] ** each.power for each in self.model.resources]
-        return piece.width * jnp.asarray(used, float)
+        return piece.width * jnp.stack(used)
+
+    def _clipped(self, u: ControlVector, piece: Piece) -> ControlVector:
+        if not self.clips:
+            return u
+        lower, upper = self.model.bounds_in(piece.segment)
+        return jnp.where(u < lower, lower, jnp.where(u > upper, upper, u))
+
+    def _breakpoints(self, piece: Piece) -> tuple[Array, Array]:
+        """The model's breakpoints with infinite ones after them, and their resolution."""
+        times = jnp.asarray(self.model.schedule.times)
+        reach = jnp.maximum(jnp.abs(piece.start) + piece.width, jnp.abs(times[-1]))
+        near = jax.lax.stop_gradient(time_resolution(self.model.start_time, reach))
+        return joined(times, np.full(self.cuts + 1, np.inf)), near
+
+    def _clock(self, piece: Piece) -> Any:
+        """Makes Instants. At an end that is on a breakpoint, time keeps to the interval's side."""
+        limits = None
+        if self.model.schedule.times.size:
+            (times, near), ends = self._breakpoints(piece), piece.start + piece.width * np.arange(2)
+            following = times[jnp.searchsorted(times, ends - 2 * near)]
+            inward = np.array([1.0, -1.0])
+            limits = jnp.where(
+                following <= ends + 2 * near, following + near * inward, -np.inf * inward
+            )
+
+        def at(position: Any, *rest: Any) -> Instant:
+            t = piece.start + position * piece.width
+            if limits is not None:
+                t += jax.lax.stop_gradient(jnp.clip(t, limits[0], limits[1]) - t)
+            return Instant(piece.segment, t, *rest)
+
+        return at
 
     @property
     def _splits(self) -> bool:
         return self.stepper.is_unrolled and self.model.state_count <= _MOST_COMPONENTS
 
     def _pack(self, x: StateVector, integrals: Float[Array, " integrals"]) -> PyTree:
-        return (*x, *integrals) if self._splits else jnp.concatenate([x, integrals])
+        return (*x, *integrals) if self._splits else joined(x, integrals)
 
     def _unpack(self, y: PyTree) -> tuple[StateVector, Float[Array, " integrals"]]:
         count = self.model.state_count
@@ -115,32 +214,59 @@ class Flow(eqx.Module):
             return components
         return jnp.stack(components, axis=-1) if components else jnp.zeros(0)
 
-    def _cross(self, y: PyTree, piece: Piece, free: FreeValues) -> tuple[PyTree, PyTree]:
-        count = self.model.state_count
-        # An implicit solver's steps crowd towards the start, where a jump in the control sets
-        # off fast transients. With several parts, the samples must stay evenly spaced.
-        graded = self.stepper.is_implicit and self.samples == 1
-
+    def _stepping(self, piece: Piece, free: FreeValues, graded: bool) -> Callable[..., PyTree]:
+        """The function that advances the packed state from a position by a length."""
+        model, count, clock = self.model, self.model.state_count, self._clock(piece)
         # Taken apart outside the loop, each coefficient is one contiguous array over the members.
-        columns = [tuple(column) for column in piece.coefficients.T] if self._splits else None
+        terms = [list(column) for column in piece.coefficients.T] if self._splits else None
 
-        def control(position: Time) -> ControlVector:
-            if columns is None:
-                return self.control(piece, position)
-            values = [reduce(lambda u, term: u * position + term, each[::-1]) for each in columns]
-            return self._clipped(jnp.stack(values))
+        def at(s: Time, y: PyTree) -> Instant:
+            position = s * s if graded else s
+            if terms is None:
+                return clock(position, y[:count], self.control(piece, position), free)
+            u = jnp.stack([polynomial(column, position) for column in terms])
+            return clock(position, self._stacked(y[:count]), self._clipped(u, piece), free)
 
-        def field(s: Time, y: PyTree) -> PyTree:
-            position, pace = (s * s, 2 * s * piece.width) if graded else (s, piece.width)
-            t, u = piece.start + position * piece.width, control(position)
-            rates = self._pack(*self.model.rates(t, self._stacked(y[:count]), u, free))
-            return jax.tree.map(lambda rate: pace * rate, rates)
+        def field(s: Time, y: PyTree, modes: Any) -> PyTree:
+            pace = 2 * s * piece.width if graded else piece.width
+            return jax.tree.map(lambda rate: pace * rate, self._pack(*model.rates(at(s, y), modes)))
 
-        def part(y: PyTree, begin: Time | float) -> tuple[PyTree, PyTree]:
-            y = self.stepper.integrate(field, begin, 1 / self.samples, y)
-            return y, y[:count]
+        events = None
+        if model.switch_count("events"):
+            events = Events(
+                lambda s, y: model.modes("events", at(s, y)),
+                lambda s, y, modes: model.margins("events", at(s, y), modes),
+            )
 
-        if self.samples > 1:
-            return jax.lax.scan(part, y, jnp.arange(self.samples) / self.samples)
-        y, x = part(y, 0.0)
-        return y, jax.tree.map(lambda leaf: leaf[None], x)
+        return lambda y, begin, length: self.stepper.integrate(field, begin, length, y, events)
+
+    def _cross(self, y: PyTree, piece: Piece, free: FreeValues) -> tuple[PyTree, PyTree]:
+        # An implicit solver's steps crowd towards the start, where a jump in the control sets
+        # off fast transients. With several parts, the samples must stay where they are.
+        model = self.model
+        advance = self._stepping(piece, free, self.stepper.is_implicit and self.parts == 1)
+
+        def part(y: PyTree, span: tuple[Any, Any]) -> tuple[PyTree, PyTree]:
+            y = advance(y, *span)
+            return y, y[: model.state_count]
+
+        if self.parts > 1:
+            edges = self.positions(piece)
+            y, states = jax.lax.scan(part, y, (edges[:-1], jnp.diff(edges)))
+        else:
+            y, x = part(y, (0.0, 1.0))
+            states = jax.tree.map(lambda leaf: leaf[None], x)
+        if model.has_links:
+            y = self._pack(*self.through_link(piece, *self._unpack(y), free))
+        return y, states
+
+    def through_link(
+        self, piece: Piece, x: StateVector, integrals: Array, free: FreeValues
+    ) -> tuple[StateVector, Array]:
+        """The state and the integrals after an interval that may close its segment."""
+        now = self.instant(piece, 1.0, x, free)._replace(t=piece.start + piece.width)
+        # Elsewhere the link's functions may give NaN, which must not reach a derivative.
+        moving = (now.t, now.x, now.u, now.free)
+        moving = select(piece.closes, moving, jax.lax.stop_gradient(moving))  # type: ignore[arg-type]
+        following, impulses = self.model.linked(Instant(now.segment, *moving))
+        return select(piece.closes, (following, integrals + impulses), (x, integrals))  # type: ignore[arg-type]

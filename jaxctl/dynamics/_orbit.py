@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import largest, select
-from ..problems._models import StateVector
+from ..problems._model import StateVector
 
 Matrix = Float[Array, "states states"]
 

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .._linear import inverse, times
+
 Row = tuple[float, ...]
 
 
@@ -17,15 +19,16 @@ def _add(base: PyTree, factor: Any, change: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: a + factor * b, base, change)
 
 
-class _FixedStepSolver(diffrax.AbstractSolver):
-    """Diffrax's solver protocol, for a method that keeps no state and estimates no error."""
+class StatelessSolver(diffrax.AbstractSolver):
+    """Diffrax's solver protocol, for a method that keeps nothing between steps."""
 
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar[Callable[..., Any]] = diffrax.LocalLinearInterpolation
 
     def _advance(
         self, field: Callable[[Any, PyTree], PyTree], t: Any, dt: Any, y: PyTree
-    ) -> PyTree:
+    ) -> tuple[PyTree, Any, dict[str, Any]]:
+        """The next state, any estimate of its error, and what more an interpolant might use."""
         raise NotImplementedError
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any) -> None:
@@ -33,15 +36,15 @@ class _FixedStepSolver(diffrax.AbstractSolver):
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any, solver_state: Any, made_jump: Any
-    ) -> tuple[PyTree, None, dict[str, PyTree], None, Any]:
-        y1 = self._advance(lambda t, y: terms.vf(t, y, args), t0, t1 - t0, y0)
-        return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+    ) -> tuple[PyTree, Any, dict[str, PyTree], None, Any]:
+        y1, error, dense = self._advance(lambda t, y: terms.vf(t, y, args), t0, t1 - t0, y0)
+        return y1, error, {"y0": y0, "y1": y1} | dense, None, diffrax.RESULTS.successful
 
     def func(self, terms: Any, t0: Any, y0: PyTree, args: Any) -> PyTree:
         return terms.vf(t0, y0, args)
 
 
-class RungeKutta(_FixedStepSolver):
+class RungeKutta(StatelessSolver):
     """An explicit Runge-Kutta method, by default the classical one of order 4.
 
     `rows` holds the coefficients that form each later stage and, last, the result. Unrolled
@@ -68,7 +71,7 @@ class RungeKutta(_FixedStepSolver):
 
     def _advance(
         self, field: Callable[[Any, PyTree], PyTree], t: Any, dt: Any, y: PyTree
-    ) -> PyTree:
+    ) -> tuple[PyTree, None, dict[str, Any]]:
         offsets = [0.0, *map(sum, self.rows[:-1])]
         if self.unrolled:
             slopes, point = [], y
@@ -77,7 +80,7 @@ class RungeKutta(_FixedStepSolver):
                 point = y
                 for weight, slope in zip(row, slopes, strict=True):
                     point = _add(point, weight * dt, slope) if weight else point
-            return point
+            return point, None, {}
         if not any(any(row[:-1]) for row in self.rows[:-1]):  # each stage needs the last alone
 
             def chained(carry: tuple[PyTree, PyTree], numbers: Array) -> tuple[Any, None]:
@@ -88,13 +91,12 @@ class RungeKutta(_FixedStepSolver):
                 ), None
 
             table = np.transpose([offsets, [row[-1] for row in self.rows], self.rows[-1]])
-            return jax.lax.scan(chained, (y, y), jnp.asarray(table))[0][1]
-        return _loop_over_stages(
-            lambda offset, point: field(t + offset * dt, point), self.rows, offsets, dt, y
-        )
+            return jax.lax.scan(chained, (y, y), jnp.asarray(table))[0][1], None, {}
+        slope = lambda offset, point: field(t + offset * dt, point)  # noqa: E731
+        return _loop_over_stages(slope, self.rows, offsets, dt, y), None, {}
 
 
-class DiagonallyImplicit(_FixedStepSolver):
+class DiagonallyImplicit(StatelessSolver):
     """The L-stable five-stage SDIRK method of order 4 (Hairer and Wanner, section IV.6).
 
     Each stage takes a fixed number of Newton steps with one frozen Jacobian, so a step is a
@@ -117,37 +119,20 @@ class DiagonallyImplicit(_FixedStepSolver):
 
     def _advance(
         self, field: Callable[[Any, PyTree], PyTree], t: Any, dt: Any, y: PyTree
-    ) -> PyTree:
+    ) -> tuple[PyTree, None, dict[str, Any]]:
         reach = self._DIAGONAL * dt
         jacobian = jax.lax.stop_gradient(jax.jacfwd(lambda y: field(t + dt / 2, y))(y))
-        inverse = _inverse(jnp.eye(y.size) - reach * jacobian)
+        chord = inverse(jnp.eye(y.size) - reach * jacobian)
 
         def slope(offset: Array, base: Float[Array, " size"]) -> Float[Array, " size"]:
             def newton(_: Any, point: Array) -> Array:
                 residual = base + reach * field(t + offset * dt, point) - point
-                return point + jnp.sum(inverse * residual, axis=1)
+                return point + times(chord, residual)
 
             return (jax.lax.fori_loop(0, self._NEWTON_STEPS, newton, y) - base) / reach
 
         offsets = [self._DIAGONAL + sum(row) for row in ((), *self._ROWS[:-1])]
-        return _loop_over_stages(slope, self._ROWS, offsets, dt, y)
-
-
-def _inverse(matrix: Float[Array, "size size"]) -> Float[Array, "size size"]:
-    """Gauss-Jordan with pivoting. A LAPACK call would keep XLA from fusing the loops round it."""
-    size = len(matrix)
-
-    def clear(column: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        table, unused = carry
-        entries = table[:, column]
-        is_pivot = jnp.arange(size) == jnp.argmax(jnp.where(unused, jnp.abs(entries), -1.0))
-        row = jnp.sum(jnp.where(is_pivot[:, None], table, 0.0), axis=0)
-        row = row / row[column]
-        return jnp.where(is_pivot[:, None], row, table - entries[:, None] * row), unused & ~is_pivot
-
-    first = jnp.hstack([matrix, jnp.eye(size)]), jnp.ones(size, bool)
-    order, rows = jnp.split(jax.lax.fori_loop(0, size, clear, first)[0], 2, axis=1)
-    return jnp.sum(order[:, :, None] * rows[:, None], axis=0)
+        return _loop_over_stages(slope, self._ROWS, offsets, dt, y), None, {}
 
 
 def _loop_over_stages(

@@ -1,12 +1,13 @@
 """Optimisation methods, and the parts for writing your own."""
 
-from ..multiobjective._transdimensional import TransDimensional
+from ..strategies.fronts._transdimensional import TransDimensional
 from . import operators
 from ._driver import Run, run
 from ._hybrid import Hybrid
 from ._members import Members
-from ._method import Method, State
+from ._method import Method
 from ._sharded import Sharded
+from ._state import State
 from ._stopping import LowDiversity, Stall, StepLimit, StoppingRule, TargetCost, TimeLimit
 from .evolution._cone_evolution import ConeEvolution
 from .evolution._differential import DifferentialEvolution

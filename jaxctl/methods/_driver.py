@@ -1,20 +1,23 @@
 """The one loop that runs every method."""
 
-import sys
+import dataclasses
 import time
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
-from tqdm import tqdm
 
-from .._arrays import is_traced
-from .._compile import jit_loop, jit_population
-from ..results._history import History
+from .._arrays import namespace
+from .._history import History
+from .._progress import progress_bar
+from ..compiling._loops import check_abandoned, repeat
+from ..compiling._stage import LOOP, ONCE, WIDE, algebra, is_rehearsing, is_traced, kernel
 from ..transcription._program import Program
 from ._members import Members
-from ._method import Method, State
+from ._method import Method
+from ._state import State
 from ._stopping import Seconds, TimeLimit
 
 # An eager run returns to Python about this often, to show progress and to notice Ctrl-C.
@@ -45,37 +48,49 @@ def run(
     """
     if not is_traced(method, program, key, start):
         return _run_in_chunks(method, program, key, start, progress)
+    check_no_clock(method)
+    first = _begin(method, program, key, start)
+    return _advance(method, program, key, first, jnp.asarray(method.max_steps), jnp.zeros(()))
+
+
+def check_no_clock(method: Method) -> None:
     rules = jax.tree.leaves(method, is_leaf=lambda node: isinstance(node, TimeLimit))
     if any(isinstance(rule, TimeLimit) for rule in rules):
         raise ValueError(
             "`stop`: TimeLimit needs a clock, which jit, vmap, sweep and the local stage of a "
             "Hybrid lack. Use StepLimit there."
         )
-    first = _begin(method, program, key, start)
-    return _advance(method, program, key, first, jnp.asarray(method.max_steps), jnp.zeros(()))
-
-
-def progress_bar(progress: bool | None, total: int | None, label: str) -> tqdm:
-    """A bar that, unless asked for, appears only on a terminal and only in a long run."""
-    shown = sys.stderr.isatty() if progress is None else progress
-    return tqdm(total=total, desc=label, disable=not shown, delay=0 if progress else 1, leave=False)
 
 
 def _record(history: History, state: State) -> History:
     share = jnp.mean(state.members.feasible, dtype=float)
     row = History(state.best.cost, state.best.violation, state.evaluations.astype(float), share)
-    return jax.tree.map(lambda column, value: column.at[state.steps].set(value), history, row)
+    put = jax.lax.dynamic_update_index_in_dim
+    return jax.tree.map(lambda column, value: put(column, value, state.steps, 0), history, row)
 
 
-@jit_loop
-def _begin(method: Method, program: Program, key: PRNGKeyArray, start: Members | None) -> Run:
-    state = method.init(program, start, jax.random.fold_in(key, 0))
-    # Weak types would make the second chunk compile again.
+@algebra(ONCE, to_host=False)
+def _opened(state: State, length: int) -> Run:
+    # Weak types would make the loop's types change after its first step.
     state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), state)
-    return Run(state, _record(History.blank(method.max_steps + 1), state), state.done)
+    return Run(state, _record(History.blank(length), state), state.done)
 
 
-@jit_population
+@algebra(ONCE, to_host=False)
+def _reviewed(
+    method: Method, state: State, history: History, steps: Int[Array, ""], seconds: Seconds
+) -> tuple[Int[Array, ""], History, Bool[Array, ""]]:
+    state = eqx.tree_at(lambda state: state.steps, state, steps + 1)
+    history = _record(history, state)
+    ruled = False if method.stop is None else method.stop(state, history, seconds)
+    return state.steps, history, state.done | ruled
+
+
+def _begin(method: Method, program: Program, key: PRNGKeyArray, start: Members | None) -> Run:
+    own = key if method._is_newton else jax.random.fold_in(key, 0)
+    return _opened(method.init(program, start, own), method.max_steps + 1)
+
+
 def _advance(
     method: Method,
     program: Program,
@@ -84,15 +99,27 @@ def _advance(
     until: Int[Array, ""],
     seconds: Seconds,
 ) -> Run:
-    def step(current: Run) -> Run:
-        taken = current.state.steps + 1
-        state = method.step(program, current.state, jax.random.fold_in(key, taken))
-        state = eqx.tree_at(lambda state: state.steps, state, taken)
-        history = _record(current.history, state)
-        ruled = False if method.stop is None else method.stop(state, history, seconds)
-        return Run(state, history, state.done | ruled)
+    def step(now: tuple[State, History, Array]) -> tuple[State, History, Array]:
+        steps = now[0].steps
+        own = key if method._is_newton else jax.random.fold_in(key, steps + 1)
+        state = method.step(program, now[0], own)
+        steps, history, stopped = _reviewed(method, state, now[1], steps, seconds)
+        return (
+            state if method._is_newton else dataclasses.replace(state, steps=steps),
+            history,
+            stopped,
+        )
 
-    return jax.lax.while_loop(lambda now: ~now.stopped & (now.state.steps < until), step, current)
+    def unfinished(now: tuple[State, History, Array]) -> Array:
+        xp = namespace(now[2], now[0].steps, until)
+        return xp.logical_not(now[2]) & xp.less(now[0].steps, until)
+
+    return Run(*repeat(unfinished, step, (current.state, current.history, current.stopped)))
+
+
+_begin_at_once = kernel(LOOP, to_host=False)(_begin)
+_begin_unevaluated = algebra(ONCE, to_host=False)(_begin)
+_advance_at_once = kernel(WIDE, to_host=False)(_advance)
 
 
 def _run_in_chunks(
@@ -102,26 +129,30 @@ def _run_in_chunks(
     start: Members | None,
     progress: bool | None,
 ) -> Run:
-    current = _begin(method, program, key, start)
+    begin = _begin_at_once if method._evaluates_at_first else _begin_unevaluated
+    begin, advance = (_begin, _advance) if method._is_newton else (begin, _advance_at_once)
+    current = begin(method, program, key, start)
+    if is_rehearsing():
+        return advance(method, program, key, current, np.asarray(0), np.asarray(0.0))  # type: ignore
     taken, chunk, seconds = 0, 1, 0.0
     with progress_bar(progress, method.max_steps, type(method).__name__) as bar:
         try:
             while taken < method.max_steps and not current.stopped:
-                until = jnp.asarray(min(taken + chunk, method.max_steps))
-                began = time.perf_counter()
-                current = jax.block_until_ready(
-                    _advance(method, program, key, current, until, jnp.asarray(seconds))
-                )
+                until, began = np.asarray(min(taken + chunk, method.max_steps)), time.perf_counter()
+                following = advance(method, program, key, current, until, np.asarray(seconds))  # type: ignore
+                steps, current = int(following.state.steps), following
                 # The first chunk's time is mostly compilation.
                 elapsed = time.perf_counter() - began if taken else 0.0
                 seconds += elapsed
-                chunk = max(
-                    1, int(chunk * min(32.0 if taken else 8.0, _CHUNK_SECONDS / max(elapsed, 1e-6)))
-                )
+                growth = min(32.0 if taken else 8.0, _CHUNK_SECONDS / max(elapsed, 1e-6))
+                chunk = max(1, int(chunk * growth))
                 if not bar.disable:
-                    bar.set_postfix_str(f"cost {float(current.state.best.cost):.8g}", False)
-                bar.update(int(current.state.steps) - taken)
-                taken = int(current.state.steps)
+                    bar.set_postfix_str(
+                        f"cost {np.asarray(current.state.best.objectives)[0]:.8g}", False
+                    )
+                bar.update(steps - taken)
+                taken = steps
+                check_abandoned()
         except KeyboardInterrupt:
             return Run(current.state, current.history, current.stopped, interrupted=True)
     return current

@@ -1,63 +1,20 @@
 """The interface that every method implements."""
 
 import abc
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..compiling._parts import Held
 from ..transcription._program import Program
 from ._members import Members
-
-if TYPE_CHECKING:
-    from ._stopping import StoppingRule
-
-
-class State(eqx.Module):
-    """What a method carries from step to step. Its shapes must not change.
-
-    `members` is the current point or population, `best` the point to return if stopped now,
-    `done` the method's own verdict that it has converged, and `carry` any pytree of arrays.
-    """
-
-    members: Members
-    best: Members
-    evaluations: Int[Array, ""]
-    steps: Int[Array, ""]
-    done: Bool[Array, ""]
-    carry: Any
-
-    @classmethod
-    def start(
-        cls,
-        members: Members,
-        *,
-        evaluations: ArrayLike,
-        carry: Any = None,
-        best: Members | None = None,
-    ) -> "State":
-        """The state before the first step. `best` defaults to the best of `members`."""
-        best = members.best() if best is None else best
-        count = jnp.asarray(evaluations, int)
-        return cls(members, best, count, jnp.zeros((), int), jnp.zeros((), bool), carry)
-
-    def advance(
-        self,
-        members: Members,
-        *,
-        evaluations: ArrayLike,
-        carry: Any = None,
-        done: ArrayLike = False,
-        best: Members | None = None,
-    ) -> "State":
-        """The state after a step that spent `evaluations`. `best` defaults to the best so far."""
-        best = self.best.or_better(members.best()) if best is None else best
-        count = self.evaluations + jnp.asarray(evaluations, int)
-        return State(members, best, count, self.steps + 1, jnp.asarray(done, bool), carry)
+from ._state import State
+from ._stopping import StoppingRule
 
 
-class Method(eqx.Module):
+class Method(Held):
     """An optimiser as two pure functions. The driver owns the loop, the history and progress.
 
     A subclass gives `max_steps`, `init` and `step`. It sets `uses_gradients = False` if it never
@@ -66,10 +23,17 @@ class Method(eqx.Module):
     """
 
     max_steps: eqx.AbstractVar[int]
-    stop: "StoppingRule | None" = eqx.field(default=None, kw_only=True)
+    stop: StoppingRule | None = eqx.field(default=None, kw_only=True)
 
     uses_gradients: ClassVar[bool] = True
     is_local: ClassVar[bool] = False
+    # Whether it takes Newton steps, and so wants a lifted Program and leaves KKT multipliers.
+    # Such a method compiles its own parts, so the driver calls it from Python.
+    _is_newton: ClassVar[bool] = False
+    # Whether its `init` evaluates anything. If not, that is compiled once for all models.
+    _evaluates_at_first: ClassVar[bool] = True
+    # Whether it calls each function only where the constraints before it hold.
+    _keeps_order: ClassVar[bool] = False
 
     @abc.abstractmethod
     def init(self, program: Program, start: Members | None, key: PRNGKeyArray) -> State:

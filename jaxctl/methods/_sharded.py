@@ -5,9 +5,9 @@ from jaxtyping import PRNGKeyArray
 
 from ..transcription._program import Program
 from ._members import Members
-from ._method import Method, State
+from ._method import Method
 from ._spread import SpreadProgram
-from .index._index_search import IndexSearch
+from ._state import State
 
 
 class Sharded(Method):
@@ -24,7 +24,7 @@ class Sharded(Method):
     method: Method
 
     def __init__(self, method: Method):
-        if not isinstance(method, Method) or method.is_local or isinstance(method, IndexSearch):
+        if not isinstance(method, Method) or method.is_local or method._keeps_order:
             raise TypeError(
                 "`method` must be a population method, such as DifferentialEvolution(), not "
                 f"{type(method).__name__}."

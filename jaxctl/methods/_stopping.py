@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._checks import check_count
-from ..results._history import History
-from ._method import State
+from .._history import History
+from ._state import State
 
 Seconds = Float[Array, ""]
 Verdict = Bool[Array, ""]

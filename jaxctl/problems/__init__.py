@@ -1,1 +1,1 @@
-"""Private: import from `jaxctl` or `jaxctl.methods`."""
+"""Validate what the user states, and trace it into a Model: segments of dynamics and links."""

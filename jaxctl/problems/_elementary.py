@@ -17,20 +17,18 @@ _SINE_TERMS = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8))
 _COSINE_TERMS = tuple((-1) ** k / math.factorial(2 * k) for k in range(9))
 
 
-def root(base: Any, power: Any, below_zero: float) -> tuple[Real, Real]:
-    """`base ** power` with zero, not infinite, derivatives at zero; and what must be `>= 0`."""
-    is_root = True if isinstance(power, float) else (power > 0) & (power % 1 != 0)
-    at_edge = (base <= by_precision(1e-60, 1e-15)) & is_root
+def is_fractional(power: Any) -> Any:
+    return (power > 0) & (power % 1 != 0)
+
+
+def root(base: Any, power: Any, below_zero: float) -> Real:
+    """`base ** power`, or with no `power` the square root, with zero derivatives at zero."""
+    at_edge = base <= by_precision(1e-60, 1e-15)
+    if power is not None:
+        at_edge &= is_fractional(power)
     safe = jnp.where(at_edge, 1.0, base)
-    if isinstance(power, float) and (4 * power).is_integer():
-        # Square roots vectorise on a CPU, where `pow` does not.
-        quarters = int(4 * power)
-        half = jnp.sqrt(safe)
-        result = jnp.sqrt(half) ** quarters if quarters % 2 else half ** (quarters // 2)
-    else:
-        result = safe**power
-    result = jnp.where(at_edge, jnp.where(base < 0, below_zero, 0.0), result)
-    return result.astype(jnp.result_type(base)), jnp.where(is_root, base, 1.0)
+    result = jnp.sqrt(safe) if power is None else safe**power
+    return jnp.where(at_edge, jnp.where(base < 0, below_zero, 0.0), result)
 
 
 @jax.custom_jvp
@@ -45,6 +43,7 @@ def sine_and_cosine(x: Real) -> tuple[Real, Real]:
     rest = x
     for part in _QUARTER_TURN:
         rest = rest - turns * part
+    rest = jnp.clip(rest, -1.0, 1.0)  # past 1e15 an angle has no digits left, but stays an angle
     square = rest * rest
     sine, cosine = rest * _series(_SINE_TERMS, square), _series(_COSINE_TERMS, square)
     quadrant = turns - 4 * jnp.floor(turns / 4)

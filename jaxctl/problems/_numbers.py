@@ -1,5 +1,6 @@
 """Turn what users write as numbers into checked arrays."""
 
+import warnings
 from typing import Any
 
 import equinox as eqx
@@ -7,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 # Concrete numbers stay in NumPy, so that they can still be inspected under `jit`.
-Numbers = Float[np.ndarray | Array, "..."]
+Numbers = Float[Any, "..."]
 Bounds = tuple[Numbers, Numbers]
 
 # Other solvers spell infinity as 1e19 or 1e20.
@@ -90,6 +91,22 @@ def as_bounds(name: str, bounds: Any, size: int | None = None) -> Bounds:
     return lower, upper
 
 
+def warn_if_ambiguous(name: str, bounds: Any) -> None:
+    """SciPy's `[(lower, upper), (lower, upper)]` may also read as `[lowers, uppers]`."""
+    if type(bounds) is not list or [type(row) for row in bounds] != [tuple, tuple]:
+        return
+    if not all(len(row) == 2 and all(map(np.isscalar, row)) for row in bounds):
+        return
+    (a, b), (c, d) = bounds
+    if a <= b and c <= d and a <= c and b <= d and b != c:
+        warnings.warn(
+            f"`{name}` {bounds} is read as (lower, upper), so the ranges are {[(a, c), (b, d)]}. "
+            f"For a range in each tuple, as in SciPy, write ({[a, c]}, {[b, d]}). To keep this "
+            f"reading without the warning, write ({[a, b]}, {[c, d]}).",
+            stacklevel=6,
+        )
+
+
 def may_be_unbounded(*sides: Any) -> bool:
     return any(isinstance(side, Tracer) or np.isinf(side).any() for side in sides)
 
@@ -97,7 +114,8 @@ def may_be_unbounded(*sides: Any) -> bool:
 class Free(eqx.Module):
     """A decision variable between `lower` and `upper`.
 
-    Use it as `horizon`, as `period`, or as a leaf of `args`, where it may be an array.
+    Use it as a time or a duration, or as a leaf of `args`, where it may be an array. One object
+    given both as a time and in `args` is one variable. Other repeats in `args` are independent.
     """
 
     lower: Numbers
@@ -113,9 +131,16 @@ def as_duration(name: str, value: Any) -> Numbers | Free:
     least = duration.lower if isinstance(duration, Free) else duration
     if least.ndim:
         raise ValueError(
-            f"`{name}` must be one number, but has shape {least.shape}. Time starts at 0; "
-            "to let it vary, write Free(lower, upper)."
+            f"`{name}` must be one number, but has shape {least.shape}. It is a length of "
+            "time; to let it vary, write Free(lower, upper)."
         )
     if isinstance(least, np.ndarray) and not 0 < least < np.inf:
         raise ValueError(f"`{name}` must be positive and finite, but can be as low as {least}.")
     return duration
+
+
+def as_scalar(name: str, value: Any) -> Numbers:
+    number = as_numbers(name, value)
+    if number.ndim or (isinstance(number, np.ndarray) and np.isinf(number)):
+        raise ValueError(f"`{name}` must be one finite number, not {value!r}.")
+    return number

@@ -1,58 +1,110 @@
-"""The three kinds of problem that a user can state."""
+"""The kinds of problem that a user can state."""
 
-from collections.abc import Callable, Sequence
+import dataclasses
+from collections import OrderedDict
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from ._arguments import Structure
-from ._graph import Function, size_of
-from ._models import Model, PeriodicModel, StaticModel, TerminalModel
+from . import _building
+from ._arguments import Structure, leaves_of
+from ._building import Variables
+from ._function import Function, size_of
+from ._layout import Layout, controls_of
+from ._limits import modes_of, rates_of
+from ._model import Model
 from ._numbers import (
-    Bounds,
     Free,
     Numbers,
     as_bounds,
     as_duration,
     as_numbers,
-    as_vector,
     may_be_unbounded,
+    warn_if_ambiguous,
 )
+from ._parts import Algebraic, Constraint, RateLimit, Switching, UserFunction, Waypoint
+from ._relaxing import relaxing_changes
 from ._resources import MeanControl, as_resources
-from ._tracing import Tracing
+from ._roles import Source
+from ._tracing import Input, Setting, Signature, Tracing
 
-UserFunction = Callable[..., Any]
-Constraint = UserFunction | Sequence[UserFunction] | None
+# For each leaf of the times, then of `args`: the first time that is the same Free object.
+Ties = tuple[int | None, ...]
 
 
 class Problem(eqx.Module):
     args: eqx.AbstractVar[Any]
 
     def __check_init__(self) -> None:
-        model_of(self)  # so that a mistake is reported where it was written
+        # So that a mistake is reported where it was written.
+        _building.check_index_one(model_of(self, is_thorough=False)[0])
 
-    def _model(self, tracing: Tracing) -> Model:
+    def _times(self) -> list[Any]:
+        """The times and durations that may be `Free`."""
+        return []
+
+    def _model(self, tracing: Tracing, times: list[Any]) -> Model:
         raise NotImplementedError
 
+    def _traced(
+        self, stops: Any, is_thorough: bool, *, is_sliding: bool = False, is_blend: bool = False
+    ) -> tuple[Model, Structure]:
+        times, (leaves, treedef) = self._times(), leaves_of(self.args)
+        # A JAX transformation copies each Free, so the ties found at first are made again.
+        both, ties = [*times, *leaves], getattr(self, "_ties", ())
+        for place, first in enumerate(ties if len(ties) == len(both) else ()):
+            if first is not None and all(isinstance(both[i], Free) for i in (place, first)):
+                both[place] = both[first]
+        times, args = both[: len(times)], jax.tree.unflatten(treedef, both[len(times) :])
+        has_modes = is_blend or getattr(self, "switching", None) is not None
+        model, structure = Tracing.attempt(
+            args,
+            times,
+            Setting(stops if is_thorough else None, is_sliding, has_modes),
+            lambda each: (self._model(each, times), each.structure),
+        )
+        if model.switching is None or not is_thorough:
+            return model, structure
+        changes = relaxing_changes(self, model) | {"args": args}
+        changes["period" if model.is_periodic else "horizon"] = times[-1]
+        relaxed = model_of(dataclasses.replace(self, **changes), stops, is_blend=True)[0]
+        modes = dataclasses.replace(model.switching, relaxed=relaxed)
+        return dataclasses.replace(model, switching=modes), structure
 
-def model_of(problem: Any) -> tuple[Any, Structure]:
-    """The problem's Model, and what is needed to rebuild its `args`."""
+
+def model_of(
+    problem: Any, stops: Any = (), is_thorough: bool = True, **setting: bool
+) -> tuple[Model, Structure]:
+    """The problem's Model as its functions state it now, and what rebuilds its `args`.
+
+    `stops` are further breakpoints. Unless `is_thorough`, the model lacks all breakpoints, and is
+    only fit for checking.
+    """
     if not isinstance(problem, Problem):
         raise TypeError(
             "`problem` must be a ControlProblem, a PeriodicProblem or a StaticProblem, "
             f"not {type(problem).__name__}."
         )
-    return Tracing.attempt(problem.args, lambda each: (problem._model(each), each.structure))
+    return problem._traced(stops, is_thorough, **setting)
+
+
+def ties_of(times: list[Any], args: Any) -> Ties:
+    firsts = {id(time): i for i, time in reversed([*enumerate(times)]) if isinstance(time, Free)}
+    ties = tuple(firsts.get(id(leaf)) for leaf in [*times, *leaves_of(args)[0]])
+    is_shared = any(first not in (None, place) for place, first in enumerate(ties))
+    return ties if is_shared else ()
 
 
 class ControlProblem(Problem):
-    """Minimise `terminal_cost` plus the integral of `running_cost` over `[0, horizon]`.
+    """Minimise `terminal_cost` plus the integral of `running_cost` over the horizon.
 
     `dynamics`, `running_cost`, `path_ineq`, `integral_eq` and `integral_ineq` are called as
     `f(t, x, u, args)`; the terminal functions as `f(t, x, args)`. `*_eq` means `= 0` and `*_ineq`
-    means `<= 0`. `x0` is numbers or a function of `args`. Bounds are `(lower, upper)`.
+    means `<= 0`. `x0` is numbers, a dict of them, or a function of `args`. Bounds are
+    `(lower, upper)`, or a dict of such pairs.
 
     ```python
     problem = jaxctl.ControlProblem(
@@ -80,39 +132,38 @@ class ControlProblem(Problem):
     state_bounds: Any = eqx.field(default=None, kw_only=True)
     resources: Sequence[MeanControl] | None = eqx.field(default=(), kw_only=True)
     args: Any = eqx.field(default=None, kw_only=True)
+    start_time: Any = eqx.field(default=0.0, kw_only=True)
+    breakpoints: Any = eqx.field(default=None, kw_only=True)
+    waypoints: Sequence[Waypoint] | None = eqx.field(default=(), kw_only=True)
+    algebraic: Algebraic | None = eqx.field(default=None, kw_only=True)
+    rate_limit: RateLimit | None = eqx.field(default=None, kw_only=True)
+    switching: Switching | None = eqx.field(default=None, kw_only=True)
+    _ties: Ties = eqx.field(static=True, init=False, repr=False, default=())
 
     def __post_init__(self) -> None:
-        self.x0 = self.x0 if callable(self.x0) else as_vector("x0", self.x0)
+        self.x0 = self.x0 if callable(self.x0) else as_start("x0", self.x0)
         self.horizon = as_duration("horizon", self.horizon)
-        self.control_bounds = as_bounds("control_bounds", self.control_bounds)
+        self.control_bounds = as_control_bounds(self.control_bounds, self.state_bounds)
+        self._ties = ties_of(self._times(), self.args)
 
-    def _model(self, tracing: Tracing) -> TerminalModel:
-        x0 = tracing.function("x0", self.x0, {}) if callable(self.x0) else as_vector("x0", self.x0)
-        shared, along = _dynamic_parts(
-            self, tracing, "x0", x0, as_duration("horizon", self.horizon)
-        )
-        at_end = {"t": (), "x": (x0.size,)}
-        running, terminal = (
-            () if cost is None else (tracing.function(name, cost, inputs, inputs is along),)
-            for name, cost, inputs in (
-                ("running_cost", self.running_cost, along),
-                ("terminal_cost", self.terminal_cost, at_end),
-            )
-        )
-        if running and terminal and running[0].size != terminal[0].size:
-            raise ValueError(
-                f"`running_cost` returns {running[0].size} objective(s) but `terminal_cost` "
-                f"returns {terminal[0].size}. Give both the same shape, with zeros where needed."
-            )
-        integral_eq = tracing.optional("integral_eq", self.integral_eq, along, guard=True)
-        integral_ineq = tracing.optional("integral_ineq", self.integral_ineq, along, guard=True)
-        return TerminalModel(
+    def _times(self) -> list[Any]:
+        return [*_waypoint_times(self), as_duration("horizon", self.horizon)]
+
+    def _model(self, tracing: Tracing, times: list[Any]) -> Model:
+        start, variables = _variables(self, tracing, "x0", times[-1])
+        along, cost = variables.along, self.running_cost
+        running = () if cost is None else (tracing.function("running_cost", cost, along),)
+        eq = tracing.optional("integral_eq", self.integral_eq, along)
+        ineq = tracing.optional("integral_ineq", self.integral_ineq, along)
+        ending = terminal_link(self, tracing, variables)
+        shared = _dynamic_parts(self, tracing, "x0", variables, (*running, *eq, *ineq), times)
+        costs = [*running, *ending.cost, *(f for s in shared["segments"] for f in s.link.cost)]
+        return Model(
             **shared,
-            integrands=(*running, *integral_eq, *integral_ineq),
-            integral_sizes=(size_of(running), size_of(integral_eq), size_of(integral_ineq)),
-            terminal_cost=terminal,
-            terminal_eq=tracing.optional("terminal_eq", self.terminal_eq, at_end),
-            terminal_ineq=tracing.optional("terminal_ineq", self.terminal_ineq, at_end),
+            start=start,
+            ending=ending,
+            objective_count=_building.check_objectives(costs),
+            integral_sizes=(size_of(running), size_of(eq), size_of(ineq)),
         )
 
 
@@ -138,32 +189,45 @@ class PeriodicProblem(Problem):
     resources: Sequence[MeanControl] | None = eqx.field(default=(), kw_only=True)
     max_multiplier: Any = eqx.field(default=None, kw_only=True)
     args: Any = eqx.field(default=None, kw_only=True)
+    start_time: Any = eqx.field(default=0.0, kw_only=True)
+    breakpoints: Any = eqx.field(default=None, kw_only=True)
+    waypoints: Sequence[Waypoint] | None = eqx.field(default=(), kw_only=True)
+    algebraic: Algebraic | None = eqx.field(default=None, kw_only=True)
+    rate_limit: RateLimit | None = eqx.field(default=None, kw_only=True)
+    switching: Switching | None = eqx.field(default=None, kw_only=True)
+    _ties: Ties = eqx.field(static=True, init=False, repr=False, default=())
 
     def __post_init__(self) -> None:
-        self.state_guess = as_vector("state_guess", self.state_guess)
+        self.state_guess = as_start("state_guess", self.state_guess)
         self.period = as_duration("period", self.period)
-        self.control_bounds = as_bounds("control_bounds", self.control_bounds)
+        self.control_bounds = as_control_bounds(self.control_bounds, self.state_bounds)
+        self._ties = ties_of(self._times(), self.args)
 
-    def _model(self, tracing: Tracing) -> PeriodicModel:
-        guess, period = (
-            as_vector("state_guess", self.state_guess),
-            as_duration("period", self.period),
-        )
-        shared, along = _dynamic_parts(self, tracing, "state_guess", guess, period)
-        averages = tracing.function("averages", self.averages, along, guard=True)
-        of_means = {"q": (averages.size,)}
-        objective = self.objective
+    def _times(self) -> list[Any]:
+        return [*_waypoint_times(self), as_duration("period", self.period)]
+
+    def _model(self, tracing: Tracing, times: list[Any]) -> Model:
+        start, variables = _variables(self, tracing, "state_guess", times[-1])
+        averages = tracing.function("averages", self.averages, variables.along)
+        of_means = Signature(("q",), (Input((averages.size,), Source.STATE),))
+        names = ("objective", "average_eq", "average_ineq")
+        ending = _building.link_of(tracing, of_means, names, *(getattr(self, n) for n in names))
+        if not ending.cost:
+            itself = tracing.function(
+                "averages", lambda q, _: q, of_means, lambda q: (q, averages.labels)
+            )
+            ending = type(ending)((itself,), ending.eq, ending.ineq)
         limit = _optional_limit("max_multiplier", self.max_multiplier)
         if isinstance(limit, np.ndarray) and limit == 0:
             raise ValueError("`max_multiplier` must be positive; 1 asks for a stable cycle.")
-        return PeriodicModel(
+        shared = _dynamic_parts(self, tracing, "state_guess", variables, (averages,), times)
+        costs = [*ending.cost, *(f for segment in shared["segments"] for f in segment.link.cost)]
+        return Model(
             **shared,
-            integrands=(averages,),
-            objective=None
-            if objective is None
-            else tracing.function("objective", objective, of_means),
-            average_eq=tracing.optional("average_eq", self.average_eq, of_means),
-            average_ineq=tracing.optional("average_ineq", self.average_ineq, of_means),
+            start=start,
+            ending=ending,
+            objective_count=_building.check_objectives(costs),
+            is_periodic=True,
             max_multiplier=None if isinstance(limit, np.ndarray) and np.isinf(limit) else limit,
         )
 
@@ -183,21 +247,47 @@ class StaticProblem(Problem):
     args: Any = eqx.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
+        warn_if_ambiguous("bounds", self.bounds)
         self.bounds = as_bounds("bounds", self.bounds)
 
-    def _model(self, tracing: Tracing) -> StaticModel:
-        bounds = as_bounds("bounds", self.bounds)
-        inputs = {"x": bounds[0].shape}
+    def _model(self, tracing: Tracing, times: list[Any]) -> Model:
+        variables = Free(*as_bounds("bounds", self.bounds))
+        tracing.place_of(variables)
+        if self.objective is None:
+            raise TypeError("`objective` must be a function, objective(x, args), not None.")
+        signature = Signature(("x",), (Input(variables.lower.shape, Source.STATE),))
+        names = ("objective", "eq", "ineq")
+        ending = _building.link_of(tracing, signature, names, self.objective, self.eq, self.ineq)
         tolerance = _optional_limit("eq_tolerance", self.eq_tolerance)
-        return StaticModel(
-            arguments=tracing.arguments,
-            may_be_unbounded=may_be_unbounded(*jax.tree.leaves((bounds, tracing.arguments.free))),
-            bounds=Free(*bounds),
-            objective=tracing.function("objective", self.objective, inputs),
-            eq=tracing.optional("eq", self.eq, inputs),
-            ineq=tracing.optional("ineq", self.ineq, inputs),
+        return Model(
+            tracing.arguments,
+            tracing.free_bounds,
+            ending,
+            objective_count=size_of(ending.cost),
+            kink_count=tracing.kink_count,
+            may_be_unbounded=may_be_unbounded(*tracing.free_bounds),
+            variable_count=variables.lower.size,
             eq_tolerance=None if isinstance(tolerance, np.ndarray) and not tolerance else tolerance,
         )
+
+
+def as_start(keyword: str, start: Any) -> Any:
+    """An initial state, checked. A dict keeps its order, which JAX would otherwise sort."""
+    layout = Layout.like("x", keyword, start)
+    return layout.stored(layout.pack(keyword, start))
+
+
+def as_control_bounds(bounds: Any, state_bounds: Any) -> Any:
+    warn_if_ambiguous("control_bounds", bounds)
+    warn_if_ambiguous("state_bounds", state_bounds)
+    return OrderedDict(bounds) if isinstance(bounds, Mapping) else controls_of(bounds)[1]
+
+
+def terminal_link(problem: Any, tracing: Tracing, variables: Variables) -> Any:
+    names = ("terminal_cost", "terminal_eq", "terminal_ineq")
+    return _building.link_of(
+        tracing, variables.at_end, names, *(getattr(problem, n) for n in names)
+    )
 
 
 def _optional_limit(name: str, value: Any) -> Numbers | None:
@@ -207,44 +297,53 @@ def _optional_limit(name: str, value: Any) -> Numbers | None:
     return limit
 
 
+def _waypoint_times(problem: ControlProblem | PeriodicProblem) -> list[Any]:
+    return [each.time for each in _building.as_waypoints(problem.waypoints)]
+
+
+def _span(problem: ControlProblem | PeriodicProblem, tracing: Tracing, duration: Any) -> Any:
+    length = np.inf if tracing.setting.is_sliding else duration
+    return _building.span_of(problem.start_time, [length])
+
+
+def _variables(
+    problem: ControlProblem | PeriodicProblem, tracing: Tracing, keyword: str, duration: Any
+) -> tuple[Numbers | Function, Variables]:
+    start, layout = _building.start_of(tracing, keyword, getattr(problem, keyword))
+    span = _span(problem, tracing, duration)
+    controls = controls_of(problem.control_bounds)[0]
+    return start, Variables.of(layout, problem.algebraic, controls, span)
+
+
 def _dynamic_parts(
     problem: ControlProblem | PeriodicProblem,
     tracing: Tracing,
-    start_name: str,
-    start: Numbers | Function,
-    duration: Numbers | Free,
-) -> tuple[dict[str, Any], dict[str, tuple[int, ...]]]:
-    """The fields that both dynamic models have, and the inputs of a function along the path."""
-    control_bounds = as_bounds("control_bounds", problem.control_bounds)
-    along = {"t": (), "x": (start.size,), "u": control_bounds[0].shape}
-    dynamics = tracing.function("dynamics", problem.dynamics, along, guard=True)
-    if dynamics.size != start.size:
-        raise ValueError(
-            f"`dynamics` returns shape ({dynamics.size},), but `{start_name}` has shape "
-            f"({start.size},). Return one rate for each state."
-        )
-    state_bounds: Bounds | None = None
-    bounded: list[tuple[int, ...]] = [(), ()]
-    if problem.state_bounds is not None:
-        state_bounds = as_bounds("state_bounds", problem.state_bounds, start.size)
-        for which, side in enumerate(state_bounds):
-            finite = np.isfinite(side) if isinstance(side, np.ndarray) else np.ones(start.size)
-            bounded[which] = tuple(np.flatnonzero(finite).tolist())
-    ranges = (
-        control_bounds,
-        tracing.arguments.free,
-        duration if isinstance(duration, Free) else (),
-    )
-    fields = {
+    keyword: str,
+    variables: Variables,
+    integrands: tuple[Function, ...],
+    times: list[Any],
+) -> dict[str, Any]:
+    """The fields that the Models of terminal and periodic problems have alike."""
+    span, bounds = _span(problem, tracing, times[-1]), controls_of(problem.control_bounds)[1]
+    regimes = (_building.regime_of(tracing, problem, variables, integrands, keyword),)
+    segments = _building.segments_of(tracing, problem.waypoints, variables, times, span)
+    is_fixed = not any(isinstance(time, Free) for time in times)
+    controls, is_periodic = variables.controls, isinstance(problem, PeriodicProblem)
+    rates = rates_of([(problem.rate_limit, controls, bounds)], controls, is_periodic)
+    return {
+        "rate_limits": rates,
+        "switching": modes_of(problem.switching, controls, bounds, rates),
         "arguments": tracing.arguments,
-        "may_be_unbounded": may_be_unbounded(*jax.tree.leaves(ranges)),
-        "dynamics": dynamics,
-        "start": start,
-        "duration": duration,
-        "control_bounds": control_bounds,
-        "path_ineq": tracing.optional("path_ineq", problem.path_ineq, along, guard=True),
-        "state_bounds": state_bounds,
-        "bounded_states": tuple(bounded),
-        "resources": as_resources(problem.resources, control_bounds[0].size),
+        "free_bounds": tracing.free_bounds,
+        "kink_count": tracing.kink_count,
+        "may_be_unbounded": may_be_unbounded(*bounds, *tracing.free_bounds),
+        "segments": segments,
+        "regimes": regimes,
+        "start_time": span[0],
+        "schedule": _building.schedule_for(tracing, regimes, problem.breakpoints, span, is_fixed),
+        "control_bounds": bounds,
+        "state_layout": variables.states,
+        "differential_layout": variables.differential,
+        "control_layout": variables.controls,
+        "resources": as_resources(problem.resources, variables.controls.size),
     }
-    return fields, along

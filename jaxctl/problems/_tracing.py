@@ -1,111 +1,190 @@
-"""Trace each user function once, and explain what is wrong when that fails."""
+"""Trace the user's functions, afresh on every call, and explain what is wrong when that fails."""
 
 import inspect
-from collections import OrderedDict
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Collection, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import errors
 from jax.core import Tracer
 
-from . import _captured
-from ._arguments import Arguments, Structure
-from ._graph import Function, Graph
+from .._arrays import has_tracer, namespace
+from ..compiling._internals import Body
+from ._arguments import Arguments, Structure, split
+from ._function import Function
+from ._numbers import Bounds, Free, Numbers
+from ._roles import Source
 
 T = TypeVar("T")
 
-_CACHE_SIZE = 256
-_cache: OrderedDict[Any, tuple[Any, _captured.Snapshot, Any]] = OrderedDict()
+
+class Input(NamedTuple):
+    """One input of a function before `args`: its shape, and what it is."""
+
+    shape: tuple[int, ...]
+    source: Source
+
+
+class Signature(NamedTuple):
+    """`present` turns the inputs into what the user's function takes, whose `names` these are."""
+
+    names: tuple[str, ...]
+    inputs: tuple[Input, ...]
+    present: Callable[..., Sequence[Any]] = lambda *inputs: inputs
+
+
+class Setting(NamedTuple):
+    """`stops` are breakpoints from outside the problem, or None if none at all are wanted.
+
+    A horizon that `is_sliding` may start at any time. With `has_modes`, some controls are whole.
+    """
+
+    stops: Any
+    is_sliding: bool
+    has_modes: bool
 
 
 class Tracing:
-    """Traces the functions of one problem against its `args`."""
+    """Traces the functions of one problem against its `args`, and lists its free values.
 
-    def __init__(self, args: Any, fix_integers: bool):
-        self.arguments: Arguments
-        self.structure: Structure
-        self.arguments, self.structure = Arguments.split(args, fix_integers)
+    Integers must compute as Python's do, which JAX's own do not: `10 ** -7` overflows. So a known
+    one is passed as Python's, and any other as a float, unless it is among the `whole` numbers
+    that some function needs as JAX's integers.
+    """
+
+    def __init__(self, args: Any, tied: Collection[Any], setting: Setting, whole: Collection[int]):
+        self._numbers, structure = split(args)
+        self.structure: Structure = structure
+        self.arguments, self._ranges = Arguments.of(self._numbers, tied)
+        self._tied, self._whole, self.setting = tied, whole, setting
+        self.kink_count = 0
 
     @classmethod
-    def attempt(cls, args: Any, build: Callable[["Tracing"], T]) -> T:
-        """Let Python ints in `args` vary like other numbers, unless a function needs them fixed."""
-        try:
-            return build(cls(args, fix_integers=False))
-        except (TypeError, ValueError):
-            if not any(type(leaf) is int for leaf in jax.tree.leaves(args)):
-                raise
-        return build(cls(args, fix_integers=True))
+    def attempt(
+        cls, args: Any, tied: Collection[Any], setting: Setting, build: Callable[["Tracing"], T]
+    ) -> T:
+        def tried(whole: Collection[int]) -> T | Exception:
+            try:
+                return build(cls(args, tied, setting, whole))
+            except (TypeError, ValueError) as error:
+                return error
+
+        first = tried(())
+        if not isinstance(first, Exception):
+            return first
+        numbers, structure = split(args)
+        integers = {index for index, number in enumerate(numbers) if _is_integer(number)}
+        for whole in (integers - set(structure.integers), integers):
+            result = tried(whole) if whole else first
+            if not isinstance(result, Exception):
+                for index in sorted(whole) if len(whole) > 1 else ():
+                    if not isinstance(fewer := tried(whole - {index}), Exception):
+                        whole, result = whole - {index}, fewer
+                return result
+        raise first
+
+    def place_of(self, free: Free) -> int:
+        """Where a range starts among the free values. A tied one is added only once."""
+        is_tied = any(free is each for each in self._tied)
+        index = next((i for i, each in enumerate(self._ranges) if is_tied and each is free), None)
+        if index is None:
+            index = len(self._ranges)
+            self._ranges.append(free)
+        return sum(each.lower.size for each in self._ranges[:index])
+
+    @property
+    def free_bounds(self) -> Bounds:
+        sides = [[side.ravel() for side in (each.lower, each.upper)] for each in self._ranges]
+        xp = namespace(sides)
+        lower, upper = map(xp.concatenate, zip([np.zeros(0)] * 2, *sides, strict=True))
+        return lower, upper
 
     def function(
-        self, name: str, function: Any, inputs: dict[str, tuple[int, ...]], guard: bool = False
+        self,
+        name: str,
+        function: Any,
+        signature: Signature,
+        finish: Callable[[Any], tuple[Numbers, Sequence[str]]] | None = None,
     ) -> Function:
-        """Trace `function(*inputs, args)`; `guard` extends its roots by zero below zero."""
-        call = f"{name}({', '.join([*inputs, 'args'])})"
+        """Trace `function(*inputs, args)`. `finish` gives its result as a vector, with labels."""
+        call, leading = f"{name}({', '.join([*signature.names, 'args'])})", len(signature.inputs)
         if not callable(function):
             raise TypeError(f"`{name}` must be a function, {call}, not {function!r}.")
-        dtype = jnp.result_type(float)
-        shapes = (
-            *(jax.ShapeDtypeStruct(s, dtype) for s in inputs.values()),
-            *self.arguments.shapes(),
-        )
-        key = (id(function), name, shapes, self.structure)
-        try:
-            _, captured, traced = _cache[key]
-        except KeyError:
-            pass
-        except TypeError:  # `args` holds something unhashable
-            key = None
-        else:
-            if not _captured.has_changed(captured, _captured.snapshot(function)):
-                return traced
-        before = _captured.snapshot(function)
-        traced = self._trace(name, function, call, shapes, len(inputs), guard)
-        if key is not None and not any(isinstance(c, Tracer) for c in traced.constants):
-            steady = _captured.steady_part(before, _captured.snapshot(function))
-            _cache[key] = (function, steady, traced)
-            if len(_cache) > _CACHE_SIZE:
-                _cache.popitem(last=False)
-        return traced
+        _check_signature(name, function, call, len(signature.names) + 1)
+        shapes = [jax.ShapeDtypeStruct(s, jnp.result_type(float)) for s, _ in signature.inputs]
+        labels: list[str] = []
 
-    def optional(
-        self, name: str, function: Any, inputs: dict[str, tuple[int, ...]], guard: bool = False
-    ) -> tuple[Function, ...]:
+        def flat(*inputs: Any) -> Any:
+            given = signature.present(*inputs[:leading])
+            try:
+                value = function(*given, self._presented(inputs[leading:]))
+                value = _as_reals(value) if finish is None else value
+            except Exception as error:
+                raise _explained(name, call, given, error) from error
+            vector, names = _labelled(name, value) if finish is None else finish(value)
+            labels.extend(names)
+            return jnp.asarray(vector, float)
+
+        traced = jax.make_jaxpr(flat)(*shapes, *map(_type_of, self._numbers))
+        _check_indices(name, call, traced, shapes)
+        sources = [*(each.source for each in signature.inputs), *map(_source_of, self._numbers)]
+        if self.setting.has_modes:
+            sources = [s | Source.WHOLE if s == Source.CONTROL else s for s in sources]
+        result = Function.of(Body.of(traced), sources, name, labels, self.kink_count)
+        self.kink_count += result.counts.kinks
+        return result
+
+    def optional(self, name: str, function: Any, signature: Signature) -> tuple[Function, ...]:
         """No function, one, or each of a list."""
         if isinstance(function, list | tuple) and all(map(callable, function)):
             named = [(f"{name}[{index}]", each) for index, each in enumerate(function)]
         else:
             named = [] if function is None else [(name, function)]
-        return tuple(self.function(label, each, inputs, guard) for label, each in named)
+        return tuple(self.function(label, each, signature) for label, each in named)
 
-    def _trace(
-        self, name: str, function: Any, call: str, shapes: Sequence[Any], leading: int, guard: bool
-    ) -> Function:
-        _check_signature(name, function, call, leading + 1)
-        returned: list[tuple[int, ...]] = []
+    def _presented(self, inputs: Sequence[Any]) -> Any:
+        numbers = list(inputs)
+        for index, number in enumerate(self._numbers):
+            if _is_integer(number) and index not in self._whole:
+                is_python = index in self.structure.integers
+                numbers[index] = number if is_python else numbers[index].astype(float)
+        structure = self.structure
+        known = tuple(index for index in structure.integers if index not in self._whole)
+        return Structure(structure.treedef, structure.fixed, known, structure.keys).build(numbers)
 
-        def flat(*inputs: Any) -> Any:
-            value = function(*inputs[:leading], self.structure.build(inputs[leading:]))
-            if value is None or jnp.iscomplexobj(value := jnp.asarray(value)):
-                raise TypeError(f"it must return real numbers, not {value}")
-            returned.append(value.shape)
-            return value.astype(float).reshape(-1)
 
-        try:
-            traced = jax.make_jaxpr(flat)(*shapes)
-        except Exception as error:
-            raise _explained(name, call, shapes[:leading], error) from error
-        if len(returned[0]) > 1:
-            raise ValueError(
-                f"`{name}` must return a scalar or a 1-D array, but gave shape {returned[0]}. "
-                "Note that `u` is an array even with one control: write u[0]."
-            )
-        _check_indices(name, call, traced, shapes[:leading])
-        graph = Graph(traced, leading if guard else 0)
-        constants, graph.constants = tuple(graph.constants.values()), {}
-        constants = tuple(c if isinstance(c, jax.Array) else c.__array__() for c in constants)
-        return Function(constants, graph, name, traced.out_avals[0].size, not returned[0])
+def _is_integer(number: Any) -> bool:
+    return not isinstance(number, Free) and number.dtype.kind == "i"
+
+
+def _type_of(number: Any) -> jax.ShapeDtypeStruct:
+    array = number.lower if isinstance(number, Free) else number
+    return jax.ShapeDtypeStruct(array.shape, jax.dtypes.canonicalize_dtype(array.dtype))
+
+
+def _source_of(number: Any) -> Source:
+    if isinstance(number, Free):
+        return Source.FREE
+    return Source.UNKNOWN if isinstance(number, Tracer) else Source.NOTHING
+
+
+def _as_reals(value: Any) -> Any:
+    if value is None or jnp.iscomplexobj(value := jnp.asarray(value)):
+        raise TypeError(
+            f"it must return real numbers, not {value if not has_tracer(value) else 'complex ones'}"
+        )
+    return value
+
+
+def _labelled(name: str, value: Any) -> tuple[Numbers, list[str]]:
+    if value.ndim > 1:
+        raise ValueError(
+            f"`{name}` must return a scalar or a 1-D array, but gave shape {value.shape}. "
+            "Note that `u` is an array even with one control: write u[0]."
+        )
+    return value.reshape(-1), [f"{name}[{i}]" for i in range(value.size)] if value.ndim else [name]
 
 
 def _check_signature(name: str, function: Any, call: str, count: int) -> None:
@@ -139,7 +218,7 @@ def _check_indices(name: str, call: str, traced: Any, shapes: Sequence[Any]) -> 
                     )
 
 
-def _explained(name: str, call: str, shapes: Sequence[Any], error: Exception) -> Exception:
+def _explained(name: str, call: str, inputs: Sequence[Any], error: Exception) -> Exception:
     if isinstance(error, errors.TracerBoolConversionError):
         return TypeError(
             f"`{name}` uses a Python `if`, `while`, `and`, `or`, `min` or `max` on a traced "
@@ -154,9 +233,10 @@ def _explained(name: str, call: str, shapes: Sequence[Any], error: Exception) ->
             f"`{name}` passes a traced value to NumPy, `math`, float() or int(). Use jax.numpy: "
             "jnp.sin for np.sin or math.sin, jnp.array for np.array."
         )
+    shapes = jax.tree.map(jnp.shape, list(inputs))
     kind = TypeError if isinstance(error, TypeError) else ValueError
     return kind(
         f"`{name}` failed when called as {call} on inputs of shapes "
-        f"{[s.shape for s in shapes]}: {type(error).__name__}: {error}. Note that `u` is an "
+        f"{shapes}: {type(error).__name__}: {error}. Note that `u` is an "
         "array even with one control: write u[0]."
     )

@@ -1,1 +1,1 @@
-"""Private: import from `jaxctl` or `jaxctl.methods`."""
+"""Solutions, fronts and statuses, with their files, tables and plots."""

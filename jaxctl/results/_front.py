@@ -9,9 +9,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..problems._numbers import as_numbers
-from ..solving._assembly import without_padding
-from ._solution import Solution
+from ._front_plots import plot_front
+from ._saving import FRONT, save
+from ._solution import Solution, without_padding
 from ._status import Status
+from ._tables import front_to_csv
 
 
 class Front(eqx.Module):
@@ -90,20 +92,14 @@ class Front(eqx.Module):
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
         """Draw the costs, save the figure if given a `path`, and return it."""
-        from ._front_plots import plot_front
-
         return plot_front(self, path)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file that `jaxctl.load` opens without the problem's functions."""
-        from ._files import save
-
-        save(self, path)
+        save(self._solutions, path, FRONT)
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write one row a point."""
-        from ._tables import front_to_csv
-
         front_to_csv(self, path)
 
     def __str__(self) -> str:

@@ -6,10 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ._front import Front
 
-
-def plot_front(front: Front, path: str | os.PathLike[str] | None) -> Any:
+def plot_front(front: Any, path: str | os.PathLike[str] | None) -> Any:
     """A scatter plot for two or three objectives, and parallel coordinates for more."""
     from matplotlib import pyplot
     from matplotlib.figure import Figure

@@ -1,5 +1,6 @@
 """A Solution as a Matplotlib figure."""
 
+import itertools
 import os
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..controls._signal import Signal
-from ._solution import Solution
+from ._record import Record
 
 _POINTS_PER_CURVE = 600
 _MOST_LEGEND_ENTRIES = 10
@@ -18,7 +19,7 @@ _WIDEST_SHARED_RATIO = 30
 _MOST_STATE_PANELS = 6
 
 
-def plot_solution(solution: Solution, path: str | os.PathLike[str] | None = None) -> Any:
+def plot_solution(solution: Record, path: str | os.PathLike[str] | None = None) -> Any:
     """The figure that suits the solution: trajectories, a search history, or cost by case."""
     from matplotlib import pyplot
 
@@ -60,7 +61,7 @@ def _curve(
     return times.ravel(), values.reshape(-1, values.shape[-1])
 
 
-def _draw_trajectory(figure: Any, solution: Solution) -> None:
+def _draw_trajectory(figure: Any, solution: Record) -> None:
     control, state = solution.control, solution.state
     assert control is not None and state is not None
     (control_times, controls), (state_times, states) = _curve(control), _curve(state)
@@ -68,21 +69,31 @@ def _draw_trajectory(figure: Any, solution: Solution) -> None:
     figure.set_size_inches(10 if state.is_periodic else 7, max(4.8, 1.4 * (1 + len(groups))))
     grid = figure.add_gridspec(1 + len(groups), 1 + state.is_periodic)
     top = axes = figure.add_subplot(grid[0, 0])
-    _draw_lines(top, control_times, controls, range(controls.shape[1]), "control", "u")
+    inputs, names = control._labels("u"), state._labels("x")
+    _draw_lines(top, control_times, controls, range(len(inputs)), "control", inputs)
+    _draw_limits(top, np.append(control.lower, control.upper))
     for row, group in enumerate(groups, start=1):
         axes.tick_params(labelbottom=False)
         axes = figure.add_subplot(grid[row, 0], sharex=top)
-        _draw_lines(axes, state_times, states, group, "state", "x")
+        _draw_lines(axes, state_times, states, group, "state", names)
     axes.set_xlabel("time")
+    for panel, edge in itertools.product(
+        figure.axes, () if solution._edges is None else solution._edges[1:-1]
+    ):
+        panel.axvline(edge, color="grey", linewidth=0.8)
     if state.is_periodic:
         phase = figure.add_subplot(grid[:, 1])
         if states.shape[1] > 1:
-            across, up, name = states[:, 0], states[:, 1], "x[1]"
+            across, up, name = states[:, 0], states[:, 1], names[1]
         else:
-            across, up, name = np.asarray(state(control_times))[:, 0], controls[:, 0], "u[0]"
+            across, up, name = (
+                np.asarray(state._flat(control_times))[:, 0],
+                controls[:, 0],
+                inputs[0],
+            )
         phase.plot(across, up)
-        phase.plot(across[:1], up[:1], "o", color="C0", label="t = 0")
-        phase.set(xlabel="x[0]", ylabel=name, title="orbit")
+        phase.plot(across[:1], up[:1], "o", color="C0", label="start")
+        phase.set(xlabel=names[0], ylabel=name, title="orbit")
         phase.legend()
 
 
@@ -95,15 +106,24 @@ def _state_groups(states: Float[np.ndarray, "points states"]) -> list[list[int]]
     return [everything]
 
 
-def _draw_lines(axes: Any, times: Any, values: Any, indices: Any, name: str, symbol: str) -> None:
+def _draw_lines(
+    axes: Any, times: Any, values: Any, indices: Any, name: str, labels: list[str]
+) -> None:
     for index in indices:
-        axes.plot(times, values[:, index], color=f"C{index % 10}", label=f"{symbol}[{index}]")
-    axes.set_ylabel(name if len(indices) > 1 else f"{name} {symbol}[{indices[0]}]")
+        axes.plot(times, values[:, index], color=f"C{index % 10}", label=labels[index])
+    axes.set_ylabel(name if len(indices) > 1 else f"{name} {labels[indices[0]]}")
     if 1 < len(indices) <= _MOST_LEGEND_ENTRIES:
         axes.legend(ncols=min(len(indices), 5), fontsize="small")
 
 
-def _draw_history(figure: Any, solution: Solution) -> None:
+def _draw_limits(axes: Any, limits: Any) -> None:
+    """Mark the bounds that fall within the view."""
+    low, high = axes.get_ylim()
+    for limit in np.unique(limits[(low <= limits) & (limits <= high)]):
+        axes.axhline(limit, color="grey", linestyle=":", linewidth=0.8)
+
+
+def _draw_history(figure: Any, solution: Record) -> None:
     history = solution.history
     taken = np.isfinite(history.evaluations)
     panels = {"best cost": history.cost}
@@ -119,7 +139,7 @@ def _draw_history(figure: Any, solution: Solution) -> None:
     column[-1].set_xlabel("evaluations")
 
 
-def _draw_batch(figure: Any, solution: Solution) -> None:
+def _draw_batch(figure: Any, solution: Record) -> None:
     success = np.ravel(solution.success)
     cases = np.arange(success.size)
     objectives = int(np.prod(solution.cost.shape[solution.violation.ndim :]))

@@ -5,9 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ._solution import Solution
+from ._record import Record
 
-_LOOSE_KKT_RESIDUAL = 1e-4
+_UNSTABLE = (
+    "too unstable to replay open loop; verified interval by interval. To run it, use "
+    "jaxctl.feedback(problem, solution)"
+)
 
 
 def _numbers(values: Any, digits: int = 8) -> str:
@@ -19,7 +22,7 @@ def _numbers(values: Any, digits: int = 8) -> str:
     )
 
 
-def describe(solution: Solution) -> str:
+def describe(solution: Record) -> str:
     rows = _of_batch(solution) if solution.violation.ndim else _of_case(solution)
     indent = " " * 15
     lines = (
@@ -29,7 +32,7 @@ def describe(solution: Solution) -> str:
     return "\n".join(["Solution", *lines])
 
 
-def _of_batch(solution: Solution) -> list[tuple[str, str]]:
+def _of_batch(solution: Record) -> list[tuple[str, str]]:
     rows = [
         ("cases", " x ".join(map(str, solution.violation.shape))),
         ("status", str(solution.status)),
@@ -42,17 +45,23 @@ def _of_batch(solution: Solution) -> list[tuple[str, str]]:
     return [*rows, ("evaluations", f"{np.sum(solution.evaluations):,}")]
 
 
-def _of_case(solution: Solution) -> list[tuple[str, str]]:
+def _of_case(solution: Record) -> list[tuple[str, str]]:
     rows = [
         ("cost", _numbers(solution.cost)),
         ("status", str(solution.status)),
         ("violation", _numbers(solution.violation, 2)),
         ("evaluations", f"{int(solution.evaluations):,}"),
     ]
+    if solution.relaxed_cost is not None:
+        rows.insert(1, ("relaxed cost", _numbers(solution.relaxed_cost)))
+    if solution.case_costs is not None:
+        rows.insert(1, ("case costs", _numbers(solution.case_costs, 6)))
     if solution.kkt_residual is not None:
-        loose = not solution.kkt_residual <= _LOOSE_KKT_RESIDUAL
-        note = " (the local method did not converge)" if loose else ""
-        rows.append(("KKT residual", _numbers(solution.kkt_residual, 2) + note))
+        rows.append(("KKT residual", _numbers(solution.kkt_residual, 2)))
+    elif len(solution.history) and solution.status.name not in ("interrupted", "time_limit"):
+        rows.append(
+            ("stopped", "by the method's own budget or stopping rule; it claims no optimum")
+        )
     if solution.x is not None:
         rows.append(("x", _numbers(solution.x)))
     if solution.control is not None:
@@ -66,9 +75,21 @@ def _of_case(solution: Solution) -> list[tuple[str, str]]:
                 f"knots at {_numbers(knots)}" if knots.size <= 8 else f"{knots.size - 1} pieces",
             )
         )
+    if solution._edges is not None:
+        name = "waypoints at" if solution.phases is None else "phases end"
+        rows.append(
+            (
+                name,
+                _numbers(np.asarray(solution._edges)[1 : -1 if solution.phases is None else None]),
+            )
+        )
+    if solution.state is not None and solution.state._layout is not None:
+        final = solution.state._flat(np.asarray(solution.state.knots)[-1])
+        pairs = list(zip(solution.state._labels("x"), final, strict=True))[:24]
+        rows.append(("final state", ", ".join(f"{name} = {value:.6g}" for name, value in pairs)))
     if solution.floquet_multipliers is not None:
         rows.append(("averages", _numbers(solution.averages)))
         rows.append(("multipliers", f"moduli {_numbers(np.abs(solution.floquet_multipliers), 4)}"))
     if solution.replays_open_loop is not None and not solution.replays_open_loop:
-        rows.append(("note", "too unstable to replay open loop; verified interval by interval"))
+        rows.append(("note", _UNSTABLE))
     return rows

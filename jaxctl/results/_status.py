@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from .._arrays import take
 
-# Saved files hold these positions: add new outcomes at the end.
+# `Status.code` holds these positions: add new outcomes at the end.
 _MESSAGES = {
     "success": "feasible, and confirmed by an independent check.",
     "infeasible": (
@@ -18,8 +18,7 @@ _MESSAGES = {
     ),
     "too_coarse": (
         "the resolution was too coarse: an accurate integration does not confirm the search"
-        "{about}. Give the integrator more steps or the control more intervals, or call solve "
-        "eagerly, which refines."
+        "{about}. Give the integrator more steps or the control more intervals."
     ),
     "not_finite": (
         "{label} gave NaN or infinity{when}. Look for a log, root, power or division outside its "
@@ -39,6 +38,25 @@ _MESSAGES = {
         "this case eagerly for the details."
     ),
     "interrupted": "stopped by Ctrl-C; this is the best point so far. Pass it as guess to go on.",
+    "not_converged": (
+        "the point is feasible and its cost is right, but the search stopped before it reached an "
+        "optimum. Allow more steps, pass this as a guess, or look for a pole or a jump near it."
+    ),
+    "time_limit": (
+        "time ran out; this is the best point so far, with its verified cost and violation. Pass "
+        "it as guess to go on."
+    ),
+}
+# A culprit of -1 blames nothing in particular, and one of -2 marks these causes.
+_OTHER_CAUSES = {
+    "too_coarse": (
+        "the control's grid is too coarse: a finer one could lower the cost by about {amount:.2g} "
+        "of itself. Pass a `control` with more intervals."
+    ),
+    "integration_failed": (
+        "the dynamics switch back and forth without end{when}: the state slides along a switching "
+        "surface, as sticking friction does. Round that switch, say tanh(v / 1e-3) for sign(v)."
+    ),
 }
 NAMES = tuple(_MESSAGES)
 
@@ -92,7 +110,8 @@ class Status(eqx.Module):
         label = self._labels[culprit] if culprit >= 0 else "the problem"
         when = "" if np.isnan(time) else f" at t = {time:.6g}"
         about = f" ({label} is off by {amount:.3g}{when})" if culprit >= 0 else ""
-        message = _MESSAGES[self.name].format(label=label, amount=amount, when=when, about=about)
+        text = (_MESSAGES | _OTHER_CAUSES if culprit == -2 else _MESSAGES)[self.name]
+        message = text.format(label=label, amount=amount, when=when, about=about)
         return f"{self.name}: {message}"
 
     def __repr__(self) -> str:

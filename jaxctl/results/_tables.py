@@ -13,7 +13,7 @@ from jaxtyping import Float
 from ..controls._signal import Signal
 from ..problems._numbers import as_numbers
 from ._atomic import FilePath, replacing
-from ._solution import Solution
+from ._record import Record
 
 _EVEN_TIMES = 201
 # A larger array in `args`, such as a network's weights, would drown a table in columns.
@@ -24,6 +24,9 @@ _FIELDS = {
     "violation": None,
     "evaluations": None,
     "kkt_residual": None,
+    "relaxed_cost": None,
+    "case_costs": "scenario",
+    "replays_open_loop": None,
     "horizon": None,
     "x": "variable",
     "x0": "state_index",
@@ -33,7 +36,7 @@ _FIELDS = {
 Columns = dict[str, np.ndarray]
 
 
-def solution_to_csv(solution: Solution, path: FilePath, times: Any = None) -> None:
+def solution_to_csv(solution: Record, path: FilePath, times: Any = None) -> None:
     """One row a time for a trajectory; one row a case for a static problem or a batch."""
     solution = jax.device_get(solution)
     if solution.control is None and times is not None:
@@ -55,12 +58,12 @@ def front_to_csv(front: Any, path: FilePath) -> None:
     _write(_case_columns(jax.device_get(front._solutions)), path)
 
 
-def to_pandas(solution: Solution) -> Any:
+def to_pandas(solution: Record) -> Any:
     table = _optional("pandas").DataFrame(_case_columns(jax.device_get(solution)))
     return table.rename_axis("case")
 
 
-def to_xarray(solution: Solution, times: Any = None) -> Any:
+def to_xarray(solution: Record, times: Any = None) -> Any:
     xarray, batch = _optional("xarray"), _flattened(jax.device_get(solution))
     variables: dict[str, Any] = {}
     for name, values in _quantities(batch):
@@ -74,7 +77,7 @@ def to_xarray(solution: Solution, times: Any = None) -> Any:
     if times is None:  # horizons may differ, so each case has times of its own
         axis = "fraction"
         coordinates[axis] = np.linspace(0, 1, _EVEN_TIMES)
-        grids = np.outer(np.asarray(batch.horizon), coordinates[axis])
+        grids = batch.control.knots[:, :1] + np.outer(np.asarray(batch.horizon), coordinates[axis])
         coordinates["t"] = (("case", axis), grids)
     else:
         axis = "t"
@@ -82,7 +85,12 @@ def to_xarray(solution: Solution, times: Any = None) -> Any:
         grids = np.broadcast_to(coordinates[axis], (len(batch), coordinates[axis].size))
     for name, component in (("control", "control"), ("state", "state"), ("costate", "state")):
         if (signal := getattr(batch, name)) is not None:
-            variables[name] = (("case", axis, f"{component}_index"), _sampled(signal, grids))
+            index = f"{component}_index"
+            if name == "state" and signal.coefficients.shape[-1] > batch._start[0].size:
+                index = "full_state_index"  # with the algebraic states
+            variables[name] = (("case", axis, index), _sampled(signal, np.asarray(grids)))
+            if signal._layout is not None:
+                coordinates[index] = signal._layout.labels
     if batch.floquet_multipliers is not None:
         variables["floquet_moduli"] = (("case", "mode"), np.abs(batch.floquet_multipliers))
     return xarray.Dataset(variables, coordinates)
@@ -97,7 +105,7 @@ def _optional(package: str) -> Any:
         ) from error
 
 
-def _flattened(solution: Solution) -> Solution:
+def _flattened(solution: Record) -> Record:
     """The solution with exactly one batch axis."""
     axes, count = solution.violation.ndim, solution.violation.size
     return jax.tree.map(lambda leaf: np.reshape(leaf, (count, *leaf.shape[axes:])), solution)
@@ -105,27 +113,29 @@ def _flattened(solution: Solution) -> Solution:
 
 def _sampled(signal: Signal, grids: Float[np.ndarray, "cases times"]) -> np.ndarray:
     cases = (jax.tree.map(lambda leaf, i=i: leaf[i], signal) for i in range(len(grids)))
-    return np.stack([case(times) for case, times in zip(cases, grids, strict=True)])
+    return np.stack([case._flat(times) for case, times in zip(cases, grids, strict=True)])
 
 
-def _quantities(batch: Solution) -> Iterator[tuple[str, np.ndarray]]:
+def _quantities(batch: Record) -> Iterator[tuple[str, np.ndarray]]:
     """Named arrays whose first axis runs over the cases."""
     yield "cost", np.asarray(batch.cost)
     yield "success", np.asarray(batch.success)
     yield "status", batch.status.name
     for name in _FIELDS:
         if name != "cost" and getattr(batch, name) is not None:
-            yield name, getattr(batch, name)
+            yield name, batch._start[1] if name == "x0" else getattr(batch, name)
     for path, leaf in jax.tree.leaves_with_path(batch.args):
         if isinstance(leaf, np.ndarray):
             key = jax.tree_util.keystr(path, simple=True, separator=".")
             yield f"args.{key}" if key else "args", leaf
 
 
-def _case_columns(solution: Solution) -> Columns:
+def _case_columns(solution: Record) -> Columns:
     columns: Columns = {}
     for name, values in _quantities(_flattened(solution)):
-        if name in _FIELDS or np.prod(values.shape[1:]) <= _MOST_COLUMNS_PER_ARGUMENT:
+        if name == "x0":
+            columns |= dict(zip(solution._start[0].labelled("x0"), values.T, strict=True))
+        elif name in _FIELDS or np.prod(values.shape[1:]) <= _MOST_COLUMNS_PER_ARGUMENT:
             columns |= _split(name, values)
     return columns
 
@@ -148,20 +158,23 @@ def _as_times(times: Any) -> Float[np.ndarray, " times"]:
     return numbers
 
 
-def _trajectory_columns(solution: Solution, times: Any) -> Columns:
+def _trajectory_columns(solution: Record, times: Any) -> Columns:
     control, state = solution.control, solution.state
     assert control is not None and state is not None
     if times is None:
         knots = np.unique(control.knots)
-        even = np.linspace(0, knots[-1], _EVEN_TIMES)
+        even, near = np.linspace(knots[0], knots[-1], _EVEN_TIMES), 1e-6 * np.ptp(knots)
         # An even time within rounding of a knot would only repeat its row.
-        nearest = np.minimum(np.searchsorted(knots, even - 1e-6 * even[-1]), len(knots) - 1)
-        times = np.union1d(knots, even[np.abs(knots[nearest] - even) > 1e-6 * even[-1]])
+        nearest = np.minimum(np.searchsorted(knots, even - near), len(knots) - 1)
+        times = np.union1d(knots, even[np.abs(knots[nearest] - even) > near])
     else:
         times = _as_times(times)
-    columns = {"t": times} | _split("x", state(times)) | _split("u", control(times))
-    if solution.costate is not None:
-        columns |= _split("costate", solution.costate(times))
+    columns = {"t": times}
+    for symbol, signal in (("x", state), ("u", control), ("costate", solution.costate)):
+        if signal is not None:
+            labels = signal._labels(symbol)
+            labels = [f"{symbol}[{label}]" if label in columns else label for label in labels]
+            columns |= dict(zip(labels, np.asarray(signal._flat(times)).T, strict=True))
     return columns
 
 

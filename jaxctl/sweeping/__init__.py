@@ -1,1 +1,1 @@
-"""Private: import from `jaxctl` or `jaxctl.methods`."""
+"""Solve many cases with one compiled solve, over cores, devices and processes."""

@@ -1,19 +1,17 @@
 """The compiled function that solves a block of cases on this process's devices."""
 
-import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Int
 
 from .._arrays import take
-from .._compile import compiler_options
 from .._devices import AXIS, core_count, local_mesh
+from ..compiling._loops import each
+from ..compiling._stage import WIDE, kernel
 from ..results._solution import Solution
 from ._recipe import Job, Recipe, Rows, Shared
 
@@ -53,16 +51,13 @@ class Kernel:
         mesh, self._vectorised = local_mesh(), _is_vectorised()
         self.threads, self._devices, self._rows = _thread_count(), mesh.size, job.rows
         self._width = math.ceil(share / mesh.size) if self._vectorised else _CPU_WIDTH
-        self._shared = jax.device_put(job.shared, NamedSharding(mesh, PartitionSpec()))
-        self._function = _compiled(job.recipe, mesh, self._vectorised)
+        self._shared, self._recipe = job.shared, job.recipe
+        if mesh.size > 1:
+            self._shared = jax.device_put(job.shared, NamedSharding(mesh, PartitionSpec()))
 
-    def traced(self) -> Any:
-        return self._function.trace(*self._arguments(np.zeros(0, int))[0])
-
-    def compile(self) -> None:
-        """Compile once, before the threads each would."""
-        if self.threads > 1:
-            self.solve(np.zeros(0, int))
+    def blank(self) -> Solution:
+        """A block in which nothing is solved, which gives the shapes of the results."""
+        return solve_block(*self.arguments(np.zeros(0, int))[0])
 
     def blocks(self, cases: Indices) -> list[Indices]:
         size = self._width * self._devices
@@ -72,41 +67,31 @@ class Kernel:
 
     def solve(self, block: Indices) -> list[np.ndarray]:
         """The leaves of the block's Solution."""
-        arguments, used = self._arguments(block)
-        return [np.asarray(leaf)[used] for leaf in jax.tree.leaves(self._function(*arguments))]
+        arguments, used = self.arguments(block)
+        return [np.asarray(leaf)[used] for leaf in jax.tree.leaves(solve_block(*arguments))]
 
-    def _arguments(self, block: Indices) -> tuple[tuple[Any, ...], np.ndarray]:
+    def arguments(self, block: Indices) -> tuple[tuple[Any, ...], np.ndarray]:
         """The block dealt evenly to the devices and padded, and which places hold its cases."""
         counts = np.array([len(part) for part in np.array_split(block, self._devices)], np.int32)
         used = (np.arange(self._width) < counts[:, None]).ravel()
         # Padding repeats a case of the block, so that it adds no iterations under vmap.
         places = np.full(used.size, block[0] if len(block) else 0)
         places[used] = block
-        return (self._shared, take(self._rows, places), counts), used
+        return (self._recipe, self._shared, take(self._rows, places), counts), used
 
 
-@functools.lru_cache(maxsize=16)
-def _compiled(recipe: Recipe, mesh: Any, vectorised: bool) -> Any:
-    solve_one = jax.jit(lambda shared, row: recipe.solve(shared, row))
+@kernel(WIDE)
+def solve_block(
+    recipe: Recipe, shared: Shared, rows: Rows, counts: Int[Array, " devices"]
+) -> Solution:
+    def on_one_device(shared: Shared, rows: Rows, count: Int[Array, "1"]) -> Solution:
+        return each(lambda row: recipe.solve(shared, row), rows, 0, count[0])
 
-    def at_once(shared: Shared, rows: Rows, count: Int[Array, "1"]) -> Solution:
-        return jax.vmap(solve_one, (None, 0))(shared, rows)
-
-    def in_turn(shared: Shared, rows: Rows, count: Int[Array, "1"]) -> Solution:
-        def turn(index: Any, solved: Solution) -> Solution:
-            solution = solve_one(shared, take(rows, index))
-            return jax.tree.map(lambda column, leaf: column.at[index].set(leaf), solved, solution)
-
-        shapes = solve_one.eval_shape(shared, take(rows, 0))
-        blank = jax.tree.map(lambda leaf: jnp.zeros((_CPU_WIDTH, *leaf.shape), leaf.dtype), shapes)
-        return jax.lax.fori_loop(0, count[0], turn, blank)
-
-    solve_block: Callable[..., Solution] = at_once if vectorised else in_turn
-    if mesh.size > 1:
-        whole, split = PartitionSpec(), PartitionSpec(AXIS)
-        # The solver's loops start from constants and go on to vary, which the check would refuse.
-        solve_block = jax.shard_map(
-            solve_block, mesh=mesh, in_specs=(whole, split, split), out_specs=split, check_vma=False
-        )
-    level = 0 if jax.config.read("jax_disable_most_optimizations") else 2
-    return jax.jit(solve_block, compiler_options=compiler_options(level))
+    mesh, whole, split = local_mesh(), PartitionSpec(), PartitionSpec(AXIS)
+    if mesh.size == 1:
+        return on_one_device(shared, rows, counts)
+    # The solver's loops start from constants and go on to vary, which the check would refuse.
+    spread = jax.shard_map(
+        on_one_device, mesh=mesh, in_specs=(whole, split, split), out_specs=split, check_vma=False
+    )
+    return spread(shared, rows, counts)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax.experimental.multihost_utils import process_allgather
 
-from ._digest import digest
+from ..compiling._digest import digest
 from ._kernel import Indices
 from ._results import Results
 

@@ -5,29 +5,29 @@ changed global is never mistaken for the old one.
 """
 
 import dataclasses
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import errors
-from jax.core import Tracer, eval_jaxpr
+import numpy as np
+from jax.core import Tracer
 
-from .._arrays import is_traced
+from .._arrays import on_host
+from ..compiling import _digest
+from ..compiling._digest import Unportable, digest
+from ..compiling._internals import Body
+from ..compiling._stage import is_traced
 from ..problems._arguments import Structure
+from ..problems._cases import NEEDS_A_VALUE, NOT_TRACEABLE, split_cases
+from ..problems._graph import Graph, graph_of
 from ..problems._problems import Problem, model_of
-from ..problems._tracing import Tracing
 from ..results._solution import Solution
-from ..solve import solve
-from ._cases import on_host, split_cases, split_settings
-from ._digest import calls_host, digest
-
-_NEEDS_A_VALUE = (
-    errors.ConcretizationTypeError,
-    errors.TracerArrayConversionError,
-    errors.TracerIntegerConversionError,
-)
+from ..solve import request_for, solve_request
+from ..strategies._request import integrator_and_stops
+from ._settings import split_settings
 
 
 class Shared(NamedTuple):
@@ -70,38 +70,40 @@ class _Outline(NamedTuple):
         leaves = [mark if kind == "static" else arrays[kind][mark] for kind, mark in self.leaves]
         return jax.tree.unflatten(self.treedef, leaves)
 
-    def digest(self) -> str:
-        return digest(jax.tree.unflatten(self.treedef, self.leaves))
 
+class _TracedGuess(eqx.Module):
+    """A guess that is a function of time, as it behaves now."""
 
-class _Built(Problem):
-    """A problem whose functions are traced already."""
+    numbers: list[Any]
+    graph: Graph = eqx.field(static=True)
+    result: Any = eqx.field(static=True)
 
-    model: Any
-    args: Any = None
+    @classmethod
+    def of(cls, guess: Callable[[Any], Any]) -> "_TracedGuess":
+        traced, result = jax.make_jaxpr(guess, return_shape=True)(
+            np.zeros((), jnp.result_type(float))
+        )
+        graph, numbers = graph_of(Body.of(traced))
+        return cls(numbers, graph, jax.tree.structure(result))
 
-    def _model(self, tracing: Tracing) -> Any:
-        return self.model
+    def __call__(self, t: Any) -> Any:
+        return self.result.unflatten(self.graph(self.numbers, t))
 
 
 @dataclasses.dataclass(frozen=True)
 class Recipe:
     """How to solve one case. Equal recipes compute the same function of their arrays."""
 
-    problem_digest: str
-    settings_digest: str
-    model: _Outline = dataclasses.field(hash=False)
-    settings: _Outline = dataclasses.field(hash=False)
-    structure: Structure = dataclasses.field(hash=False)
-    jaxpr: Any = dataclasses.field(compare=False)
-    # The jaxpr again if its digest does not determine it.
-    identity: Any
+    build: Graph
+    model: _Outline
+    settings: _Outline
 
     def solve(self, shared: Shared, row: Rows) -> Solution:
-        traced = eval_jaxpr(self.jaxpr, shared.closed_over, *row.cases)
-        problem = _Built(model=self.model.filled(concrete=shared.model, traced=traced))
-        solution = solve(problem, **self.settings.filled(concrete=shared.settings), **row.settings)
-        return dataclasses.replace(solution, _structure=self.structure)
+        model = self.model.filled(
+            concrete=shared.model, traced=self.build(shared.closed_over, *row.cases)
+        )
+        settings = self.settings.filled(concrete=shared.settings) | row.settings
+        return solve_request(request_for(model, None, **settings))
 
 
 class Job(NamedTuple):
@@ -111,22 +113,58 @@ class Job(NamedTuple):
     shared: Shared
     rows: Rows
     size: int
+    structure: Structure
+    problem_of: Callable[[int], Problem]
 
     def fingerprint(self) -> dict[str, str]:
         """A digest of each thing that the results depend on."""
-        recipe, shared = self.recipe, self.shared
-        guess = self.rows.settings.get("guess")
+        recipe, shared, own = self.recipe, self.shared, self.rows.settings
+        model = (recipe.build, recipe.model, shared.closed_over, shared.model)
+        settings = (
+            recipe.settings,
+            shared.settings,
+            own.get("seed"),
+            jax.tree.leaves(own.get("guess")),
+        )
+        cases = [word for column in self.rows.cases for word in _digest.of_array(column)]
         return {
             "precision": jnp.result_type(float).name,
-            "cases": digest(self.rows.cases),
-            "problem": digest(recipe.problem_digest, shared.closed_over, shared.model),
-            "settings": digest(
-                recipe.settings_digest,
-                shared.settings,
-                self.rows.settings.get("seed"),
-                jax.tree.leaves(guess),
-            ),
+            "cases": _digest.hashed(iter(["tuple", "list", *cases, "end", "end"])),
+            "problem": _digest.hashed(_described(model)),
+            "settings": _digest.hashed(_described(settings)),
         }
+
+
+def _described(value: Any) -> Iterator[Any]:
+    """Words for a value's content. Python code that cannot be traced is known by its name."""
+    if isinstance(value, _Outline):
+        value = value.treedef.unflatten([mark for _, mark in value.leaves])
+    if all(callable(getattr(value, name, None)) for name in ("init", "update")):  # Optax's
+        yield digest(Body.of(jax.make_jaxpr(functools.partial(_one_update, value))(np.ones(2))))
+    elif isinstance(value, Graph) or hasattr(value, "roles"):
+        yield getattr(value, "graph", value).description
+        yield getattr(value, "roles", None)
+    elif dataclasses.is_dataclass(value) and not isinstance(value, type):
+        yield type(value).__name__
+        yield from _described(
+            [getattr(value, field.name, None) for field in dataclasses.fields(value)]
+        )
+    elif isinstance(value, list | tuple | dict):
+        for part in value.items() if isinstance(value, dict) else value:
+            yield from _described(part)
+        yield "end"
+    else:
+        try:
+            yield digest(value)
+        except Unportable:
+            yield getattr(value, "__qualname__", type(value).__name__)
+
+
+def _one_update(optimizer: Any, z: Any) -> Any:
+    import optax
+
+    update = optax.with_extra_args_support(optimizer).update
+    return update(z, optimizer.init(z), z, value=z[0], grad=z, value_fn=jnp.sum)
 
 
 def job_of(build: Callable[[Any], Any], cases: Any, settings: dict[str, Any]) -> Job:
@@ -138,6 +176,9 @@ def job_of(build: Callable[[Any], Any], cases: Any, settings: dict[str, Any]) ->
     _check_untraced(cases, settings)
     arrays, others, size = split_cases(cases)
     common, varying = split_settings(settings, size)
+    common["integrator"], stops = integrator_and_stops(common.get("integrator"))
+    if callable(common.get("guess")) and not isinstance(common["guess"], eqx.Module):
+        common["guess"] = _TracedGuess.of(common["guess"])
     found = []
 
     def model_arrays(case: Any) -> list[Any]:
@@ -147,32 +188,34 @@ def job_of(build: Callable[[Any], Any], cases: Any, settings: dict[str, Any]) ->
                 "`build` must return a ControlProblem, a PeriodicProblem or a StaticProblem, not "
                 f"{type(problem).__name__}."
             )
-        model, structure = model_of(problem)
+        model, structure = model_of(problem, stops)
         outline, concrete, traced = _Outline.of(model)
         found.extend([outline, concrete, structure])
         return traced
 
     try:
         traced = jax.make_jaxpr(model_arrays)(jax.tree.map(lambda leaf: leaf[0], arrays))
-    except _NEEDS_A_VALUE as error:
-        raise TypeError(
-            "`build` is traced once for all the cases, so it cannot pass a case to NumPy, `math`, "
-            "float(), int() or a Python `if`. Use jax.numpy, such as jnp.where."
-        ) from error
+    except NEEDS_A_VALUE as error:
+        raise TypeError(NOT_TRACEABLE) from error
     _check_untraced(traced.consts)
     model, constants, structure = found
     outline, setting_arrays, _ = _Outline.of(common)
-    recipe = Recipe(
-        problem_digest=digest(traced.jaxpr, model.digest()),
-        settings_digest=outline.digest(),
-        model=model,
-        settings=outline,
-        structure=structure,
-        jaxpr=traced.jaxpr,
-        identity=traced.jaxpr if calls_host(traced.jaxpr) else None,
+    graph, numbers = graph_of(Body.of(traced))
+    shared = on_host(Shared(numbers, constants, setting_arrays))
+
+    def problem_of(index: int) -> Problem:
+        return build(
+            eqx.combine(jax.tree.map(lambda leaf: jnp.asarray(leaf[index]), arrays), others)
+        )
+
+    return Job(
+        Recipe(graph, model, outline),
+        shared,
+        Rows(jax.tree.leaves(arrays), varying),
+        size,
+        structure,
+        problem_of,
     )
-    shared = on_host(Shared(list(traced.consts), constants, setting_arrays))
-    return Job(recipe, shared, Rows(jax.tree.leaves(arrays), varying), size)
 
 
 def _check_untraced(*trees: Any) -> None:

@@ -15,8 +15,9 @@ from ._kernel import Indices
 class Results:
     """Each leaf of the final Solution, allocated once and filled as cases finish."""
 
-    def __init__(self, block_shapes: Any, size: int):
-        shapes, self._treedef = jax.tree.flatten(block_shapes)
+    def __init__(self, blank: Solution, structure: Any, size: int):
+        shapes, self._treedef = jax.tree.flatten(dataclasses.replace(blank, _structure=structure))
+        self.labels = blank.status._labels
         self.columns = [np.zeros((size, *leaf.shape[1:]), leaf.dtype) for leaf in shapes]
         self.is_done = np.zeros(size, bool)
 

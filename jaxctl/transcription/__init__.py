@@ -1,1 +1,1 @@
-"""Private: import from `jaxctl` or `jaxctl.methods`."""
+"""Turn a Model into a Program: by single shooting for searches, or lifted for Newton methods."""

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ..problems._models import DynamicModel, StateVector
+from ..problems._model import Instant, Model, StateVector
 from ._box import Box
 
 _PROBES = 128
@@ -16,7 +16,7 @@ _PROBES = 128
 LEEWAY = 1e-2
 
 
-def kept_signs(model: DynamicModel, box: Box, scale: StateVector, key: PRNGKeyArray) -> StateVector:
+def kept_signs(model: Model, box: Box, scale: StateVector, key: PRNGKeyArray) -> StateVector:
     """The guess's sign for each state that no probe drives through zero, and else 0.
 
     `box` covers the controls, then the free values.
@@ -28,10 +28,11 @@ def kept_signs(model: DynamicModel, box: Box, scale: StateVector, key: PRNGKeyAr
 
     def at_zero(x: StateVector, time: Array, inputs: Array) -> StateVector:
         u, free = jnp.split(inputs, [model.control_count])
-        t = time[0] * model.horizon(free)
-        return jnp.diagonal(
-            jax.vmap(lambda x: model.rates(t, x, u, free)[0])(x * (1 - jnp.eye(count)))
+        now = Instant(
+            jnp.zeros((), int), model.start_time + time[0] * model.horizon(free), x, u, free
         )
+        rates = jax.vmap(lambda x: model.rates(now._replace(x=x))[0])
+        return jnp.diagonal(rates(x * (1 - jnp.eye(count))))
 
     def narrow(_: int, signs: StateVector) -> StateVector:
         side = jnp.where(signs == 0, jnp.sign(sides - 0.5), signs)

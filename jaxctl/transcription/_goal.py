@@ -1,7 +1,6 @@
 """One objective made of several."""
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 Objectives = Float[Array, " objectives"]
@@ -20,4 +19,4 @@ class Goal(eqx.Module):
         return (self.weights @ objectives)[None], self.normals @ objectives - self.limits
 
     def scale(self, scales: Objectives) -> Float[Array, " 1"]:
-        return (jnp.abs(self.weights) @ scales)[None]
+        return (abs(self.weights) @ scales)[None]

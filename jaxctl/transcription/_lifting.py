@@ -1,130 +1,201 @@
 """Set up multiple shooting round one candidate, scaled by that candidate's own trajectory."""
 
 import dataclasses
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..controls._classes import Control
+from .._arrays import finite_or, joined, picked
+from ..controls._classes import Control, Segments
 from ..controls._signal import polynomial
-from ..dynamics._flow import Flow
-from ..problems._models import DynamicModel
+from ..dynamics._flow import Flow, Piece
+from ..problems._function import count_of
+from ..problems._model import Model
+from . import _rates, _stays
 from ._design import Design
-from ._goal import Goal
+from ._grid import is_pinned, switch_reach
 from ._links import Resolution
 from ._multiple_shooting import Interval, MultipleShooting
 from ._program import Evaluation, Point
 from ._scales import Scales, measure, scaled_bounds, variable_scale
+from ._transcription import Detail, Frame, Scalar, Transcription
+
+# Steps to an interval for a first guess at the transition matrices, which Newton's method mends.
+_TRANSITION_STEPS = 16
+# Up to about so many operations in one step of a Hessian, a local solve is compiled as one stage.
+_SMALL = 200_000
 
 
-def sizes_along(
-    model: DynamicModel,
-    control: Control,
-    design: Design,
-    typical: Scales,
-    floor: Float[Array, ""] | float,
-) -> Scales:
-    """The scales along a design. No variable's falls below `floor` times its `typical` one."""
-    pieces = design.pieces(model, control)
-    controls = polynomial(pieces.coefficients, 0.5)
-    used = jnp.max(jnp.where(pieces.width[:, None] > 0, jnp.abs(controls), 0.0), axis=0)
-    peak = jnp.max(jnp.nan_to_num(jnp.abs(design.states), posinf=0.0), axis=0)
-    lower, upper = map(jnp.asarray, model.control_bounds)
-    variables = (
-        jnp.where(peak > 0, jnp.maximum(peak, floor * typical.state), typical.state),
-        variable_scale(used, lower, upper, typical.control, floor),
-        variable_scale(jnp.abs(design.free), *model.free_bounds, typical.free, floor),
-    )
-    return measure(model, design.knots(model), design.states, controls, design.free, variables)
+class Lifting(Transcription):
+    """Unless it `controls_error`, it integrates with the flow's own step count.
 
+    No state's scale falls below `hidden`, which is how far it swings between the knots.
+    """
 
-def intervals_of(
-    flow: Flow,
-    design: Design,
-    reach: Float[Array, " knots"],
-    margins: Float[Array, "intervals samples rows"],
-) -> Interval:
-    """An infinite margin switches a path constraint off."""
-    idle = (jnp.diff(design.grid) == 0) & (reach[:-1] + reach[1:] == 0)
-    margins = jnp.where(idle[:, None, None], jnp.inf, margins)
-    model = flow.model
-    stated = sum(function.size for function in model.path_ineq)
-    # A bound on the state holds at an interval's start if it held at the last one's end. That
-    # also frees a given initial state to rest on its bound.
-    repeated = np.zeros(margins.shape, bool)
-    first = 1 if callable(model.start) and model.arguments.free else 0
-    repeated[first:, 0, stated : len(model.path_labels)] = True
-    margins = jnp.where(repeated, jnp.inf, margins)
-    rest, reach = (jnp.stack([row[:-1], row[1:]], axis=1) for row in (design.grid, reach))
-    return Interval(rest, reach, margins)
+    flow: Flow
+    control: Control
+    controls_error: bool = eqx.field(static=True)
+    hidden: Float[Array, " states"]
 
+    @property
+    def model(self) -> Model:
+        return self.flow.model
 
-def lift(
-    flow: Flow,
-    control: Control,
-    sizes: Scales,
-    intervals: Interval,
-    resolution: Resolution | None,
-    moves_knots: bool,
-    goal: Goal | None,
-) -> MultipleShooting:
-    model, count = flow.model, control.intervals
-    blank = Evaluation(*[jnp.zeros(0)] * 3)
-    program = MultipleShooting(
-        flow, control, sizes, intervals, resolution, goal, moves_knots, *blank[:2], blank
-    )
-    # Values that nothing reads get a dummy range, in which the barrier holds them still.
-    idle = _idle(control, intervals)[:, None, None]
-    is_value = np.arange(control.node_rows)[:, None] < control.value_rows
-    least, most = map(jnp.asarray, control.value_bounds(model.control_bounds))
-    controls = scaled_bounds(least, most, sizes.control)
-    free = scaled_bounds(*model.free_bounds, sizes.free)
-    sides = []
-    for sign, of_controls, of_free in zip((-1.0, 1.0), controls, free, strict=True):
-        of_controls = jnp.where(idle, sign, jnp.where(is_value, of_controls, sign * jnp.inf))
-        states = jnp.full((count + 1, sum(program.node_sizes[:2])), sign * jnp.inf, float)
-        shifts = jnp.full((count + 1, int(moves_knots)), sign, float)
-        nodes = jnp.concatenate([states, of_controls.reshape(count + 1, -1), shifts], axis=1)
-        start = jnp.full(model.state_count * model.is_periodic, sign * jnp.inf, float)
-        sides.append(jnp.concatenate([nodes.ravel(), of_free, start]))
-    return dataclasses.replace(program, lower=sides[0], upper=sides[1]).with_scales()
+    @property
+    def is_small(self) -> bool:
+        model = self.model
+        operations = count_of("operations", [regime.dynamics for regime in model.regimes])
+        inputs = model.state_count + model.control_count + model.free_count
+        return self.control.intervals * inputs**2 * operations < _SMALL
 
+    @property
+    def is_adaptive(self) -> bool:
+        return isinstance(self.control, Segments)
 
-def _idle(control: Control, intervals: Interval) -> Bool[Array, " knots"]:
-    return jnp.append(intervals.is_empty, True) & (not control.is_continuous)
+    @property
+    def finds_switches(self) -> bool:
+        """Whether the knots beside a jump in the control move a little, to hold it exactly."""
+        return self.is_adaptive and self.model.switching is None
 
+    def sizes(self, design: Design, floor: Scalar) -> Scales:
+        model, typical = self.model, self.typical
+        pieces = design.pieces(model, self.control)
+        early, late = (jnp.abs(polynomial(pieces.coefficients, place)) for place in (0.25, 0.75))
+        controls = jnp.maximum(early, late)
+        used = jnp.max(jnp.where(pieces.width[:, None] > 0, controls, 0.0), axis=0)
+        peak = jnp.max(finite_or(jnp.abs(design.states), 0.0), axis=0)
+        peak = jnp.maximum(peak, jnp.maximum(self.hidden, self._swing(design, pieces)))
+        variables = (
+            jnp.where(peak > 0, jnp.maximum(peak, floor * typical.state), typical.state),
+            variable_scale(used, *model.control_bounds, width=typical.control, floor=floor),
+            variable_scale(jnp.abs(design.free), *model.free_bounds, typical.free, floor),
+        )
+        return measure(self.flow, pieces, design.states, design.free, variables)
 
-def point_of(program: MultipleShooting, design: Design) -> Point:
-    """The design in the program's variables, with no knot shifted."""
-    sizes, knots = program.sizes, len(design.grid)
-    states = design.states / sizes.state
-    lower, upper = program.control.value_bounds(program.model.control_bounds)
-    values = jnp.clip(design.values, lower, upper)
-    controls = (program.control.nodes(values) / sizes.control).reshape(knots, -1)
-    controls = jnp.where(_idle(program.control, program.intervals)[:, None], 0.0, controls)
-    transitions = jnp.zeros((knots, 0))
-    if program.bounds_multipliers:
-        transitions = _transitions(program, design)
-    nodes = jnp.concatenate(
-        [states, transitions, controls, jnp.zeros((knots, int(program.moves_knots)))], axis=1
-    )
-    start = states[0] if program.model.is_periodic else jnp.zeros(0)
-    return jnp.concatenate([nodes.ravel(), design.free / sizes.free, start])
+    def _swing(self, design: Design, pieces: Piece) -> Float[Array, " states"]:
+        """How far each state strays within an interval, which knots in step with it never show.
+
+        An arch is a quarter of its width times its final slope high. By an interval's end a stiff
+        transient has died, and so does not count.
+        """
+
+        def height(piece: Piece, x: Array) -> Array:
+            rates = self.model.rates(self.flow.instant(piece, 1.0, x, design.free))[0]
+            return finite_or(jnp.abs(piece.width * rates) / 4, 0.0)
+
+        heights = jax.vmap(height)(pieces, design.states[1:])
+        return jnp.minimum(jnp.max(heights, axis=0), self.typical.state)
+
+    def frame(self, design: Design, sizes: Scales, detail: Detail) -> Frame:
+        model, grid = self.model, design.grid
+        reach = jnp.pad(jnp.full(self.control.intervals - 1, float(self.control.free_knots)), 1)
+        if self.finds_switches:
+            reach = jnp.where(
+                detail.moves_switches, switch_reach(model, design, sizes.control), 0.0
+            )
+        stays = None if model.switching is None else _stays.stays_of(model, design)
+        if stays is not None and self.is_adaptive:
+            reach = jnp.where(is_pinned(model, design), 0.0, 1.0)
+        is_off = ((jnp.diff(grid) == 0) & (reach[:-1] + reach[1:] == 0))[:, None, None]
+        if model.path_rows:
+            # A bound on the state holds at an interval's start if it held at the last one's end.
+            # And a given initial state may rest on any limit, which would leave no interior.
+            closes = design.pieces(model, self.control).closes
+            follows = np.ones(len(grid) - 2, bool) if closes is None else ~closes[:-1]
+            is_bound = model.bounds_differential_state
+            is_fixed = is_bound if model.is_periodic else sizes.steerable == 0
+            repeats = jnp.vstack([is_fixed & model.has_given_start, follows[:, None] & is_bound])
+            is_off |= repeats[:, None] & (np.arange(self.flow.parts + 1)[:, None] == 0)
+        rest, reach = (jnp.stack([row[:-1], row[1:]], axis=1) for row in (grid, reach))
+        intervals = Interval(rest, reach, jnp.where(is_off, jnp.inf, detail.margins), stays)
+        # Candidates that are ranked against each other must have their kinks rounded alike.
+        kinks = jnp.where(detail.moves_switches, sizes.kinks, self.typical.kinks)
+        return Frame(sizes._replace(kinks=kinks), detail.rounding, intervals)
+
+    def program(self, frame: Frame, resolution: Resolution) -> MultipleShooting:
+        sizes, control, count = frame.sizes, self.control, self.control.intervals
+        model = self.model.rounded(frame.rounding * sizes.kinks)
+        blank = Evaluation(*[jnp.zeros(0)] * 3)
+        program = MultipleShooting(
+            self.flow.with_model(model),
+            control,
+            sizes,
+            frame.intervals,
+            resolution if self.controls_error else None,
+            self.goal,
+            self.is_adaptive or control.free_knots,
+            *blank[:2],
+            blank,
+        )
+        # Values that nothing reads get a dummy range, in which the barrier holds them still.
+        idle = self._idle(frame.intervals)
+        is_value = np.arange(control.node_rows)[:, None] < control.value_rows
+        bounds = control.value_bounds(model.control_bounds)
+        if model.segment_bounds is not None:
+            segments = model.segments_at(jnp.append(frame.intervals.rest[:, 0], 1.0))
+            bounds = [side[:, None] for side in model.bounds_in(segments)]
+        controls = scaled_bounds(*bounds, scale=sizes.control)
+        free = scaled_bounds(*model.free_bounds, sizes.free)
+        sides, timings = [], _stays.timing_bounds(frame.intervals.rest)
+        for sign, of_controls, of_free, timing in zip(
+            (-1.0, 1.0), controls, free, timings, strict=True
+        ):
+            of_controls = jnp.where(idle, sign, jnp.where(is_value, of_controls, sign * jnp.inf))
+            states = np.full((count + 1, sum(program.node_sizes[:2])), sign * np.inf)
+            shifts = np.full((count + 1, int(program.moves_knots)), sign)
+            columns = [states, of_controls.reshape(count + 1, -1), shifts]
+            nodes = jnp.concatenate(columns + [timing] * program.moves_stays, axis=1)
+            shared = _rates.wrap_count(model) + model.state_count * model.is_periodic
+            start = np.full(shared, sign * np.inf)
+            sides.append(joined(nodes, of_free, start))
+        return dataclasses.replace(
+            program, lower=sides[0], upper=sides[1], scales=program.output_scales()
+        )
+
+    def point(self, program: MultipleShooting, design: Design) -> Point:
+        sizes, knots, control = program.sizes, len(design.grid), self.control
+        values = jnp.clip(design.values, *control.value_bounds(self.model.control_bounds))
+        controls = control.nodes(values) / sizes.control
+        columns = [
+            states := design.states / sizes.state,
+            *([_transitions(program, design)] if program.bounds_multipliers else []),
+            jnp.where(self._idle(program.intervals), 0.0, controls).reshape(knots, -1),
+            np.zeros((knots, int(program.moves_knots))),
+        ]
+        model, stays, wrap = self.model, program.intervals.stay, np.zeros(0)
+        if program.moves_stays and stays is not None:
+            columns.append(_stays.first_timing(model, design, stays))
+        if model.is_periodic and model.rate_limits is not None:
+            wrap = picked(controls[0, 0], list(model.rate_limits.columns))
+        start = states[0, : model.state_count * model.is_periodic]
+        return joined(jnp.concatenate(columns, axis=1), design.free / sizes.free, wrap, start)
+
+    def design(self, program: Any, z: Point) -> Design:
+        found = program.design(z)
+        # Knots that have met may have crossed by a rounding error.
+        grid = jax.lax.cummax(jnp.clip(found.grid, 0.0, 1.0))
+        values = self.model.within_segment_bounds(found.values, self.control.positions(grid))
+        return found._replace(grid=grid, values=values)
+
+    def _idle(self, intervals: Interval) -> Bool[Array, "knots 1 controls"]:
+        """The control variables that nothing reads."""
+        idle = jnp.append(intervals.is_empty, True) & (not self.control.is_continuous)
+        modes, count = self.model.switching, self.model.control_count
+        return idle[:, None, None] | (np.zeros(count, bool) if modes is None else modes.mask(count))
 
 
 def _transitions(program: MultipleShooting, design: Design) -> Float[Array, "knots entries"]:
     """The scaled state's derivative with respect to the initial one, column by column."""
-    flow, scale = (
-        program.flow.with_stepper(program.flow.stepper.with_steps(16)),
-        program.sizes.state,
-    )
+    flow, scale = program.flow.with_steps(_TRANSITION_STEPS), program.sizes.state
 
     def advance(columns: Array, link: tuple) -> tuple[Array, Array]:
         state, piece = link
-        jacobian = jax.jacfwd(lambda x: flow.cross(x * scale, piece, design.free)[0][-1] / scale)
-        return columns @ jnp.nan_to_num(jacobian(state / scale), posinf=0, neginf=0).T, columns
+        jacobian = jax.jacfwd(lambda x: flow.cross(x * scale, piece, design.free)[0] / scale)
+        return columns @ finite_or(jacobian(state / scale), 0.0).T, columns
 
     links = (design.states[:-1], design.pieces(program.model, program.control))
     last, earlier = jax.lax.scan(advance, jnp.eye(scale.size), links)

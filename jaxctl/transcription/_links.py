@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._arrays import highest
 from ..dynamics._flow import Flow
 from ..dynamics._integrator import Loop
 
@@ -35,9 +36,10 @@ class Counts(NamedTuple):
 
 
 class Resolution(NamedTuple):
-    """The scaled error to aim for over the horizon, and the most steps an interval may take."""
+    """The scaled error to aim for over the horizon, and the steps that an interval may take."""
 
     accuracy: Float[Array, ""]
+    fewest_steps: Int[Array, ""]
     most_steps: Int[Array, ""]
 
 
@@ -48,11 +50,11 @@ def group_shape(links: int) -> tuple[int, int]:
 
 class Links(NamedTuple):
     """`function(flow, inputs[k], data[k])` for each link `k`. With no `resolution`, the flow's own
-    step count is used. `speed(inputs[k], data[k])` gives the fastest rate times the length.
+    step count is used. `fewest(inputs[k], data[k])` gives the steps that a part needs.
     """
 
     function: Callable[[Flow, Vector, Any], Vector]
-    speed: Callable[[Vector, Any], Float[Array, ""]]
+    fewest: Callable[[Vector, Any], Float[Array, ""]]
     flow: Flow
     inputs: Float[Array, "links inputs"]
     data: Any
@@ -75,9 +77,10 @@ class Links(NamedTuple):
         idle = jnp.all(self._grouped(self.idle), axis=1)
         accuracy = self.resolution.accuracy / jnp.maximum(jnp.sum(~idle), 1)
         most = jnp.maximum(self.resolution.most_steps // self.flow.samples, 2)
+        wanted = Resolution(accuracy, self.resolution.fewest_steps, most)
 
         def group(inputs: Array, data: Any, hint: Array, idle: Array) -> tuple[Array, Counts]:
-            return self._climb(inputs, data, hint, idle, Resolution(accuracy, most))
+            return self._climb(inputs, data, hint, idle, wanted)
 
         values, counts = self._map(group, hint, idle)
         return self._ungrouped(values), counts
@@ -87,16 +90,17 @@ class Links(NamedTuple):
     ) -> tuple[Float[Array, "links rows inputs"], Float[Array, "links inputs inputs"]]:
         """Each link's Jacobian, and the Hessian of its rows' weighted sum."""
         count = self.inputs.shape[1]
+        is_forward = count <= _MOST_FORWARD_INPUTS or self.flow.model.switch_count("events") > 0
 
         def group(inputs: Array, data: Any, steps: Counts, weights: Array) -> tuple[Array, Array]:
             directions = jnp.broadcast_to(jnp.eye(count)[..., None], (count, *inputs.shape))
-            flow = self._flow(steps.rough, "reverse" if count > _MOST_FORWARD_INPUTS else "forward")
+            flow = self._flow(steps.rough, "forward" if is_forward else "reverse")
 
             def jacobian(flow: Flow, inputs: Array) -> Array:
                 return push_all(lambda each: self._apply(flow, each, data), inputs, directions)[1]
 
             def first_order(inputs: Array) -> Array:
-                if count <= _MOST_FORWARD_INPUTS:
+                if is_forward:
                     return jacobian(flow, inputs)
                 return jax.vjp(lambda each: self._apply(flow, each, data), inputs)[1](weights.T)[0]
 
@@ -112,22 +116,21 @@ class Links(NamedTuple):
         self, inputs: Array, data: Any, hint: Array, idle: Array, wanted: Resolution
     ) -> tuple[Array, Counts]:
         """Double the step count until two results in a row agree."""
-        stepper, fewest = self.flow.stepper, jnp.ones(())
-        if not stepper.is_implicit:
-            # At an equilibrium an unstable step has no error, but its derivatives are wild.
-            fastest = jnp.nan_to_num(jnp.max(jax.vmap(self.speed, (1, 0))(inputs, data)))
-            fewest = 2 ** jnp.ceil(jnp.log2(fastest / (4 * self.flow.samples)))
+        stepper = self.flow.stepper
+        # At an equilibrium an unstable step has no error, but its derivatives are wild.
+        fewest = jnp.nan_to_num(jnp.max(jax.vmap(self.fewest, (1, 0))(inputs, data)))
+        fewest = jnp.maximum(2 ** jnp.ceil(jnp.log2(fewest)), wanted.fewest_steps / 2)
         # A line search's wild trial point is not worth the whole ladder.
         limit = jnp.where(
             hint > 0, jnp.minimum(4 * hint, wanted.most_steps), wanted.most_steps
         ).astype(int)
-        first = jnp.clip(jnp.maximum(hint / 2, fewest), 1, limit // 2).astype(int)
+        first = jnp.clip(jnp.maximum(hint / 2, jnp.ceil(fewest)), 1, limit // 2).astype(int)
 
         def double(ladder: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             steps, coarse, _ = ladder
             fine = self._apply(self._flow(steps, "forward"), inputs, data)
             change = jnp.abs(fine - coarse) / jnp.maximum(1.0, jnp.abs(fine))
-            error = jnp.max(jnp.sum(change, axis=1)) / (2**stepper.order - 1)
+            error = highest(jnp.sum(change, axis=1)) / (2**stepper.order - 1)
             return (
                 2 * steps,
                 fine,
@@ -153,7 +156,7 @@ class Links(NamedTuple):
     def _flow(self, steps: Array, loop: Loop) -> Flow:
         if self.resolution is None:
             return self.flow
-        return self.flow.with_stepper(self.flow.stepper.with_steps(steps.astype(int), loop))
+        return self.flow.with_steps(steps.astype(int), loop)
 
     def _apply(
         self, flow: Flow, inputs: Float[Array, "inputs links"], data: Any

@@ -1,19 +1,19 @@
 """Multiple shooting: the state at every knot is a variable, and continuity a constraint."""
 
-import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import by_precision
+from .._arrays import by_precision, frozen, joined, take
 from ..controls._classes import Control, Segments
-from ..dynamics._flow import Flow, Piece
+from ..dynamics._flow import Flow, Piece, pieces_of
 from ..dynamics._orbit import stability_rows
-from ..problems._models import DynamicModel, PeriodicModel
+from ..problems._model import Model
+from ..problems._regime import ROOT
+from . import _rates, _stays
 from ._chain import ChainDerivatives, fronts_of, split_outputs
 from ._derivatives import Outputs, jacobian_and_hessian
 from ._design import Design, Grid
@@ -31,12 +31,15 @@ _CHATTER_WEIGHT = 1e-7
 
 
 class Node(NamedTuple):
-    """The scaled variables at one knot. `transition` is there only to bound the multipliers."""
+    """The scaled variables at one knot. `transition` is there only to bound the multipliers,
+    and `timing` to move the switches of integer controls.
+    """
 
     state: Vector
     transition: Vector
     control: Vector
     shift: Vector
+    timing: Vector
 
 
 class Interval(NamedTuple):
@@ -44,7 +47,8 @@ class Interval(NamedTuple):
 
     rest: Float[Array, "*intervals 2"]
     reach: Float[Array, "*intervals 2"]
-    margins: Float[Array, "*intervals samples+1 rows"]
+    margins: Float[Array, "*intervals parts+1 rows"]
+    stay: _stays.Stay | None
 
     @property
     def is_empty(self) -> Bool[Array, "*intervals"]:
@@ -52,7 +56,8 @@ class Interval(NamedTuple):
 
 
 class MultipleShooting(Program):
-    """`z` holds a `Node` for each knot, then the free values and, if periodic, the initial state.
+    """`z` holds a `Node` for each knot, then the free values and, if periodic, the first values
+    of rate-limited controls and the initial state.
 
     With a `resolution`, each evaluation doubles its step counts until the estimated error meets
     it, so a search cannot profit from integration error. The memory holds the `Counts`, the
@@ -72,18 +77,23 @@ class MultipleShooting(Program):
     scales: Evaluation
 
     @property
-    def model(self) -> DynamicModel:
+    def model(self) -> Model:
         return self.flow.model
 
     @property
     def bounds_multipliers(self) -> bool:
-        return isinstance(self.model, PeriodicModel) and self.model.max_multiplier is not None
+        return self.model.max_multiplier is not None
 
     @property
     def node_sizes(self) -> tuple[int, ...]:
         states = self.model.state_count
         controls = self.control.node_rows * self.model.control_count
-        return states, states**2 * self.bounds_multipliers, controls, int(self.moves_knots)
+        moves = int(self.moves_knots), _stays.TIMING * self.moves_stays
+        return states, states**2 * self.bounds_multipliers, controls, *moves
+
+    @property
+    def moves_stays(self) -> bool:
+        return self.moves_knots and self.model.switching is not None
 
     def node(self, vector: Array) -> Node:
         return Node(*jnp.split(vector, np.cumsum(self.node_sizes)[:-1], axis=-1))
@@ -98,6 +108,9 @@ class MultipleShooting(Program):
         rest, reach = (jnp.append(side[:, 0], side[-1, 1]) for side in self.intervals[:2])
         grid: Grid = rest + reach * jnp.sum(node.shift, axis=1)
         values = self.control.values(self._control_node(node))
+        if self.intervals.stay is not None:
+            whole = jnp.repeat(self.intervals.stay.values, self.control.value_rows, axis=0)
+            values = self._with_whole(values, whole)
         return Design(grid, values, self._free(border), node.state * self.sizes.state)
 
     def initial_memory(self) -> Memory:
@@ -109,7 +122,7 @@ class MultipleShooting(Program):
     def evaluate_near(self, z: Point, memory: Memory) -> tuple[Evaluation, Memory]:
         links, counts = self._links(z).resolved(self._recall(memory)[0].following)
         values, sums = self._assemble(z, links)
-        work = memory[-1:] + self.flow.samples * jnp.sum(counts.used)
+        work = memory[-1:] + self.flow.parts * jnp.sum(counts.used)
         return values, jnp.concatenate([*counts, sums, work])
 
     def evaluate_at(self, z: Point, memory: Memory) -> Evaluation:
@@ -149,20 +162,26 @@ class MultipleShooting(Program):
         count, objectives = self.control.intervals, self.scales.objectives.size
         return split_outputs(outputs, count, self.link_rows, objectives, self.end_equalities)
 
-    def with_scales(self) -> "MultipleShooting":
-        """Fill in `scales`. Only the objectives keep the user's units."""
-        links, (equalities, inequalities) = self.control.intervals, self.link_rows
-        point = jnp.zeros(
-            2 * sum(self.node_sizes) + self.split(self.lower)[1].size + self._sum_count
+    def output_scales(self) -> Evaluation:
+        """Only the objectives keep the user's units."""
+        model, links, (equalities, inequalities) = (
+            self.model,
+            self.control.intervals,
+            self.link_rows,
         )
-        ends = jax.eval_shape(self._ends, point)
-        objectives = self.sizes.finish.objectives
-        scales = Evaluation(
-            objectives if self.goal is None else self.goal.scale(objectives),
-            jnp.ones(links * equalities + ends.equalities.size),
-            jnp.ones(links * inequalities + ends.inequalities.size),
-        )
-        return dataclasses.replace(self, scales=scales)
+        objectives, stated_eq, stated_ineq = self.sizes.finish
+        exact, count = sum(each.equals is not None for each in model.resources), model.state_count
+        natural = self.control.node_rows - self.control.value_rows
+        equalities = links * equalities + stated_eq.size + exact + natural * model.control_count
+        equalities += count * (1 + model.is_periodic) + self.node_sizes[1]
+        inequalities = links * inequalities + stated_ineq.size + len(model.resources) - exact
+        inequalities += (count + 1) * self.bounds_multipliers
+        if self.goal is not None:
+            objectives, inequalities = (
+                self.goal.scale(objectives),
+                inequalities + self.goal.limits.size,
+            )
+        return Evaluation(objectives, jnp.ones(equalities), jnp.ones(inequalities))
 
     @property
     def _carried(self) -> int:
@@ -179,8 +198,12 @@ class MultipleShooting(Program):
     @property
     def link_rows(self) -> tuple[int, int]:
         joints = (self.control.node_rows - self.control.value_rows) * self.model.control_count
-        path = (self.flow.samples + 1) * self.sizes.path.size
-        return self._carried + joints, path + self.control.free_knots
+        path = (self.flow.parts + 1) * self.sizes.path.size
+        equalities, inequalities = _rates.row_counts(self.model, self.control)
+        return (
+            self._carried + joints + equalities + _stays.EQUALITIES * self.moves_stays,
+            path + self.control.free_knots + inequalities + _stays.INEQUALITIES * self.moves_stays,
+        )
 
     @property
     def end_equalities(self) -> int:
@@ -190,8 +213,13 @@ class MultipleShooting(Program):
     def _read(self) -> slice:
         """The places in a front that a link reads."""
         size = sum(self.node_sizes)
-        skipped = self._carried + self.node_sizes[2] * (not self.control.is_continuous)
-        return slice(skipped, 2 * size + self.model.free_count)
+        reads_next = self.control.is_continuous or self.model.rate_limits is not None
+        skipped = self._carried + self.node_sizes[2] * (not reads_next)
+        return slice(skipped, 2 * size + self.model.free_count + _rates.wrap_count(self.model))
+
+    def _with_whole(self, values: Array, whole: Array) -> Array:
+        assert self.model.switching is not None
+        return jnp.where(self.model.switching.mask(whole.shape[-1]), whole, values)
 
     def _free(self, border: Vector) -> Vector:
         lower, upper = self.model.free_bounds
@@ -208,9 +236,9 @@ class MultipleShooting(Program):
         return Counts(*memory[: 3 * groups].reshape(3, groups)), memory[3 * groups : -1]
 
     def _links(self, z: Point) -> Links:
-        def speed(inputs: Vector, interval: Interval) -> Float[Array, ""]:
+        def fewest(inputs: Vector, interval: Interval) -> Float[Array, ""]:
             node, _, piece, free = self._piece(inputs, interval)
-            return self.flow.speed(node.state * self.sizes.state, piece, free)
+            return self.flow.fewest_steps(node.state * self.sizes.state, piece, free)
 
         inputs, rows = (
             fronts_of(*self.split(z))[:, self._read],
@@ -218,7 +246,7 @@ class MultipleShooting(Program):
         )
         return Links(
             self._link,
-            speed,
+            fewest,
             self.flow,
             inputs,
             self.intervals,
@@ -232,12 +260,52 @@ class MultipleShooting(Program):
         front = jnp.pad(inputs, (self._read.start, 0))
         following, node = self.node(front[:size]), self.node(front[size : 2 * size])
         free = self._free(front[2 * size :])
-        knots = interval.rest
-        if self.moves_knots:
-            knots = knots + interval.reach * jnp.concatenate([node.shift, following.shift])
-        knots = knots * self.model.horizon(free)
-        coefficients = self.control.piece(self._control_node(node), self._control_node(following))
-        return node, following, Piece(knots[0], knots[1] - knots[0], coefficients), free
+        node = node._replace(state=self._settled(node.state, interval))
+        knots, own = self._knots(node, following, interval), self._control_node(node)
+        if interval.stay is not None:
+            own = self._with_whole(own, interval.stay.values)
+        coefficients = self.control.piece(own, self._control_node(following))
+        return (
+            node,
+            following,
+            take(pieces_of(self.model, knots, free, coefficients[None]), 0),
+            free,
+        )
+
+    def _knots(self, node: Node, following: Node, interval: Interval) -> Vector:
+        if not self.moves_knots:
+            return interval.rest
+        return interval.rest + interval.reach * jnp.concatenate([node.shift, following.shift])
+
+    def _limit_rows(self, inputs: Vector, interval: Interval) -> list[tuple[Vector, Vector]]:
+        """The equalities and inequalities of rate limits, and of stays in a mode."""
+        model, (node, following, piece, free), rows = self.model, self._piece(inputs, interval), []
+        if model.rate_limits is not None:
+            wrap, value = (
+                inputs[inputs.size - _rates.wrap_count(model) :],
+                self._control_node(following)[0],
+            )
+            rows.append(
+                _rates.link_rows(model, piece, interval.rest, value, wrap, self.sizes.control)
+            )
+        if self.moves_stays and interval.stay is not None:
+            places = (interval.rest, self._knots(node, following, interval))
+            timings = (node.timing, following.timing)
+            rows.append(_stays.link_rows(model, interval.stay, places, timings, free))
+        return rows
+
+    def _settled(self, state: Vector, interval: Interval) -> Vector:
+        """The state, at the first knot with its given value but still with its own derivative.
+
+        A start often lies on a root's zero or on a switch, where rounding would pick the side.
+        """
+        model = self.model
+        is_sharp = model.switch_count("events") or ROOT in model.path_kinds
+        if model.is_periodic or not (is_sharp and model.has_given_start):
+            return state
+        given = model.initial_state(jnp.zeros(model.free_count)) / self.sizes.state
+        is_first = (interval.rest[0] == 0) & (interval.reach[0] == 0)
+        return jnp.where(is_first, frozen(given) + (state - frozen(state)), state)
 
     def _link(self, flow: Flow, inputs: Vector, interval: Interval) -> Vector:
         """The state reached, other equalities, inequalities, and increments to the sums."""
@@ -245,8 +313,8 @@ class MultipleShooting(Program):
         sizes = self.sizes
 
         def cross(state: Vector) -> tuple[Vector, tuple[Array, Vector]]:
-            later, integrals = flow.cross(state * sizes.state, piece, free)
-            return later[-1] / sizes.state, (later, integrals)
+            end, integrals, later = flow.cross(state * sizes.state, piece, free)
+            return end / sizes.state, (later, integrals)
 
         if self.bounds_multipliers:
             columns = node.transition.reshape(node.state.size, -1)
@@ -256,7 +324,8 @@ class MultipleShooting(Program):
             end, (later, integrals) = cross(node.state)
             rows = [end]
         joints = self.control.joints(self._control_node(node), self._control_node(following))
-        rows.append((joints / sizes.control).ravel())
+        limits = self._limit_rows(inputs, interval)
+        rows += [(joints / sizes.control).ravel(), *(each[0] for each in limits)]
         if sizes.path.size:
             path = flow.path(node.state * sizes.state, later, piece, free) + interval.margins
             rows.append(jnp.where(jnp.isfinite(interval.margins), path / sizes.path, -1.0).ravel())
@@ -264,12 +333,13 @@ class MultipleShooting(Program):
         if self.control.free_knots:
             rows.append(-piece.width[None] / horizon)
         rows += [
+            *(each[1] for each in limits),
             integrals / sizes.integral,
             flow.resource_use(piece) / (horizon * self.resource_scale),
         ]
         if self._damps_chatter:
             rows.append(jnp.sum((piece.coefficients[1] / sizes.control) ** 2, keepdims=True))
-        return jnp.concatenate(rows)
+        return joined(*rows)
 
     @property
     def resource_scale(self) -> Vector:
@@ -314,7 +384,9 @@ class MultipleShooting(Program):
         objectives += _CHATTER_WEIGHT * sizes.finish.objectives * jnp.sum(slopes)
         resource_eq, resource_ineq = resource_rows(model.resources, means, self.resource_scale)
         start = (
-            border[free.size :] if model.is_periodic else model.initial_state(free) / sizes.state
+            border[-model.state_count :]
+            if model.is_periodic
+            else model.initial_state(free) / sizes.state
         )
         natural = self.control.end_conditions(self._control_node(first), self._control_node(last))
         equalities = [
@@ -324,7 +396,7 @@ class MultipleShooting(Program):
             (natural / sizes.control).ravel(),
         ]
         inequalities = [stated_ineq / sizes.finish.inequalities, resource_ineq]
-        if isinstance(model, PeriodicModel):
+        if model.is_periodic:
             equalities.append(last.state - start)
             if model.max_multiplier is not None:
                 equalities.append(first.transition - jnp.eye(start.size).ravel())
@@ -333,4 +405,4 @@ class MultipleShooting(Program):
         if self.goal is not None:
             objectives, limits = self.goal(objectives)
             inequalities.append(limits)
-        return Evaluation(objectives, jnp.concatenate(equalities), jnp.concatenate(inequalities))
+        return Evaluation(objectives, joined(*equalities), joined(*inequalities))

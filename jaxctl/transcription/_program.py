@@ -2,28 +2,22 @@
 
 import abc
 from collections.abc import Callable
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..compiling._parts import Held
+from ..problems._model import Evaluation
 from ._derivatives import DenseDerivatives, Derivatives
 
 Point = Float[Array, " variables"]
 Memory = Float[Array, " memory"]
 
 
-class Evaluation(NamedTuple):
-    """Objectives (minimised), equalities (`= 0`) and inequalities (`<= 0`), in the user's units."""
-
-    objectives: Float[Array, "*batch objectives"]
-    equalities: Float[Array, "*batch equalities"]
-    inequalities: Float[Array, "*batch inequalities"]
-
-
-class Program(eqx.Module):
+class Program(Held):
     """A finite optimisation problem over scaled variables `z`.
 
     Global methods search the unit box `[0, 1] ** size`. `lower` and `upper` are the hard bounds:

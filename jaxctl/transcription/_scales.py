@@ -1,19 +1,23 @@
 """Typical sizes of a problem's quantities, measured so that they change with the units."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import by_precision, positive_or
-from ..problems._models import DynamicModel
-from ._program import Evaluation
+from .._arrays import by_precision, finite_or, joined, positive_or
+from ..dynamics._flow import Flow, Piece
+from ..problems._model import Evaluation, Instant, Model
 
 Vector = Float[Array, " size"]
 
-_NUDGE = 0.02
+# The share of its scale by which an input moves. A round one would often land on a mirror image.
+_NUDGE = 0.0197
+# A secant this much steeper than its opposite has met a wall, which says nothing of scale.
+_MOST_LOPSIDED = 100
 
 
 class Scales(NamedTuple):
@@ -23,19 +27,39 @@ class Scales(NamedTuple):
     integral: Vector
     path: Vector
     finish: Evaluation
+    kinks: Vector
+    # For each path constraint, 1 if the control or a free value moves it, and else 0.
+    steerable: Any = None
 
 
-def response(function: Callable[[Vector], Vector], point: Vector, scale: Vector) -> Vector:
-    """How much each output moves when every input moves by its scale.
+def secants(
+    function: Callable[[Vector], Vector], point: Vector, scale: Vector
+) -> tuple[Vector, Float[Array, "2 inputs outputs"]]:
+    """The outputs, and how much each moves when one input moves by its scale, up and down.
 
     Secants are blind to a constant offset, see curvature at a stationary point, and need no
     derivative.
     """
-    nudges = _NUDGE * jnp.diag(scale)
-    values = jax.vmap(function)(point + jnp.concatenate([0 * point[None], nudges, -nudges]))
-    change = jnp.nan_to_num(jnp.abs(values[1:] - values[0]), nan=0.0, posinf=0.0)
-    rounding = by_precision(1e-6, 1e-2) * jnp.nan_to_num(jnp.abs(values[0]), posinf=0.0)
-    return jnp.maximum(jnp.sum(change, axis=0) / (2 * _NUDGE), rounding)
+    ways = np.concatenate([np.zeros((1, scale.size)), np.eye(scale.size), -np.eye(scale.size)])
+    values = jax.vmap(function)(point + _NUDGE * ways * scale)
+    change = jnp.abs(values[1:] - values[0]) / _NUDGE
+    return values[0], change.reshape(2, scale.size, values.shape[1])
+
+
+def response(
+    function: Callable[[Vector], Vector], point: Vector, scale: Vector
+) -> tuple[Vector, Vector]:
+    """The outputs, and how much each moves when every input moves by its scale."""
+    return _response(*secants(function, point, scale))
+
+
+def _response(values: Vector, sides: Array) -> tuple[Vector, Vector]:
+    up, down = finite_or(sides, 0.0)
+    change = jnp.minimum(
+        (up + down) / 2, _MOST_LOPSIDED * positive_or(jnp.minimum(up, down), np.inf)
+    )
+    rounding = by_precision(1e-6, 1e-2) * finite_or(jnp.abs(values), 0.0)
+    return values, jnp.maximum(jnp.sum(change, axis=0), rounding)
 
 
 def variable_scale(
@@ -45,6 +69,8 @@ def variable_scale(
 
     A variable that rests on a bound of zero is not small by nature, so its floor is higher.
     """
+    if not size.size:
+        return size
     floor = jnp.where((lower < 0) & (upper > 0), floor, jnp.maximum(floor, 1e-4)) * width
     scale = jnp.where(size > 0, jnp.minimum(jnp.maximum(2 * size, floor), upper - lower), width)
     return positive_or(scale, positive_or(size, 1.0))
@@ -58,44 +84,73 @@ def scaled_bounds(lower: Vector, upper: Vector, scale: Vector) -> tuple[Vector, 
         side = jnp.where(finite, jnp.where(finite, side, 0.0) / scale, jax.lax.stop_gradient(side))
         return jnp.where(lower == upper, if_fixed, side)
 
-    return divided(lower, -1.0), divided(upper, 1.0)
+    return (divided(lower, -1.0), divided(upper, 1.0)) if scale.size else (scale, scale)
 
 
-def split_like(vector: Vector, like: Evaluation) -> Evaluation:
-    objectives, equalities = like.objectives.shape[-1], like.equalities.shape[-1]
-    return Evaluation(*jnp.split(vector, [objectives, objectives + equalities], axis=-1))
+def finish_scales(
+    model: Model, point: tuple[Vector, Vector, Vector], scale: tuple[Vector, Vector, Vector]
+) -> tuple[Evaluation, Vector]:
+    """The responses of `model.finish` and of its kinks, at a state, integrals and free values."""
+
+    def outputs(flat: Vector) -> Vector:
+        inputs = jnp.split(flat, np.cumsum([each.size for each in point[:2]]))
+        return joined(*model.finish(*inputs), model.kinks_at_end(*inputs))
+
+    sizes = response(outputs, joined(*point), joined(*scale))[1]
+    *finish, kinks = jnp.split(sizes, np.cumsum([len(each) for each in model.finish_labels]))
+    return Evaluation(*finish), kinks
 
 
 def measure(
-    model: DynamicModel,
-    knots: Float[Array, " knots"],
+    flow: Flow,
+    pieces: Piece,
     states: Float[Array, "knots states"],
-    controls: Float[Array, "intervals controls"],
     free: Vector,
     variables: tuple[Vector, Vector, Vector],
 ) -> Scales:
     """The scales of all outputs along one trajectory, given those of state, control and `free`."""
-    count, widths = model.state_count, jnp.diff(knots)
+    model, scale = flow.model, joined(*variables)
+    count, integrals = model.state_count, model.integral_count
 
-    def along(t: Array, x: Vector, u: Vector) -> tuple[Vector, Vector]:
-        def outputs(point: Vector) -> Vector:
-            x, u, free = jnp.split(point, [count, count + model.control_count])
-            return jnp.concatenate([model.rates(t, x, u, free)[1], model.path(t, x, u, free)])
+    def responses(function: Callable[[Instant], Vector], position: float, x: Array) -> tuple:
+        def at(piece: Piece, x: Vector) -> tuple[Vector, Vector, Array]:
+            now = flow.instant(piece, position, x, free)
+            moved = lambda point: jnp.split(point, [count, count + model.control_count])  # noqa: E731
+            outputs = lambda point: function(Instant(*now[:2], *moved(point)))  # noqa: E731
+            values, sides = secants(outputs, joined(*now[2:]), scale)
+            sizes, is_moved = _response(values, sides)[1], jnp.any(sides[:, count:] != 0, (0, 1))
+            if model.switching is not None:  # a nudge does not move a whole value
+                modes = model.switching.rows(model.control_count)
+                modes = jnp.where(model.switching.mask(model.control_count), modes, now.u)
+                others = jax.vmap(lambda u: function(now._replace(u=u)))(modes)
+                spread = jnp.max(finite_or(jnp.abs(others - values), 0.0), axis=0)
+                sizes, is_moved = sizes + spread, is_moved | (spread > 0)
+            return values, sizes, is_moved
 
-        point = jnp.concatenate([x, u, free])
-        return outputs(point), response(outputs, point, jnp.concatenate(variables))
+        return jax.vmap(at)(pieces, x)
 
-    middle = (knots[:-1] + widths / 2, (states[:-1] + states[1:]) / 2, controls)
-    values, responses = jax.vmap(along)(*middle)
-    integrals = widths @ jnp.nan_to_num(values[:, : model.integral_count])
-    integral = positive_or(widths @ responses[:, : model.integral_count], jnp.abs(integrals))
-    path = jnp.max(responses[:, model.integral_count :], axis=0)
+    def along(now: Instant) -> Vector:
+        integrands = model.rates(now)[1] if model.running_count else jnp.zeros(integrals)
+        return joined(integrands, model.kinks_along(now), model.path(now))
 
-    def finish(point: Vector) -> Evaluation:
-        return model.finish(*jnp.split(point, [count, count + model.integral_count]))
-
-    point = jnp.concatenate([states[-1], integrals, free])
-    scale = jnp.concatenate([variables[0], integral, variables[2]])
-    final = response(lambda point: jnp.concatenate(finish(point)), point, scale)
-    final = split_like(positive_or(final, 1.0), jax.eval_shape(finish, point))
-    return Scales(*variables, positive_or(integral, 1.0), positive_or(path, 1.0), final)
+    values, sizes, is_moved = responses(along, 0.5, (states[:-1] + states[1:]) / 2)
+    totals = pieces.width @ finite_or(values[:, :integrals], 0.0)
+    integral = pieces.width @ sizes[:, :integrals]
+    kinks, path = jnp.split(jnp.max(sizes[:, integrals:], axis=0), [model.kink_count])
+    if pieces.closes is not None and model.has_links:
+        at_links = lambda now: joined(model.linked(now)[1], model.kinks_at_links(now))  # noqa: E731
+        values, sizes = (
+            pieces.closes @ finite_or(v, 0.0) for v in responses(at_links, 1.0, states[1:])[:2]
+        )
+        totals, integral = totals + values[:integrals], integral + sizes[:integrals]
+        kinks += sizes[integrals:]
+    integral = positive_or(integral, jnp.abs(totals))
+    finish, at_end = finish_scales(
+        model, (states[-1], totals, free), (variables[0], integral, variables[2])
+    )
+    integral, path, finish, kinks = jax.tree.map(
+        lambda size: positive_or(size, 1.0) if size.size else size,
+        (integral, path, finish, kinks + at_end),
+    )
+    steerable = jnp.any(is_moved[:, integrals + model.kink_count :], axis=0).astype(float)
+    return Scales(*variables, integral, path, finish, kinks, steerable)

@@ -11,12 +11,13 @@ from .._arrays import by_precision, frozen, take
 from ..controls._classes import Control, Values
 from ..dynamics._flow import Flow, Piece, pieces_of
 from ..dynamics._orbit import find_orbit, implicitly, monodromy, stability_rows
-from ..problems._models import DynamicModel, FreeValues, PeriodicModel, StateVector
+from ..problems._model import FreeValues, Model, StateVector
 from . import _resources
 from ._box import Box
 from ._branch import has_strayed
-from ._design import Design, Grid, even_grid
+from ._design import Design, Grid
 from ._program import Evaluation, Memory, Point, Program
+from ._rates import within_rates
 from ._scales import Scales
 
 # A free interval's share of the horizon is proportional to this plus its variable.
@@ -34,9 +35,10 @@ class SingleShooting(Program):
 
     flow: Flow
     control: Control
+    grid: Grid
     box: Box
     sizes: Scales
-    margins: Float[Array, "intervals samples+1 rows"]
+    margins: Float[Array, "intervals parts+1 rows"]
     lower: Point
     upper: Point
     scales: Evaluation
@@ -45,14 +47,16 @@ class SingleShooting(Program):
     signs: StateVector
     # Whether some controls may break the integrator, so that each point needs a second run.
     is_fragile: Bool[Array, ""]
+    # The size of each state that swings unseen between the knots, and zero for the others.
+    hidden: StateVector
 
     @property
-    def model(self) -> DynamicModel:
+    def model(self) -> Model:
         return self.flow.model
 
     @property
     def metric(self) -> Point:
-        weights = self.control.weights(even_grid(self.control.intervals))
+        weights = self.control.weights(self.grid)
         weights = jnp.repeat(weights, self.model.control_count)
         return jnp.append(weights, jnp.ones(self.size - weights.size))
 
@@ -64,11 +68,12 @@ class SingleShooting(Program):
             z[count : count + self.model.free_count],
             z[count + self.model.free_count :],
         )
-        grid = even_grid(self.control.intervals)
+        grid = self.grid
         if self.control.free_knots:
             ends = jnp.cumsum(lengths + _SHORTEST)
             grid = jnp.append(0.0, ends / ends[-1])
         values = offset[:controls] + width[:controls] * values.reshape(-1, controls)
+        values = self.model.within_segment_bounds(values, self.control.positions(grid))
         return grid, values, offset[controls:] + width[controls:] * free
 
     def encode(self, grid: Grid, values: Values, free: FreeValues) -> Point:
@@ -83,14 +88,13 @@ class SingleShooting(Program):
 
     def pieces(self, z: Point) -> tuple[Piece, FreeValues]:
         grid, values, free = self.decode(z)
-        return pieces_of(grid * self.model.horizon(free), self.control.coefficients(values)), free
+        return pieces_of(self.model, grid, free, self.control.coefficients(values)), free
 
     def design(self, z: Point, memory: Memory) -> Design:
         """The point with its trajectory, which starts from `memory` if the problem is periodic."""
         pieces, free = self.pieces(z)
         start = memory if self.model.is_periodic else self.model.initial_state(free)
-        states = self.flow.roll(start, pieces, free)[2][:, -1]
-        return Design(*self.decode(z), jnp.concatenate([start[None], states]))
+        return Design(*self.decode(z), self.flow.roll(start, pieces, free)[0])
 
     def initial_memory(self) -> Memory:
         return jnp.asarray(self.model.start) if self.model.is_periodic else jnp.zeros(0)
@@ -100,13 +104,13 @@ class SingleShooting(Program):
 
     def evaluate_near(self, z: Point, memory: Memory) -> tuple[Evaluation, Memory]:
         model, (pieces, free) = self.model, self.pieces(z)
-        if not isinstance(model, PeriodicModel):
+        if not model.is_periodic:
             return self._outputs_from(model.initial_state(free), pieces, free), memory
         start, found = self._orbit(pieces, free, memory)
         found &= ~has_strayed(start, self.signs, self.sizes.state)
         if isinstance(self.flow.stepper.steps, int):
             start = implicitly(
-                lambda x: (self.flow.roll(x, pieces, free)[0], None), start, self.sizes.state
+                lambda x: self.flow.advance(x, pieces, free), start, self.sizes.state
             )
         values = self._outputs_from(start, pieces, free)
         values = values._replace(objectives=jnp.where(found, values.objectives, jnp.inf))
@@ -119,9 +123,7 @@ class SingleShooting(Program):
             return self._outputs(self.flow, start, pieces, free)[0]
 
         def at(steps: Array) -> tuple[Evaluation, Array]:
-            return self._outputs(
-                self.flow.with_stepper(stepper.with_steps(steps)), start, pieces, free
-            )
+            return self._outputs(self.flow.with_steps(steps), start, pieces, free)
 
         # On coarse steps the best-looking points are those that break the integrator. Such a
         # point's trajectory changes with the step count, and it loses.
@@ -129,6 +131,7 @@ class SingleShooting(Program):
         counts = jnp.where(self.is_fragile, counts, jnp.array([0, 1]) * stepper.steps)
         values, states = jax.lax.map(at, counts)
         travel = jnp.max(jnp.abs(states[1] - start), axis=0) + 1e-3 * jnp.abs(start)
+        travel += self.hidden
         agrees = jnp.all(jnp.abs(states[0] - states[1]) <= _ROUGH_ERROR * travel) | ~self.is_fragile
         values = take(values, 1)
         return values._replace(objectives=jnp.where(agrees, values.objectives, jnp.inf))
@@ -142,54 +145,60 @@ class SingleShooting(Program):
         # The last Newton step is taken unchecked, and squares these errors.
         tolerance, iterations = (1e-3, 8) if self.is_rough else (by_precision(1e-6, 1e-3), 25)
         return find_orbit(
-            lambda x: (flow.roll(x, pieces, free)[0], None), guess, scale, tolerance, iterations
+            lambda x: flow.advance(x, pieces, free), guess, scale, tolerance, iterations
         )
 
     def _outputs(
         self, flow: Flow, start: StateVector, pieces: Piece, free: FreeValues
-    ) -> tuple[Evaluation, Float[Array, "intervals states"]]:
+    ) -> tuple[Evaluation, Float[Array, "knots states"]]:
         model, stability = self.model, jnp.zeros(0)
 
         def roll(x: StateVector) -> tuple[StateVector, Any]:
-            end, *rest = flow.roll(x, pieces, free)
-            return end, rest
+            rolled = flow.roll(x, pieces, free)
+            return rolled[0][-1], rolled
 
-        if isinstance(model, PeriodicModel) and model.max_multiplier is not None:
-            matrix, end, (integrals, states) = monodromy(roll, start)
+        if model.max_multiplier is not None:
+            matrix, end, (states, integrals, later) = monodromy(roll, start)
             stability = stability_rows(
                 matrix, model.max_multiplier * (1 - by_precision(1e-5, 1e-3))
             )
         else:
-            end, (integrals, states) = roll(start)
+            end, (states, integrals, later) = roll(start)
         objectives, equalities, inequalities = model.finish(end, integrals, free)
         # A blow-up that the cost happens not to see is still no solution.
         objectives = jnp.where(jnp.all(jnp.isfinite(end)), objectives, jnp.nan)
         if self.sizes.path.size:
-            starts = jnp.concatenate([start[None], states[:-1, -1]])
-            path = jax.vmap(flow.path, (0, 0, 0, None))(starts, states, pieces, free)
+            path = jax.vmap(flow.path, (0, 0, 0, None))(states[:-1], later, pieces, free)
             inequalities = jnp.append(inequalities, path + self.margins)
-        return Evaluation(objectives, equalities, jnp.append(inequalities, stability)), states[
-            :, -1
-        ]
+        return Evaluation(objectives, equalities, jnp.append(inequalities, stability)), states
 
     def project(self, z: Point) -> Point:
-        return self._onto_resources(z, None)
+        return self._onto_rates(self._onto_resources(z, None))
 
     def reconstruct(self, z: Point, key: PRNGKeyArray) -> Point:
-        return self._onto_resources(z, key)
+        return self._onto_rates(self._onto_resources(z, key))
+
+    def _onto_rates(self, z: Point) -> Point:
+        if self.model.rate_limits is None:
+            return z
+        grid, values, free = self.decode(z)
+        values = within_rates(self.model, self.control.positions(grid), values, free)
+        return jnp.append(self.encode(grid, values, free)[: values.size], z[values.size :])
 
     def _onto_resources(self, z: Point, key: PRNGKeyArray | None) -> Point:
         model, control, inside = self.model, self.control, jnp.clip(z, self.lower, self.upper)
         if not model.resources:
             return inside
-        grid, (_, values, _) = self.decode(inside)[0], self.decode(z)
+        (grid, _, free), (_, values, _) = self.decode(inside), self.decode(z)
+        shares = model.elapsed(grid, free) / model.horizon(free)
         lower, upper = map(jnp.asarray, control.value_bounds(model.control_bounds))
         columns = list(values.T)
         for index in sorted({each.index for each in model.resources}):
             limits = [each for each in model.resources if each.index == index]
 
             def mean(column: Array, power: int, index: int = index) -> Array:
-                pieces = pieces_of(grid, control.coefficients(values.at[:, index].set(column)))
+                terms = control.coefficients(values.at[:, index].set(column))
+                pieces = Piece(shares[:-1], jnp.diff(shares), terms, None, None)
                 row = [(each.index, each.power) for each in model.resources].index((index, power))
                 return jnp.sum(jax.vmap(self.flow.resource_use)(pieces)[:, row])
 
@@ -199,7 +208,7 @@ class SingleShooting(Program):
                 turns = jax.random.split(jax.random.fold_in(key, index), len(limits))
                 for limit, turn in zip(limits, turns, strict=True):
                     column = _resources.reconstruct(
-                        column, control.weights(grid), *bounds, limit, turn
+                        column, control.weights(shares), *bounds, limit, turn
                     )
             # After reconstruction this has nothing to do, unless stages interact.
             columns[index] = _resources.project(column, *bounds, limits, mean)
@@ -224,7 +233,7 @@ class SingleShooting(Program):
             cycles = jnp.clip(jnp.floor((1.5 * most) ** (1.6 * pitch - 0.6)), 1, int(most))
         else:
             cycles = 0.2 * (5 * most) ** (pitch**2)
-        times = control.positions(even_grid(control.intervals))[:, None]
+        times = control.positions(self.grid)[:, None]
         wave = jnp.cos(2 * jnp.pi * (cycles * times + phase))
         wave += 4 * roughness**4 * (draws[:, 5:, :controls] - 0.5)
         values = level + 0.1 * 40**swing * wave

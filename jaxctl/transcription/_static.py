@@ -7,100 +7,132 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._arrays import positive_or
-from .._compile import jit_glue
-from ..problems._graph import Function
-from ..problems._models import FreeValues, StaticModel
+from .._arrays import joined, positive_or
+from ..compiling._stage import ONCE, kernel
+from ..problems._function import Function, count_of
+from ..problems._model import FreeValues, Model
 from ._box import Box, hard_bounds, natural_reach
+from ._design import Design
 from ._goal import Goal
-from ._program import Evaluation, Point, Program
-from ._scales import response, scaled_bounds, split_like, variable_scale
+from ._links import Resolution
+from ._program import Evaluation, Memory, Point, Program
+from ._scales import Scales, finish_scales, scaled_bounds, variable_scale
+from ._transcription import Detail, Frame, Scalar, Transcription
+
+_PROBES = 8
+# Up to so many variables times operations, a whole local solve is compiled as one stage.
+_SMALL = 20_000
 
 
 class StaticProgram(Program):
-    model: StaticModel
+    model: Model
     box: Box
     lower: Point
     upper: Point
     scales: Evaluation
     goal: Goal | None = None
 
+    @property
+    def sizes(self) -> Scales:
+        return _scales(self.box.width, self.scales, jnp.ones(self.model.kink_count))
+
     def free(self, z: Point) -> FreeValues:
         lower, upper = self.model.free_bounds
         return jnp.where(lower == upper, lower, self.box.offset + self.box.width * z)
+
+    def design(self, z: Point, memory: Memory | None = None) -> Design:
+        return Design.static(self.free(z))
 
     def evaluate(self, z: Point) -> Evaluation:
         values = self.model.evaluate(self.free(z))
         if self.goal is None:
             return values
         objective, limits = self.goal(values.objectives)
-        return Evaluation(objective, values.equalities, jnp.append(values.inequalities, limits))
+        return Evaluation(objective, values.equalities, joined(values.inequalities, limits))
 
     def objectives(self, z: Point) -> Float[Array, " objectives"]:
-        return self.model.objective(*self.model.inputs(self.free(z)))
+        return call_alone(self.model, self.model.ending.cost[0], self.free(z))
 
     def ordered_constraints(self) -> tuple[Callable[[Point], Float[Array, " rows"]], ...]:
-        tolerance = 0.0 if self.model.eq_tolerance is None else self.model.eq_tolerance
-
-        def block(function: Function, is_equality: bool, z: Point) -> Float[Array, " rows"]:
-            values = function(*self.model.inputs(self.free(z)))
-            return jnp.abs(values) - tolerance if is_equality else values
-
-        inequalities = (partial(block, function, False) for function in self.model.ineq)
-        return *inequalities, *(partial(block, function, True) for function in self.model.eq)
-
-    def sizes_near(
-        self, free: FreeValues, floor: Float[Array, ""] | float
-    ) -> tuple[FreeValues, Evaluation]:
-        """The scales of the variables and of the outputs round one point."""
-        scale = variable_scale(jnp.abs(free), *self.model.free_bounds, self.box.width, floor)
-        return scale, _output_scales(self.model, free[None], scale)
+        return tuple(lambda z, block=block: block(self.free(z)) for block in blocks_of(self.model))
 
 
-def _output_scales(
-    model: StaticModel, points: Float[Array, "points free"], scale: FreeValues
-) -> Evaluation:
-    def outputs(free: FreeValues) -> Float[Array, " outputs"]:
-        return jnp.concatenate(model.evaluate(free))
-
-    sizes = jax.vmap(lambda point: response(outputs, point, scale))(points)
-    usable = sizes > 0
-    logarithm = jnp.sum(jnp.log(jnp.where(usable, sizes, 1.0)), 0) / jnp.maximum(
-        jnp.sum(usable, 0), 1
-    )
-    return split_like(positive_or(jnp.exp(logarithm), 1.0), jax.eval_shape(model.evaluate, scale))
+def call_alone(model: Model, function: Function, free: FreeValues) -> Float[Array, " rows"]:
+    return function(model.ending_inputs(free[:0], free[:0], free), model.reading)
 
 
-@jit_glue
-def static_program(model: StaticModel, key: PRNGKeyArray, probe: bool = True) -> StaticProgram:
+def blocks_of(model: Model) -> list[Callable[[FreeValues], Float[Array, " rows"]]]:
+    """Each constraint function on its own, as rows that must be `<= 0`, in the user's order."""
+    tolerance = 0.0 if model.eq_tolerance is None else model.eq_tolerance
+    inequalities = [partial(call_alone, model, function) for function in model.ending.ineq]
+    return inequalities + [
+        lambda free, function=function: jnp.abs(call_alone(model, function, free)) - tolerance
+        for function in model.ending.eq
+    ]
+
+
+def _scales(free: FreeValues, finish: Evaluation, kinks: Array) -> Scales:
+    return Scales(free[:0], free[:0], free, free[:0], free[:0], finish, kinks)
+
+
+def _responses(model: Model, free: FreeValues, scale: FreeValues) -> tuple[Evaluation, Array]:
+    return finish_scales(model, (free[:0], free[:0], free), (free[:0], free[:0], scale))
+
+
+@kernel(ONCE)
+def static_program(model: Model, key: PRNGKeyArray, probe: bool) -> StaticProgram:
     """The Program over the whole box. Without `probe`, no user function is called to scale it."""
-    lower, upper = model.free_bounds
-    reach = 1.0
+    (lower, upper), reach = model.free_bounds, 1.0
     if model.may_be_unbounded and probe:
 
         def outputs(free: FreeValues) -> tuple[Array, Array]:
-            values = jnp.concatenate(model.evaluate(free))
+            values = joined(*model.evaluate(free))
             return values, jnp.abs(values)
 
         reach = natural_reach(outputs, lower, upper)
     box = Box.within(lower, upper, reach)
+    scales = Evaluation(*(jnp.ones(len(labels)) for labels in model.finish_labels))
     if probe:
-        points = box.offset + box.width * jax.random.uniform(
-            key, (8, lower.size), float, 0.05, 0.95
-        )
-        scales = _output_scales(model, points, box.width)
-    else:
-        shapes = jax.eval_shape(model.evaluate, lower)
-        scales = Evaluation(*(jnp.ones(shape.shape) for shape in shapes))
+        draws = jax.random.uniform(key, (_PROBES, lower.size), float, 0.05, 0.95)
+        found = jax.vmap(lambda z: _responses(model, box.offset + box.width * z, box.width)[0])
+        scales = jax.tree.map(geometric_mean, found(draws))
     return StaticProgram(model, box, *hard_bounds(lower, upper), scales)
 
 
-def local_program(
-    model: StaticModel, scale: FreeValues, scales: Evaluation, goal: Goal | None
-) -> StaticProgram:
-    """The Program in variables and outputs that are scaled for one neighbourhood."""
-    if goal is not None:
-        inequalities = jnp.append(scales.inequalities, jnp.ones_like(goal.limits))
-        scales = Evaluation(goal.scale(scales.objectives), scales.equalities, inequalities)
-    bounds = scaled_bounds(*model.free_bounds, scale)
-    return StaticProgram(model, Box(jnp.zeros_like(scale), scale), *bounds, scales, goal)
+def geometric_mean(sizes: Float[Array, "samples size"]) -> Float[Array, " size"]:
+    """Over the sizes that are positive, and 1 if none is."""
+    usable = sizes > 0
+    total = jnp.sum(jnp.log(jnp.where(usable, sizes, 1.0)), axis=0)
+    return positive_or(jnp.exp(total / jnp.maximum(jnp.sum(usable, axis=0), 1)), 1.0)
+
+
+class StaticTranscription(Transcription):
+    model: Model
+
+    @property
+    def is_small(self) -> bool:
+        return self.model.free_count * count_of("operations", self.model.ending.functions) < _SMALL
+
+    def sizes(self, design: Design, floor: Scalar) -> Scales:
+        model, free = self.model, design.free
+        scale = variable_scale(jnp.abs(free), *model.free_bounds, self.typical.free, floor)
+        outputs = jax.tree.map(lambda size: positive_or(size, 1.0), _responses(model, free, scale))
+        return _scales(scale, *outputs)
+
+    def frame(self, design: Design, sizes: Scales, detail: Detail) -> Frame:
+        return Frame(sizes, detail.rounding, None)
+
+    def program(self, frame: Frame, resolution: Resolution) -> StaticProgram:
+        scale, scales, goal = frame.sizes.free, frame.sizes.finish, self.goal
+        if goal is not None:
+            inequalities = joined(scales.inequalities, jnp.ones_like(goal.limits))
+            scales = Evaluation(goal.scale(scales.objectives), scales.equalities, inequalities)
+        model = self.model.rounded(frame.rounding * frame.sizes.kinks)
+        bounds = scaled_bounds(*model.free_bounds, scale)
+        return StaticProgram(model, Box(jnp.zeros_like(scale), scale), *bounds, scales, goal)
+
+    def point(self, program: StaticProgram, design: Design) -> Point:
+        return program.box.scaled(design.free)
+
+    def design(self, program: StaticProgram, z: Point) -> Design:
+        return Design.static(jnp.clip(program.free(z), *self.model.free_bounds))

@@ -2,31 +2,35 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._arrays import positive_or, select
-from .._compile import jit_loop
+from .._arrays import finite_or, joined, largest, positive_or, take
+from ..compiling._stage import LOOP, kernel
 from ..controls._classes import Control
 from ..dynamics._flow import Flow, pieces_of
-from ..dynamics._integrator import Stepper
-from ..problems._models import DynamicModel, PeriodicModel
+from ..problems._regime import ROOT
 from ._box import Box, hard_bounds, natural_reach
 from ._branch import kept_signs
 from ._design import even_grid
+from ._ensemble import CaseShooting
+from ._ladder import Trials
 from ._program import Evaluation
 from ._scales import Scales, measure, variable_scale
 from ._single_shooting import SingleShooting
+from ._static import geometric_mean
 
-_MOST_TOTAL_STEPS = 4096
-# Past this many steps, only gross errors are worth more: a kink in the control slows convergence.
-_AMPLE_TOTAL_STEPS = 512
-_GROSS_ERROR = 1e-3
 # Growth beyond this factor after the first twentieth of the horizon is instability, not scale.
 _MOST_GROWTH = 1e3
+# Knots in step with an oscillation never see it. So a few more members run on a horizon of this
+# irrational share.
+_OFF_BEAT = (5**0.5 - 1) / 2
+# The crude integration that shows how far an unbounded variable must move to matter.
+_PROBE_INTERVALS, _PROBE_STEPS = 16, 4
 
 
 class Survey(NamedTuple):
@@ -36,122 +40,100 @@ class Survey(NamedTuple):
     resolved: Float[Array, ""]
 
 
-def flow_for(model: DynamicModel, control: Control, stepper: Stepper) -> Flow:
-    """Path constraints are imposed at 4 or more points in each interval, and 64 or more in all."""
-    samples = 1
-    if model.path_labels:
-        samples = 2 ** math.ceil(math.log2(max(4, 64 / control.intervals)))
-    elif model.path_count:
-        samples = 2
-    return Flow(model, stepper, samples, control.may_overshoot)
-
-
-@jit_loop
+@kernel(LOOP)
 def survey(
-    model: DynamicModel,
+    flow: Flow,
     control: Control,
-    stepper: Stepper,
     steps: int | None,
-    accuracy: Float[ArrayLike, ""],
+    tolerances: tuple[Any, Any],
     is_rough: bool,
     key: PRNGKeyArray,
-    members: int = 32,
+    members: int,
 ) -> Survey:
-    """Single shooting at `steps` steps an interval, or at as many as `accuracy` takes."""
-    flow = flow_for(model, control, stepper)
-    blank = _unscaled(flow, control, is_rough)
+    """Single shooting at `steps` steps an interval, or at as many as `(rtol, atol)` take."""
+    model, blank = flow.model, _unscaled(flow, control, is_rough)
     pieces, frees = jax.vmap(blank.pieces)(blank.sample(key, members))
-    starts = jax.vmap(model.initial_state)(frees)
+    again = np.append(np.arange(members), np.arange(members // 4))
+    pace = np.where(np.arange(again.size) < members, 1.0, _OFF_BEAT)[:, None]
+    pieces, frees = take((pieces, frees), again)
+    pieces = pieces._replace(
+        start=model.start_time + pace * (pieces.start - model.start_time), width=pace * pieces.width
+    )
+    picks = np.linspace(0, model.case_count - 1, members).astype(int)[again]
+    cases = take(model.cases.rows, picks) if model.cases else ()
 
     def roll(steps: int | Int[Array, ""]) -> Float[Array, "members knots states"]:
-        trial = flow.with_stepper(stepper.with_steps(steps))
-        states = jax.vmap(trial.roll)(starts, pieces, frees)[2][:, :, -1]
-        return jnp.concatenate([starts[:, None], states], axis=1)
+        def member(case: Any, pieces: Any, free: Array) -> Array:
+            own = flow.with_model(model.of_case(case)).with_steps(steps)
+            return own.roll(own.model.initial_state(free), pieces, free)[0]
 
-    def double(ladder: tuple) -> tuple:
-        steps, coarse, chosen = ladder
-        fine = roll(steps)
-        size = jnp.max(jnp.abs(fine), axis=1, keepdims=True)
-        error = jnp.max(jnp.abs(fine - coarse) / jnp.where(size > 0, size, 1.0), axis=(1, 2))
-        ample = steps * flow.samples * control.intervals > _AMPLE_TOTAL_STEPS
-        share = jnp.mean(
-            error <= jnp.where(ample, jnp.maximum(accuracy, _GROSS_ERROR), accuracy), dtype=float
-        )
-        # Some controls blow up at any step count; more steps must earn their cost.
-        better = (share > chosen[1] + 0.15) | (chosen[1] == 0) & (share > 0) | (share >= 0.8)
-        is_fragile = ~jnp.all(error <= _GROSS_ERROR)
-        chosen = select(better & (steps > 1), (steps // 2, share, fine, is_fragile), chosen)
-        return 2 * steps, fine, chosen
+        return jax.vmap(member)(cases, pieces, frees)
 
+    def has_left(states: Array) -> Array:
+        def at(piece: Any, x: Array, free: Array) -> Array:
+            now = flow.instant(piece, 1.0, x, free)
+            # A limit that the control alone breaks does not count.
+            controls = jnp.stack([now.u, jnp.clip(0.0, *model.control_bounds)])
+            rows = jax.vmap(lambda u: model.path(now._replace(u=u)))(controls)
+            return jnp.any(~(jnp.min(rows, axis=0) <= 0) & (model.path_kinds != ROOT))
+
+        later = jax.vmap(jax.vmap(at, (0, 0, None)))(pieces, states[:, 1:], frees)
+        return jnp.pad(later, ((0, 0), (1, 0)))
+
+    trials = Trials(roll, has_left, members, flow.samples * control.intervals)
     if steps is None:
-        unknown = jnp.full((members, control.intervals + 1, model.state_count), jnp.nan, float)
-        most = max(_MOST_TOTAL_STEPS // (flow.samples * control.intervals), 4)
-        one = jnp.ones((), int)
-        _, last, (count, resolved, states, is_fragile) = jax.lax.while_loop(
-            lambda ladder: (ladder[2][1] < 0.8) & (ladder[0] <= most),
-            double,
-            (one, unknown, (4 * one, jnp.zeros(()), unknown, blank.is_fragile)),
-        )
-        states = jnp.where(resolved > 0, states, last)
+        first, longest = jnp.ones((), int), flow.stepper.longest_step
+        if longest is not None:
+            first = jnp.ceil(jnp.max(pieces.width) / flow.samples / longest).astype(int)
+        shape = (again.size, control.intervals + 1, model.state_count)
+        count, resolved, states, is_fragile = trials.climb(first, tolerances, shape)
         blank = dataclasses.replace(blank, is_fragile=is_fragile | is_rough)
     else:
         count = math.ceil(steps / flow.samples)
         states, resolved = roll(count), jnp.ones(())
-    program = dataclasses.replace(blank, flow=flow.with_stepper(stepper.with_steps(count)))
-    program = _scaled(program, states)
+    blank = dataclasses.replace(blank, flow=flow.with_steps(count), hidden=trials.hidden(states))
+    program = _scaled(blank, states[:members])
     if model.is_periodic:
         signs = kept_signs(model, program.box, program.sizes.state, key)
         program = dataclasses.replace(program, signs=signs)
-    return Survey(program, resolved)
+    return Survey(CaseShooting.of(program) if model.cases else program, resolved)
 
 
 def _unscaled(flow: Flow, control: Control, is_rough: bool) -> SingleShooting:
-    model = flow.model
-    sides = zip(control.value_bounds(model.control_bounds), model.free_bounds, strict=True)
-    lower, upper = (jnp.append(*side) for side in sides)
-    count = model.control_count
+    model, count = flow.model, flow.model.control_count
+    lower, upper = map(joined, control.value_bounds(model.control_bounds), model.free_bounds)
 
     def outputs(point: Float[Array, " variables"]) -> tuple[Array, Array]:
         free, start = point[count:], model.initial_state(point[count:])
-        constant = jnp.broadcast_to(point[:count], (16, 1, count))
-        pieces = pieces_of(even_grid(16) * model.horizon(free), constant)
-        end, integrals, _ = Flow(model, flow.stepper.with_steps(4), 1, False).roll(
-            start, pieces, free
-        )
-        values = jnp.concatenate([end, *model.finish(end, integrals, free)])
-        return values, jnp.maximum(
-            jnp.abs(values), jnp.pad(jnp.abs(start), (0, values.size - start.size))
-        )
+        grid = even_grid(model, max(_PROBE_INTERVALS, len(model.segments)))
+        constant = jnp.broadcast_to(point[:count], (len(grid) - 1, 1, count))
+        crude = Flow(model, flow.stepper.with_steps(_PROBE_STEPS), 1, 0, False)
+        end, integrals = crude.advance(start, pieces_of(model, grid, free, constant), free)
+        values = joined(end, *model.finish(end, integrals, free))
+        at_start = jnp.pad(jnp.abs(start), (0, values.size - start.size))
+        return values, jnp.maximum(jnp.abs(values), at_start)
 
-    box = Box.within(
-        lower, upper, natural_reach(outputs, lower, upper) if model.may_be_unbounded else 1.0
-    )
-    lengths = control.intervals * control.free_knots
-    lower, upper = (
-        jnp.concatenate(
-            [
-                jnp.tile(side[:count], control.value_count),
-                side[count:],
-                jnp.full(lengths, end, float),
-            ]
-        )
-        for side, end in zip(hard_bounds(lower, upper), (0.0, 1.0), strict=True)
+    reach = natural_reach(outputs, lower, upper) if model.may_be_unbounded else 1.0
+    lengths = np.ones(control.intervals * control.free_knots)
+    least, most = (
+        joined(jnp.tile(side[:count], control.value_count), side[count:], end * lengths)
+        for end, side in enumerate(hard_bounds(lower, upper))
     )
     nothing = Evaluation(*[jnp.zeros(0)] * 3)
-    sizes = Scales(*[jnp.zeros(0)] * 5, finish=nothing)
-    margins = jnp.zeros((control.intervals, flow.samples + 1, model.path_count))
     return SingleShooting(
         flow,
         control,
-        box,
-        sizes,
-        margins,
-        lower,
-        upper,
+        jnp.asarray(even_grid(model, control.intervals)),
+        Box.within(lower, upper, reach),
+        Scales(*[jnp.zeros(0)] * 5, finish=nothing, kinks=jnp.zeros(0)),
+        jnp.zeros((control.intervals, flow.parts + 1, len(model.path_rows))),
+        least,
+        most,
         nothing,
         is_rough,
         signs=jnp.zeros(model.state_count),
         is_fragile=jnp.ones((), bool),
+        hidden=jnp.zeros(model.state_count),
     )
 
 
@@ -159,29 +141,30 @@ def _scaled(
     program: SingleShooting, states: Float[Array, "members knots states"]
 ) -> SingleShooting:
     model, control, count = program.model, program.control, program.model.control_count
-    magnitudes = jnp.nan_to_num(jnp.abs(states), posinf=0.0)
-    early = jnp.max(magnitudes[:, : 2 + control.intervals // 20], axis=1)
-    peaks = jnp.minimum(jnp.max(magnitudes, axis=1), _MOST_GROWTH * positive_or(early, jnp.inf))
-    moving = peaks > 0
-    state = jnp.exp(
-        jnp.sum(jnp.log(jnp.where(moving, peaks, 1.0)), 0) / jnp.maximum(jnp.sum(moving, 0), 1)
+    states = finite_or(states, 0.0)
+    early = jnp.max(jnp.abs(states[:, : 2 + control.intervals // 20]), axis=1)
+    peaks = jnp.minimum(
+        jnp.max(jnp.abs(states), axis=1), _MOST_GROWTH * positive_or(early, jnp.inf)
     )
-    typical = jnp.mean(jnp.clip(jnp.nan_to_num(states), -2 * state, 2 * state), axis=0)
+    # What still explodes in the second half must be held down, and so stays about as it starts.
+    first, half, whole = (largest(states[:, :end], 1) for end in (2, 1 + len(states[0]) // 2, None))
+    peaks = jnp.where((whole > _MOST_GROWTH * half) & (first > 0), first, peaks)
+    state = jnp.maximum(geometric_mean(peaks), program.hidden)
+    state = jnp.minimum(state, positive_or(model.state_reach, jnp.inf))
+    typical = jnp.mean(jnp.clip(states, -2 * state, 2 * state), axis=0)
 
     offset, width = program.box
     middle = offset + width / 2
     scale = variable_scale(jnp.abs(middle), offset, offset + width, width, 1.0)
-    free = middle[count:]
-    controls = jnp.broadcast_to(middle[:count], (control.intervals, count))
-    knots = even_grid(control.intervals) * model.horizon(free)
-    sizes = measure(model, knots, typical, controls, free, (state, scale[:count], scale[count:]))
+    controls = jnp.broadcast_to(middle[:count], (control.intervals, 1, count))
+    pieces = pieces_of(model, program.grid, middle[count:], controls)
+    variables = (state, scale[:count], scale[count:])
+    sizes = measure(program.flow, pieces, typical, middle[count:], variables)
     # Each sample of a path constraint counts for its share of the horizon.
-    points = control.intervals * (program.flow.samples + 1)
-    inequalities = jnp.append(
-        sizes.finish.inequalities, jnp.tile(sizes.path * math.sqrt(points), points)
-    )
-    if isinstance(model, PeriodicModel) and model.max_multiplier is not None:
-        inequalities = jnp.append(inequalities, jnp.ones(model.state_count + 1))
+    points = control.intervals * (program.flow.parts + 1)
+    path = jnp.tile(sizes.path * math.sqrt(points), points)
+    stability = np.ones((model.state_count + 1) * (model.max_multiplier is not None))
+    inequalities = joined(sizes.finish.inequalities, path, stability)
     return dataclasses.replace(
         program, sizes=sizes, scales=sizes.finish._replace(inequalities=inequalities)
     )

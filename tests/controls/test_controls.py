@@ -4,9 +4,9 @@ import pytest
 from scipy.interpolate import CubicSpline
 
 import jaxctl
+from benchmarks.oracles import confirm
 from jaxctl.controls._signal import Signal
 from jaxctl.methods import InteriorPoint
-from tests.oracles import confirm
 
 KNOTS = np.linspace(0, 2, 6)
 TIMES = np.linspace(0, 2, 57)
@@ -36,6 +36,7 @@ def test_a_signal_at_jumps_and_beyond_its_ends():
 
 
 @pytest.mark.usefixtures("quick_compilation")
+@pytest.mark.slow
 def test_free_knots_find_the_switch_of_a_minimum_time_move():
     problem = jaxctl.ControlProblem(
         lambda t, x, u, args: jnp.array([x[1], u[0]]),

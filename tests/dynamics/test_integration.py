@@ -26,7 +26,9 @@ pytestmark = pytest.mark.usefixtures("quick_compilation")
 def test_order_of_convergence(stepper, order):
     @jax.jit
     def error(steps):
-        end = stepper.with_steps(steps).integrate(lambda t, y: -2 * t * y**2, 0.0, 2.0, jnp.ones(1))
+        end = stepper.with_steps(steps).integrate(
+            lambda t, y, _: -2 * t * y**2, 0.0, 2.0, jnp.ones(1)
+        )
         return jnp.abs(end[0] - 1 / 5)
 
     assert np.log2(error(40) / error(80)) == pytest.approx(order, abs=0.25)
@@ -36,7 +38,7 @@ def test_order_of_convergence(stepper, order):
 def test_reverse_mode_with_a_traced_step_count(loop):
     def end(rate, steps):
         stepper = Stepper.of(None, False).with_steps(steps, loop)
-        return stepper.integrate(lambda t, y: rate * y, 0.0, 1.0, jnp.ones(1))[0]
+        return stepper.integrate(lambda t, y, _: rate * y, 0.0, 1.0, jnp.ones(1))[0]
 
     assert jax.jit(jax.grad(end))(0.7, 77) == pytest.approx(np.exp(0.7), rel=1e-8)
 

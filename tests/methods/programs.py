@@ -1,16 +1,19 @@
 """Small hand-written Programs, which test a method apart from any transcription."""
 
+import functools
 from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 
 from jaxctl import Evaluation, Program
-from jaxctl._compile import jit_glue
+from jaxctl.compiling._executables import compiler_options
 from jaxctl.methods import Members, run
 
 # One graph with no optimisation, since these runs are far shorter than their compilation.
-traced_run = jit_glue(run)
+compiled = functools.partial(eqx.filter_jit, compiler_options=compiler_options(0))
+traced_run = compiled(run)
 
 
 def _nothing(z):
@@ -69,7 +72,7 @@ def population(costs, violations=None):
     program = Box(bowl, 1, ineq=bowl)
     empty = jnp.zeros((len(costs), 0))
     z = jnp.arange(len(costs), dtype=float)[:, None]
-    return jit_glue(Members.of)(program, z, Evaluation(costs, empty, excess), empty)
+    return compiled(Members.of)(program, z, Evaluation(costs, empty, excess), empty)
 
 
 def final_state(method, program, start=None, seed=0):

@@ -5,10 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxctl._compile import jit_glue
 from jaxctl.methods import GeneticAlgorithm, SwarmHybrid, TwoPopulationGA, run
 from jaxctl.methods import operators as ops
-from tests.methods.programs import Box, FixedMean, bowl, final_state, ripples, traced_run
+from tests.methods.programs import Box, FixedMean, bowl, compiled, final_state, ripples, traced_run
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -34,11 +33,12 @@ def test_members_with_no_value_lose_and_resource_limits_hold(method):
 
 
 @each_method
+@pytest.mark.slow
 def test_runs_in_32_bits_under_vmap_and_jit(method):
     with jax.enable_x64(False):
         program = Box(bowl, 2, ineq=lambda z: 0.5 - z[0])
         keys = jax.random.split(jax.random.key(0), 2)
-        best = jit_glue(jax.vmap(lambda key: run(method, program, key).state.best))(keys)
+        best = compiled(jax.vmap(lambda key: run(method, program, key).state.best))(keys)
         assert best.z.dtype == jnp.float32 and np.all(best.feasible)
         np.testing.assert_allclose(best.cost, 0.04, atol=1e-3)
 
@@ -58,6 +58,7 @@ def test_the_genetic_algorithm_finds_the_global_basin(settings):
     assert state.evaluations == 2000 * method.population
 
 
+@pytest.mark.slow
 def test_the_level_penalty_lets_the_search_travel_along_a_thin_feasible_set():
     program = Box(lambda z: jnp.mean((z - 0.9) ** 2), 6, ineq=lambda z: jnp.std(z) - 0.002)
     mutation = ops.NonUniformMutation(rate=0.2, decay=4)
@@ -65,7 +66,7 @@ def test_the_level_penalty_lets_the_search_travel_along_a_thin_feasible_set():
     def results(penalty):
         method = GeneticAlgorithm(max_steps=600, mutation=mutation, penalty=penalty)
         keys = jax.random.split(jax.random.key(0), 5)
-        return jit_glue(jax.vmap(lambda key: run(method, program, key).state.best))(keys)
+        return compiled(jax.vmap(lambda key: run(method, program, key).state.best))(keys)
 
     plain, relaxed = results(None), results(ops.LevelPenalty())
     assert np.all(relaxed.feasible)
@@ -106,6 +107,7 @@ def test_the_swarms_penalty_is_exact_only_above_the_multiplier():
         assert final_state(method, program).best.z[0] == pytest.approx(expected, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_the_two_rules_for_infeasible_pairs_differ():
     program = Box(bowl, 2, ineq=lambda z: jnp.array([z[0] + 0.1, 0.4 - z[0] / 2, 0.2 - z[0] / 4]))
     for rule, place in [("violation", 0.0), ("count", 0.8)]:
@@ -119,8 +121,8 @@ def test_the_feasible_part_is_spread_out_and_rebuilt_on_a_stall():
 
     program = Box(lambda z: jnp.round(z[0], 1), 2, ineq=off_the_ring)
     method = TwoPopulationGA(patience=20, **SMALL_PAIR)
-    step = jit_glue(lambda state, key: method.step(program, state, key))
-    state, parts = jit_glue(method.init)(program, None, jax.random.key(0)), []
+    step = compiled(lambda state, key: method.step(program, state, key))
+    state, parts = compiled(method.init)(program, None, jax.random.key(0)), []
     for key in jax.random.split(jax.random.key(1), 50):
         state = step(state, key)
         parts.append(state.carry.feasible)
@@ -130,6 +132,7 @@ def test_the_feasible_part_is_spread_out_and_rebuilt_on_a_stall():
     assert np.all(parts[0].z != parts[-1].z)
 
 
+@pytest.mark.slow
 def test_elite_training_speeds_convergence():
     program = Box(lambda z: jnp.sum(jnp.abs(z - 0.3)), 4)
     trained, untrained = (

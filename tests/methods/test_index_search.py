@@ -3,19 +3,18 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxctl._compile import jit_glue
 from jaxctl.methods import AskTell, IndexSearch, run
 from jaxctl.methods.index._curve import curve_node, curve_point
 from paper_repro.bicriterion import run_trials
 from paper_repro.problems.bicriterion import REFERENCES
-from tests.methods.programs import Box, bowl, final_state, ripples
+from tests.methods.programs import Box, bowl, compiled, final_state, ripples
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 
 def nodes(dimension, bits):
     numbers = jnp.arange(2 ** (dimension * bits))
-    return np.asarray(jit_glue(jax.vmap(lambda k: curve_node(k, dimension, bits)))(numbers))
+    return np.asarray(compiled(jax.vmap(lambda k: curve_node(k, dimension, bits)))(numbers))
 
 
 @pytest.mark.parametrize("dimension, bits", [(2, 5), (3, 3), (5, 2)])
@@ -28,7 +27,7 @@ def test_the_curve_visits_every_node_once_by_unit_steps(dimension, bits):
 def test_the_curve_is_hoelder_continuous_at_every_scale():
     gaps = 10.0 ** np.linspace(-15, -1, 2000)
     starts = np.random.default_rng(0).uniform(0, 0.9, gaps.size)
-    points = jit_glue(jax.vmap(lambda position: curve_point(position, 3)))
+    points = compiled(jax.vmap(lambda position: curve_point(position, 3)))
     distances = np.linalg.norm(points(starts + gaps) - points(starts), axis=1)
     assert np.all(distances <= np.pi * np.sqrt(6) * gaps ** (1 / 3))
 
@@ -59,7 +58,7 @@ def test_runs_in_32_bits_under_vmap_and_jit():
         return run(IndexSearch(), program, jax.random.key(0)).state.best.cost
 
     with jax.enable_x64(False):
-        costs = jit_glue(jax.vmap(best_cost))(jnp.array([0.1, 0.6]))
+        costs = compiled(jax.vmap(best_cost))(jnp.array([0.1, 0.6]))
         assert costs.dtype == jnp.float32
         np.testing.assert_allclose(costs, [0, 0.09], atol=5e-3)
 
@@ -76,7 +75,11 @@ def test_hypervolume_at_the_papers_trial_counts(name, stepped, least):
     assert least <= reference.share(trials.objectives) <= 1
 
 
-@pytest.mark.parametrize("name, step, count", [("waves", 1, 20_001), ("plane", 2, 601)])
+@pytest.mark.parametrize(
+    "name, step, count",
+    [("waves", 1, 20_001), ("plane", 2, 601)],
+)
+@pytest.mark.slow
 def test_each_levels_optimum_matches_a_dense_grid(name, step, count):
     reference = REFERENCES[name]
     lower, upper = reference.problem.bounds
@@ -87,7 +90,7 @@ def test_each_levels_optimum_matches_a_dense_grid(name, step, count):
     search, program = IndexSearch(3000, step, tolerance=1e-5), Box(criteria, lower.size)
     found = np.asarray(run(search, program, jax.random.key(0)).state.members.objectives)
     grid = np.stack(np.meshgrid(*[np.linspace(0, 1, count)] * lower.size), axis=-1)
-    dense = np.asarray(jit_glue(jax.vmap(criteria))(grid.reshape(-1, lower.size)))
+    dense = np.asarray(compiled(jax.vmap(criteria))(grid.reshape(-1, lower.size)))
     width = np.subtract(reference.nadir, reference.ideal)
     assert found[:, 0].min() == pytest.approx(dense[:, 0].min(), abs=1e-3 * width[0])
     for level in np.arange(found[:, 0].min() + step, reference.nadir[0] + step, step):

@@ -24,6 +24,7 @@ def speed_up(**constraints):
 
 
 @pytest.mark.parametrize("name", ["g02", "g10", "g13"])
+@pytest.mark.slow
 def test_the_two_population_ga_matches_the_paper_within_five_runs(name):
     reference = constrained.references(1e-3)[name]
     goal = reference.published + 1e-4 * abs(reference.published)
@@ -48,6 +49,7 @@ class TestSmallProblems:
         [(TwoPopulationGA(40, 150, elite_population=12), 1e-5), (IndexSearch(1500), 5e-3)],
         ids=["genetic", "index"],
     )
+    @pytest.mark.slow
     def test_a_constrained_control_problem(self, method, accuracy):
         problem = speed_up(terminal_ineq=lambda t, x, args: 1 / 3 - x[0])
         solution = jaxctl.solve(problem, method, control=jaxctl.PiecewiseLinear(1))
@@ -80,6 +82,7 @@ class TestSmallProblems:
         assert solution.cost == pytest.approx(0.125, abs=5e-3)
 
 
+@pytest.mark.slow
 def test_the_thesis_hybrid_reaches_the_best_cycle_under_mean_limits():
     reference = periodic.REFERENCES["P4"]
     evolution = GeneticAlgorithm(selection=ops.NonlinearRank())

@@ -3,10 +3,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxctl._compile import jit_glue
 from jaxctl.methods import operators as ops
 from jaxctl.methods.evolution._population import ordering
-from tests.methods.programs import Box, FixedMean, bowl, population
+from tests.methods.programs import Box, FixedMean, bowl, compiled, population
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -17,18 +16,18 @@ MUTATIONS = [ops.NormalMutation, ops.CauchyMutation, ops.NonUniformMutation, ops
 
 def copies(selection, members, draws=4000):
     """The mean number of places in the pool that each member wins."""
-    pools = jit_glue(jax.vmap(lambda key: selection(members, key)))(jax.random.split(KEY, draws))
+    pools = compiled(jax.vmap(lambda key: selection(members, key)))(jax.random.split(KEY, draws))
     return np.bincount(np.ravel(pools), minlength=len(members.z)) / draws
 
 
 def survivors(succession, parents, children):
-    return sorted(jit_glue(succession)(parents, children, lambda it: it, KEY).cost.tolist())
+    return sorted(compiled(succession)(parents, children, lambda it: it, KEY).cost.tolist())
 
 
 @pytest.mark.parametrize("count", [30, 300])
 def test_ordering_is_a_stable_sort_with_ties_and_infinities(count):
     primary, secondary = np.random.default_rng(1).choice([0, 1, 2, np.inf], (2, count))
-    found = jit_glue(ordering)(primary, secondary)
+    found = compiled(ordering)(primary, secondary)
     np.testing.assert_array_equal(found, np.lexsort((secondary, primary)))
 
 
@@ -85,7 +84,7 @@ def test_partial_replacement_by_diversity_drops_duplicates():
     ],
 )
 def test_crossover_mixes_within_the_parents_bounds(crossover):
-    one, other = jit_glue(crossover)(FIRST, SECOND, Box(bowl, 8), KEY)
+    one, other = compiled(crossover)(FIRST, SECOND, Box(bowl, 8), KEY)
     np.testing.assert_allclose(one + other, FIRST + SECOND)
     assert np.all(one >= np.minimum(FIRST, SECOND) - 1e-15)
     assert np.all(one <= np.maximum(FIRST, SECOND) + 1e-15)
@@ -94,7 +93,7 @@ def test_crossover_mixes_within_the_parents_bounds(crossover):
 
 @pytest.mark.parametrize("points, cuts", [(1, 1), (2, 2), (5, 5), (20, 7)])
 def test_point_crossover_cuts_as_often_as_asked(points, cuts):
-    child, _ = jit_glue(ops.PointCrossover(points))(FIRST, SECOND, Box(bowl, 8), KEY)
+    child, _ = compiled(ops.PointCrossover(points))(FIRST, SECOND, Box(bowl, 8), KEY)
     assert np.all(np.diff(np.asarray(child) == FIRST, axis=1).sum(axis=1) == cuts)
 
 
@@ -104,14 +103,14 @@ def test_convex_crossover_goes_as_far_as_the_set_allows():
             return z / jnp.maximum(z.sum(), 1)
 
     first, second = jnp.array([[0.7, 0.0]]), jnp.array([[0.0, 0.8]])
-    one, other = jit_glue(ops.ConvexCrossover(levels=8))(first, second, Budget(bowl, 2), KEY)
+    one, other = compiled(ops.ConvexCrossover(levels=8))(first, second, Budget(bowl, 2), KEY)
     np.testing.assert_allclose([one[0], other[0]], [[0.7, 0.3], [0.0, 0.5]])
 
 
 def test_convex_crossover_keeps_a_mean():
     program = FixedMean(bowl, 8)
     first, second = (jax.vmap(program.project)(side[:20]) for side in (FIRST, SECOND))
-    for child in jit_glue(ops.ConvexCrossover())(first, second, program, KEY):
+    for child in compiled(ops.ConvexCrossover())(first, second, program, KEY):
         np.testing.assert_allclose(child @ program.metric, 0.4, atol=1e-9)
 
 
@@ -146,7 +145,7 @@ def test_the_penalty_forgives_below_a_level_that_falls_to_zero():
 
 
 def test_grey_wolves_end_at_the_mean_of_their_leaders():
-    offspring = jit_glue(ops.GreyWolfMove(leaders=3))(FIRST, 0 * FIRST, 5, jnp.array(1.0), KEY)
+    offspring = compiled(ops.GreyWolfMove(leaders=3))(FIRST, 0 * FIRST, 5, jnp.array(1.0), KEY)
     np.testing.assert_allclose(offspring.z, np.tile(FIRST[:3].mean(axis=0), (5, 1)))
 
 
@@ -154,7 +153,7 @@ def test_the_genetic_move_swaps_the_tails_of_gray_codes():
     # 2 and 5 have the Gray codes 011 and 111, which share their tails; 0 and 2 (000, 011) do not.
     def children(levels):
         z = jnp.array(levels, float)[:, None] / 7
-        found = jit_glue(ops.GeneticMove(bits=3))(z, 0 * z, 200, jnp.array(0.0), KEY).z
+        found = compiled(ops.GeneticMove(bits=3))(z, 0 * z, 200, jnp.array(0.0), KEY).z
         return set(np.round(7 * np.ravel(found), 9))
 
     assert children([2, 5]) == {2, 5}
@@ -164,7 +163,7 @@ def test_the_genetic_move_swaps_the_tails_of_gray_codes():
 def test_a_particle_at_the_best_point_coasts():
     z = jnp.full((4, 2), 0.5)
     move = ops.ParticleMove(inertia=0.5, step=2.0)
-    offspring = jit_glue(move)(z, jnp.full((4, 2), 0.2), 3, jnp.array(0.0), KEY)
+    offspring = compiled(move)(z, jnp.full((4, 2), 0.2), 3, jnp.array(0.0), KEY)
     np.testing.assert_allclose(offspring.velocity, 0.1)
     np.testing.assert_allclose(offspring.z, 0.7)
 

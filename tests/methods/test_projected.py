@@ -7,9 +7,8 @@ import optax
 import pytest
 from scipy.optimize import minimize
 
-from jaxctl._compile import jit_glue
 from jaxctl.methods import GeneticAlgorithm, OptaxMethod, ProjectedGradient, ShiftedPenalty, run
-from tests.methods.programs import Box, FixedMean, bowl, final_state
+from tests.methods.programs import Box, FixedMean, bowl, compiled, final_state
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -27,7 +26,7 @@ def tilted(z):
 
 
 def reference(program, constraints):
-    cost = jit_glue(jax.value_and_grad(lambda z: program.evaluate(z).objectives[0]))
+    cost = compiled(jax.value_and_grad(lambda z: program.evaluate(z).objectives[0]))
     settings = dict(bounds=[(0, 1)] * program.size, constraints=constraints, tol=1e-14)
     return minimize(cost, np.full(program.size, 0.4), jac=True, method="SLSQP", **settings)
 
@@ -100,7 +99,7 @@ def test_runs_in_32_bits_under_vmap_and_jit(inner):
         return run(ShiftedPenalty(inner), program, jax.random.key(0)).state.best.cost
 
     with jax.enable_x64(False):
-        costs = jit_glue(jax.vmap(best_cost))(jnp.array([0.1, 0.6]))
+        costs = compiled(jax.vmap(best_cost))(jnp.array([0.1, 0.6]))
         assert costs.dtype == jnp.float32
         np.testing.assert_allclose(costs, [0, 0.09], atol=1e-3)
 

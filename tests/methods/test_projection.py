@@ -12,12 +12,11 @@ from scipy.optimize import minimize
 
 import jaxctl
 from jaxctl import MeanControl
-from jaxctl._compile import jit_glue
-from jaxctl.dynamics._integrator import as_integrator
 from jaxctl.methods import GeneticAlgorithm
 from jaxctl.problems._problems import model_of
-from jaxctl.solving._dynamic import shooting_program
-from jaxctl.solving._plan import Request, stages_of
+from jaxctl.solve import request_for
+from jaxctl.strategies._exploring import search_program
+from tests.methods.programs import compiled
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -58,9 +57,7 @@ def trials_on(control):
         resources=limits(levels[0]),
     )
     (model, structure), key = model_of(problem), jax.random.key(0)
-    stages, integrator = stages_of(GeneticAlgorithm(), model), as_integrator(None)
-    request = Request(model, structure, stages, control, integrator, None, key, False, False)
-    base = shooting_program(request)
+    base = search_program(request_for(model, structure, GeneticAlgorithm(), control))
 
     def trial(levels, z, key):
         changed = dataclasses.replace(base.model, resources=limits(levels))
@@ -71,7 +68,7 @@ def trials_on(control):
 
     spread = 10 ** generator.uniform(-1, 0.5, (POINTS, 1))
     z = generator.uniform(size=(POINTS, 1)) + spread * generator.normal(size=(POINTS, base.size))
-    return jax.device_get(jit_glue(jax.vmap(trial))(levels, z, jax.random.split(key, POINTS)))
+    return jax.device_get(compiled(jax.vmap(trial))(levels, z, jax.random.split(key, POINTS)))
 
 
 @pytest.fixture(scope="module")
@@ -103,6 +100,7 @@ def test_constant_stages_become_feasible_and_then_stay_put(constant):
     np.testing.assert_allclose(constant.twice, constant.projected, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_linear_pieces_become_feasible_and_then_stay_put():
     linear = trials_on(jaxctl.PiecewiseLinear(7))
     assert_feasible(linear, linear.reconstructed[:, :-1], linear.reconstructed[:, 1:])

@@ -56,7 +56,7 @@ def test_a_time_limit_stops_an_eager_run_and_is_refused_in_a_traced_one():
 
 
 def test_ctrl_c_keeps_the_best_so_far(monkeypatch):
-    advance, chunks = _driver._advance, []
+    advance, chunks = _driver._advance_at_once, []
 
     def interrupt_the_fourth_chunk(*arguments):
         if len(chunks) == 3:
@@ -64,7 +64,7 @@ def test_ctrl_c_keeps_the_best_so_far(monkeypatch):
         chunks.append(advance(*arguments))
         return chunks[-1]
 
-    monkeypatch.setattr(_driver, "_advance", interrupt_the_fourth_chunk)
+    monkeypatch.setattr(_driver, "_advance_at_once", interrupt_the_fourth_chunk)
     result = search(None, 3000)
     assert result.interrupted
     assert 3 <= result.state.steps == chunks[-1].state.steps < 3000

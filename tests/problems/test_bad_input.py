@@ -62,6 +62,9 @@ def test_a_malformed_problem(change, message):
         ({"method": jaxctl.methods.InteriorPoint}, "`method` must be an instance"),
         ({"control": 20}, r"`control` must be PiecewiseConstant\(n\)"),
         ({"integrator": diffrax.Tsit5}, "`integrator` needs an instance"),
+        ({"integrator": diffrax.KenCarp3()}, "`integrator`: KenCarp3 cannot step"),
+        ({"integrator": diffrax.SemiImplicitEuler()}, "`integrator`: SemiImplicitEuler cannot"),
+        ({"time_limit": 0}, "`time_limit` must be a positive"),
         ({"seed": 0.5}, "`seed` must be one integer"),
     ],
 )

@@ -7,12 +7,13 @@ import numpy as np
 import jaxctl
 from jaxctl._config import with_loop_flag
 from jaxctl.problems._elementary import sine_and_cosine
+from jaxctl.problems._model import Instant
 from jaxctl.problems._problems import model_of
 
 
 def rates_of(dynamics):
     model = model_of(jaxctl.ControlProblem(dynamics, [1.0], 1, (0, 1)))[0]
-    return lambda x: model.rates(jnp.zeros(()), x, jnp.zeros(1), jnp.zeros(0))[0][0]
+    return lambda x: model.rates(Instant(None, jnp.zeros(()), x, jnp.zeros(1), jnp.zeros(0)))[0][0]
 
 
 def test_sines_match_numpy():

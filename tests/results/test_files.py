@@ -11,8 +11,8 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import jaxctl
-from jaxctl.problems._arguments import Arguments
-from jaxctl.results import _files, _status
+from jaxctl.problems._arguments import split
+from jaxctl.results import _saving, _status
 from paper_repro.problems.periodic import P2
 
 FORMAT_1 = Path(__file__).parent / "format_1"
@@ -25,9 +25,9 @@ def round_trip(result, folder):
 
 
 def with_args(args):
-    numbers, structure = Arguments.split(args, fix_integers=False)
+    numbers, structure = split(args)
     solution = jaxctl.load(FORMAT_1 / "static.npz")
-    return dataclasses.replace(solution, _numbers=numbers.leaves, _structure=structure)
+    return dataclasses.replace(solution, _numbers=tuple(numbers), _structure=structure)
 
 
 def edited(folder, changes):
@@ -87,8 +87,8 @@ def test_saving_changes_nothing(tmp_path, name):
 
 
 def test_every_field_of_a_solution_is_stored():
-    stored = {*_files._REQUIRED, *_files._OPTIONAL, *_files._SIGNALS}
-    stored |= {"status", "history", "multipliers", "_numbers", "_structure"}
+    stored = {*_saving.REQUIRED, *_saving.OPTIONAL, *_saving.SIGNALS}
+    stored |= {"status", "history", "multipliers", "_numbers", "_structure", "_edges", "_phases"}
     assert stored == {field.name for field in dataclasses.fields(jaxctl.Solution)}
 
 

@@ -65,7 +65,7 @@ def killed_in_third_batch(folder):
     rename = os.replace
 
     def rename_or_die(draft, target):
-        if len(list(folder.glob("cases-*"))) == 2:
+        if target.parent == folder and len(list(folder.glob("cases-*"))) == 2:
             os.kill(os.getpid(), signal.SIGKILL)
         rename(draft, target)
 

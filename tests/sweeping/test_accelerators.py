@@ -42,7 +42,6 @@ def accelerator():
         patch.setattr(jax, "default_backend", lambda: "gpu")
         yield
     jax.clear_caches()
-    _kernel._compiled.cache_clear()
 
 
 def host_calls(traced, platform="cuda"):
@@ -57,7 +56,8 @@ def nearest_in_box(target):
 
 def traced_sweep(build, cases, method=None):
     job = job_of(build, cases, {"method": method, "guess": None, "seed": 0})
-    return _kernel.Kernel(job, job.size).traced()
+    recipe, *arrays = _kernel.Kernel(job, job.size).arguments(np.zeros(0, int))[0]
+    return jax.jit(lambda *arrays: _kernel.solve_block(recipe, *arrays)).trace(*arrays)
 
 
 def test_host_calls_would_be_noticed():
@@ -69,7 +69,11 @@ def test_host_calls_would_be_noticed():
 
 @pytest.mark.parametrize(
     ("build", "cases"),
-    [(nearest_point, TARGETS), (regulator, regulator_cases(3)), (tank, TARGETS)],
+    [
+        pytest.param(nearest_point, TARGETS, marks=pytest.mark.slow),
+        (regulator, regulator_cases(3)),
+        pytest.param(tank, TARGETS, marks=pytest.mark.slow),
+    ],
     ids=["static", "control", "periodic"],
 )
 def test_the_default_solve_lowers_for_cuda(accelerator, build, cases):
@@ -83,6 +87,7 @@ def test_every_method_lowers_for_cuda(accelerator, name):
     assert not host_calls(traced_sweep(build, TARGETS, method))
 
 
+@pytest.mark.slow
 def test_solves_work_in_32_bits(tmp_path):
     wait_for(launch("single_precision", tmp_path, JAX_ENABLE_X64="0"))
     optima = {

@@ -1,4 +1,6 @@
+import shutil
 import signal
+from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +16,8 @@ from tests.sweeping.families import (
     assert_identical,
     launch,
     nearest_point,
+    regulator,
+    regulator_cases,
     wait_for,
 )
 
@@ -29,6 +33,7 @@ def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir()}
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_resumes_without_losing_or_redoing_a_batch(tmp_path, solved):
     wait_for(launch("killed_in_third_batch", tmp_path), returncode=-signal.SIGKILL)
     assert list(tmp_path.glob(".*.partial")), "the kill should have left a draft behind"
@@ -100,6 +105,41 @@ def test_the_fingerprint_follows_content_and_not_identity(call):
         return job_of(build, TARGETS, {"method": method, "seed": 0, "guess": None}).fingerprint()
 
     assert fingerprint(0.5) == fingerprint(0.5) != fingerprint(0.5 + 1e-12)
+
+
+def test_the_fingerprint_sees_what_a_guess_reads():
+    class Settings:
+        level = 0.5
+
+    def fingerprint():
+        settings = {"method": NEWTON, "seed": 0, "guess": lambda t: Settings.level * t}
+        return job_of(regulator, regulator_cases(3), settings).fingerprint()
+
+    before = fingerprint()
+    assert fingerprint() == before
+    Settings.level = 0.6
+    assert fingerprint()["settings"] != before["settings"]
+
+
+@pytest.mark.parametrize(
+    ("name", "build", "cases"),
+    [
+        ("static", nearest_point, TARGETS),
+        pytest.param("control", regulator, regulator_cases(3), marks=pytest.mark.slow),
+    ],
+)
+def test_a_checkpoint_of_the_first_release_resumes(tmp_path, solved, name, build, cases):
+    folder = shutil.copytree(Path(__file__).parent / "format_1" / name, tmp_path / name)
+    saved = jaxctl.load(min(folder.glob("cases-*")))
+    result = run(folder, build=build, cases=cases)
+    assert not solved and result.success.all()
+    np.testing.assert_array_equal(result.cost[: len(saved)], saved.cost)
+
+
+def test_an_old_checkpoint_of_another_problem_is_refused(tmp_path):
+    folder = shutil.copytree(Path(__file__).parent / "format_1" / "static", tmp_path / "old")
+    with pytest.raises(ValueError, match="another problem"):
+        run(folder, build=lambda target: nearest_point(target + 1))
 
 
 def test_foreign_paths_are_refused(tmp_path):

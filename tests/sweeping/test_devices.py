@@ -22,6 +22,7 @@ from tests.sweeping.families import (
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 
+@pytest.mark.slow
 def test_a_thousand_regulators_match_riccati_and_a_nan_fails_alone():
     cases = regulator_cases(1000)
     cases["rate"][417] = np.nan
@@ -39,6 +40,7 @@ def four_devices(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_four_devices_match_one_on_uneven_counts(four_devices):
     alone = jaxctl.sweep(regulator, regulator_cases(11), NEWTON, control=SPLINE)
     loaded = jaxctl.load(four_devices / "cases")
@@ -48,6 +50,7 @@ def test_four_devices_match_one_on_uneven_counts(four_devices):
     np.testing.assert_array_equal(loaded.state(times), alone.state(times))
 
 
+@pytest.mark.slow
 def test_a_population_on_four_devices_matches_one(four_devices):
     assert EVOLUTION.population % 4
     assert "manual_computation" in (four_devices / "population.txt").read_text()
@@ -64,6 +67,7 @@ def test_only_a_population_can_be_sharded():
         Sharded(NEWTON)
 
 
+@pytest.mark.slow
 def test_two_processes_share_the_cases_and_match_one(tmp_path):
     expected = jaxctl.sweep(
         nearest_point, TARGETS, NEWTON, batch_size=5, checkpoint=tmp_path / "kept"

@@ -44,6 +44,7 @@ def test_static_cases_match_the_closed_form():
     assert "success" in str(result[3])
 
 
+@pytest.mark.slow
 def test_periodic_cases_match_the_closed_form():
     levels = np.array([0.5, 1.0, 1.5])
     result = jaxctl.sweep(tank, levels, NEWTON, control=jaxctl.PiecewiseConstant(4))
@@ -60,15 +61,17 @@ def test_results_do_not_depend_on_batches_or_threads(monkeypatch, batch_size, th
     assert_identical(jaxctl.sweep(nearest_point, targets, NEWTON, batch_size=batch_size), expected)
 
 
+@pytest.mark.slow
 def test_the_accelerator_path_agrees_and_isolates_a_failure(monkeypatch):
-    monkeypatch.setattr(_kernel, "_is_vectorised", lambda: True)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     targets = np.append(np.nan, TARGETS[1:])
     result = jaxctl.sweep(nearest_point, targets, NEWTON, batch_size=4)
     assert result.success.tolist() == [False] + [True] * 10
     np.testing.assert_allclose(result.cost[1:], squared_distance(targets[1:]), rtol=1e-7)
 
 
-def test_it_compiles_once_and_sees_changed_numbers():
+def test_it_compiles_once_and_sees_changed_numbers(monkeypatch):
+    monkeypatch.setenv("JAXCTL_CACHE_DIR", "0")
     outside = {"shift": 0.0}
 
     def run(targets, **settings):
@@ -84,7 +87,7 @@ def test_it_compiles_once_and_sees_changed_numbers():
     with counting_compilations() as second:
         result = run(TARGETS[:5], batch_size=2, seed=3)
     assert first and not second
-    assert sum("in_turn" in event["fun_name"] for event in first) == 1
+    assert sum("solve_block" in event["fun_name"] for event in first) == 1
     np.testing.assert_array_equal(result.args["target"], TARGETS[:5] + 0.125)
 
 

@@ -9,8 +9,10 @@ import pytest
 import jaxctl
 from jaxctl.dynamics._integrator import Stepper
 from jaxctl.problems._problems import model_of
-from jaxctl.transcription._lifting import intervals_of, lift, point_of
+from jaxctl.transcription._grid import flow_for
+from jaxctl.transcription._lifting import Lifting
 from jaxctl.transcription._survey import survey
+from jaxctl.transcription._transcription import Detail
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -35,10 +37,15 @@ PERIODIC = jaxctl.PeriodicProblem(
 )
 
 
-@pytest.fixture(scope="module", params=[TERMINAL, PERIODIC], ids=["terminal", "periodic"])
+@pytest.fixture(
+    scope="module",
+    params=[TERMINAL, pytest.param(PERIODIC, marks=pytest.mark.slow)],
+    ids=["terminal", "periodic"],
+)
 def program(request):
     model, stepper = model_of(request.param)[0], Stepper.of(None, False)
-    return survey(model, CONTROL, stepper, 12, np.asarray(1e-6), False, jax.random.key(0)).program
+    flow = flow_for(model, CONTROL, stepper)
+    return survey(flow, CONTROL, 12, None, False, jax.random.key(0), 32).program
 
 
 def differences(function, z, step=1e-5):
@@ -60,9 +67,10 @@ def test_the_chain_factorisation_solves_the_newton_system(program):
     @eqx.filter_jit
     def lifted(program, z):
         design = program.design(z, program.initial_memory())
-        intervals = intervals_of(program.flow, design, jnp.array([0, 1, 1, 0.0]), program.margins)
-        chain = lift(program.flow, CONTROL, program.sizes, intervals, None, True, None)
-        return chain, point_of(chain, design)
+        lifting = Lifting(program.sizes, program.flow, CONTROL, False, program.hidden)
+        frame = lifting.frame(design, program.sizes, Detail(0.1, 0.0, None, program.margins, False))
+        chain = lifting.program(frame, None)
+        return chain, lifting.point(chain, design)
 
     chain, z = lifted(program, draw.uniform(0.2, 0.8, program.size))
     weights, penalties = draw.uniform(0.1, 1, (2, sum(scale.size for scale in chain.scales)))

@@ -9,10 +9,11 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..._arrays import concatenate, positive_or
 from ..._checks import check_count
-from ...multiobjective._cone import Cone, check_cone, weightings
+from ...problems._cone import Cone, check_cone, weightings
 from ...transcription._program import Program
 from .._members import Members
-from .._method import Method, State, with_start
+from .._method import Method, with_start
+from .._state import State
 from ._population import Points, inherited, ordering, to_index
 
 Scores = Float[Array, "weightings count"]

@@ -11,7 +11,8 @@ from ..._arrays import select
 from ..._checks import check_count
 from ...transcription._program import Program
 from .._members import Members
-from .._method import Method, State, with_start
+from .._method import Method, with_start
+from .._state import State
 
 
 class _Carry(NamedTuple):
@@ -36,6 +37,7 @@ class DifferentialEvolution(Method):
     islands: int = 8
 
     uses_gradients: ClassVar[bool] = False
+    _evaluates_at_first: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         check_count("max_steps", self.max_steps)

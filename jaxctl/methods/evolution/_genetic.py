@@ -11,8 +11,9 @@ from ..._arrays import select
 from ..._checks import check_count
 from ...transcription._program import Program
 from .._members import Members
-from .._method import Method, State
+from .._method import Method
 from .._settings import check_between, check_choice, check_kind, check_one_objective
+from .._state import State
 from ._crossover import Crossover, UniformCrossover
 from ._level_penalty import LevelPenalty
 from ._mutation import Mutation, NormalMutation

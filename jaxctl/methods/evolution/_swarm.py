@@ -10,8 +10,9 @@ from ..._arrays import concatenate
 from ..._checks import check_count
 from ...transcription._program import Program
 from .._members import Members
-from .._method import Method, State
+from .._method import Method
 from .._settings import check_between, check_kind, check_one_objective
+from .._state import State
 from ._population import Indices, best_first, inherited, ordering, uniform_population
 from ._swarm_moves import GeneticMove, GreyWolfMove, Move, ParticleMove
 

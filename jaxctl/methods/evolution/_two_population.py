@@ -10,8 +10,9 @@ from ..._arrays import by_precision, concatenate, select
 from ..._checks import check_count
 from ...transcription._program import Program
 from .._members import Members
-from .._method import Method, State
+from .._method import Method
 from .._settings import check_between, check_choice, check_one_objective
+from .._state import State
 from ._population import Points, inherited, to_index, uniform_population
 
 

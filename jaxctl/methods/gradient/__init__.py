@@ -1,1 +1,1 @@
-"""Private: import from `jaxctl` or `jaxctl.methods`."""
+"""Local methods that use derivatives."""

@@ -9,11 +9,12 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..._arrays import by_precision, largest, positive_or, select
 from ..._checks import check_count
-from ...multiobjective._cone import Cone, check_cone, weightings
+from ...problems._cone import Cone, check_cone, weightings
 from ...transcription._program import Memory, Point, Program
 from .._members import Members
-from .._method import Method, State
+from .._method import Method
 from .._settings import check_between
+from .._state import State
 from ._common_descent import Rows, common_descent
 from ._objective import unevaluated_start
 

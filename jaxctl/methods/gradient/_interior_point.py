@@ -1,20 +1,30 @@
 """The default local method: Newton steps on the KKT conditions, from inside the bounds."""
 
-from typing import Any, ClassVar
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from ..._arrays import by_precision, largest, select
+from ..._arrays import by_precision, joined, known, largest, namespace, select
 from ..._checks import check_count
-from ...transcription._program import Program
+from ...compiling._loops import repeat
+from ...compiling._stage import LOOP, ONCE, algebra, kernel
+from ...transcription._derivatives import Derivatives
+from ...transcription._program import Memory, Point, Program
 from .._members import Members
-from .._method import Method, State, starting_point
-from ._filter_search import LineSearch
+from .._method import Method
+from .._state import State
+from ._filter_search import Line, Trial
 from ._newton_system import Iterate, NewtonSystem, Scalar, Vector, gaps_to_bounds, scaled_outputs
 
 _FILTER_SIZE = 16
 _MOST_STALLS = 6
+_LEAST_DAMPING = 1e-12
+# With more bounds than this, each one's barrier is small from the start, and must not fall faster.
+_FEW_TERMS = 500
+# How far inside its bounds a warm start is moved, so that it can leave one that no longer binds.
+_WARM_PUSH = 1e-4
 # Scaled variables this large mean that the cost has no floor.
 DIVERGED = 1e12
 
@@ -40,6 +50,7 @@ class InteriorPoint(Method):
     barrier: Any = 1e-2
 
     is_local: ClassVar[bool] = True
+    _is_newton: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_count("max_steps", self.max_steps)
@@ -52,92 +63,47 @@ class InteriorPoint(Method):
         return by_precision(1e-9, 1e-5) if self.tolerance is None else self.tolerance
 
     def init(self, program: Program, start: Members | None, key: PRNGKeyArray) -> State:
-        start = starting_point(program, start)
-        push = jnp.clip(self.barrier, by_precision(1e-7, 1e-4), 1e-2)
-        inset = push * jnp.minimum(program.upper - program.lower, 1.0)
-        z = jnp.clip(start.z, program.lower + inset, program.upper - inset)
-        point = Members.evaluate(program, z, start.memory)
-        _, equalities, inequalities = scaled_outputs(program, point)
-        barrier = jnp.asarray(self.barrier / _barrier_terms(program), float)
-        slacks = jnp.maximum(jnp.abs(inequalities), push)
-        zero, infinity = jnp.zeros(()), jnp.full((), jnp.inf, float)
-        iterate = Iterate(
-            multipliers=jnp.concatenate([jnp.zeros_like(equalities), barrier / slacks]),
-            bound_multipliers=barrier / gaps_to_bounds(program, z),
+        return _first_state(self, program, self._inside(program, start, self.barrier))
+
+    def _inside(self, program: Program, start: Members | None, barrier: Any) -> Members:
+        xp = namespace(barrier, start, program.lower, program.upper)
+        lower, upper = xp.asarray(program.lower), xp.asarray(program.upper)
+        inset = _push(xp.asarray(barrier)) * xp.minimum(upper - lower, 1.0)
+        z = xp.clip(0.5 if start is None else xp.asarray(start.z), lower + inset, upper - inset)
+        return _evaluate(program, z, program.initial_memory() if start is None else start.memory)
+
+    def _resumed(
+        self, program: Program, start: Members, duals: tuple[Vector, Array], is_warm: Array
+    ) -> State:
+        """`init`, or if `is_warm` a start from the multipliers of a nearby optimum."""
+        barrier = jnp.where(is_warm, self._tolerance, self.barrier)
+        point = self._inside(program, start, jnp.where(is_warm, _WARM_PUSH, self.barrier))
+        state = _first_state(dataclasses.replace(self, barrier=barrier), program, point)
+        cold, (multipliers, of_bounds) = state.carry, duals
+        count, gaps = multipliers.size - cold.slacks.size, gaps_to_bounds(program, point.z)
+        slacks = jnp.maximum(cold.slacks, _WARM_PUSH)
+        of_slacks = jnp.maximum(multipliers[count:], cold.barrier / slacks)
+        warm = cold._replace(
+            multipliers=joined(multipliers[:count], of_slacks),
+            bound_multipliers=jnp.where(
+                gaps < jnp.inf, jnp.maximum(of_bounds, cold.barrier / gaps), 0.0
+            ),
             slacks=slacks,
-            barrier=barrier,
-            damping=zero,
-            least_damping=zero,
-            rejected=jnp.full((_FILTER_SIZE, 2), jnp.inf, float),
-            kkt_residual=infinity,
-            least_error=infinity,
-            stalls=jnp.zeros((), int),
         )
-        return State.start(point, evaluations=1, carry=iterate)
+        return dataclasses.replace(
+            state, carry=select(is_warm, warm, cold), steps=is_warm.astype(int)
+        )
 
     def step(self, program: Program, state: State, key: PRNGKeyArray) -> State:
-        point, now = state.members, state.carry
-        _, equalities, inequalities = scaled_outputs(program, point)
-        count, gaps = equalities.size, gaps_to_bounds(program, point.z)
-        weights = jnp.append(1.0, now.multipliers)
-        derivatives = program.derivatives(point.z, point.memory, weights)
-        gradient = derivatives.pull(weights)
-        residuals = jnp.concatenate([equalities, inequalities + now.slacks])
-        # The first step only estimates the multipliers, by least squares.
-        estimating = state.steps == 0
-        now, done = self._review(program, now, gradient, residuals, gaps, estimating)
-        done |= ~jnp.isfinite(point.violation) | (largest(point.z) > DIVERGED)
+        # Only two of these four stages contain the model.
+        newton, trial = _newton_step(self, program, state, _differentiate(program, state))
+        memory = state.members.memory
 
-        duals = now.slack_multipliers
-        # Far from feasibility, softer constraints keep the multipliers from exploding.
-        softness = 1e-3 * jnp.minimum(largest(residuals), 1.0) ** 2
-        retry = jnp.where(now.damping > 0, jnp.maximum(now.damping / 4, 1e-12), 1e-4)
-        system = NewtonSystem.at(program, derivatives, point.z, now, softness)
-        # Damping holds back a variable that is near its bound, and barely one that has none.
-        nearest = jnp.min(gaps, axis=0)
-        drag = jnp.where(jnp.isinf(nearest), 1e-2, 1 / jnp.minimum(nearest, 1.0))
-        first, drag = (jnp.where(estimating, 1.0, each) for each in (now.least_damping, drag))
-        system = system.factored(first, retry, drag, skip=done)
-        targets = jnp.append(equalities, inequalities + now.barrier / duals)
-        targets = jnp.append(0.0, jnp.where(estimating, 0.0, targets))
-        pull, damping = now.barrier / gaps, system.damping
-        move = system.solve(
-            pull[0] - pull[1] - gradient - derivatives.pull(system.penalties * targets)
-        )
-        change = derivatives.push(move)
-        dual_move = (system.penalties * (change + targets))[1:]
-        slack_move = now.barrier / duals - now.slacks * (1 + dual_move[count:] / duals)
-        closing = jnp.stack([move, -move])
-        bound_move = pull - now.bound_multipliers * (1 + closing / gaps)
-        done |= ~jnp.all(jnp.isfinite(move))
+        def attempt(search: tuple[Array, Trial, State]) -> tuple[Array, Trial, State]:
+            moved = _evaluate(program, search[1].z, memory)
+            return _conclude(self, program, state, newton, search[1], moved)
 
-        search = LineSearch(program, point, now, move, slack_move, change, system.softness)
-        trial = search.run(skip=done | estimating)
-        length = jnp.where(estimating, 1.0, trial.length)
-        multipliers = now.multipliers + length * dual_move
-        duals = _centred(multipliers[count:], duals, trial.slacks, now.barrier)
-        bound_duals = now.bound_multipliers + jnp.where(estimating, 0.0, bound_move)
-        bound_duals = _centred(
-            bound_duals, now.bound_multipliers, gaps_to_bounds(program, trial.point.z), now.barrier
-        )
-        # Short steps mean that the quadratic model is trusted too far.
-        hesitant = trial.tries > 3
-        least_damping = jnp.where(hesitant, jnp.maximum(4 * damping, 1e-6), now.least_damping / 8)
-        following = now._replace(
-            multipliers=jnp.append(multipliers[:count], duals),
-            bound_multipliers=bound_duals,
-            slacks=trial.slacks,
-            damping=jnp.where(estimating | (damping == 0), now.damping, damping),
-            least_damping=jnp.where(least_damping > 1e-12, least_damping, 0.0),
-            rejected=trial.rejected,
-            stalls=now.stalls + (~trial.accepted & ~estimating),
-        )
-        converged = now.kkt_residual <= jnp.maximum(100 * self._tolerance, 1e-7)
-        best = select(converged | ~_clearly_beats(state.best, trial.point), trial.point, state.best)
-        carry = select(done, now, following)
-        return state.advance(
-            trial.point, evaluations=1 + trial.tries, carry=carry, done=done, best=best
-        )
+        return repeat(lambda search: search[0], attempt, (known(True), trial, state))[2]
 
     def _review(
         self,
@@ -158,6 +124,8 @@ class InteriorPoint(Method):
         stationarity = (
             largest(gradient - now.bound_multipliers[0] + now.bound_multipliers[1]) / size
         )
+        # On a switching surface, rounding picks the side, and the multipliers change with it.
+        stationarity = jnp.minimum(stationarity, now.stationarity_at_rest / size)
         error = jnp.maximum(stationarity, largest(residuals))
         kkt_residual = jnp.maximum(error, largest(products))
         error = jnp.maximum(error, largest(products - now.barrier))
@@ -167,7 +135,8 @@ class InteriorPoint(Method):
         quiet = (error > 0.9 * now.least_error) & (error < 1e3 * self._tolerance)
         stalls = jnp.where(error < 0.5 * now.least_error, 0, now.stalls + quiet)
         centred = (error <= jnp.maximum(10 * now.barrier, self._tolerance)) | (quiet & (stalls > 1))
-        lowered = jnp.maximum(least, jnp.minimum(0.2 * now.barrier, now.barrier**1.3))
+        crowd = jnp.maximum(1.0, _barrier_terms(program) / _FEW_TERMS)
+        lowered = jnp.maximum(least, now.barrier * jnp.minimum(0.2, (crowd * now.barrier) ** 0.3))
         lowering = centred & ~estimating & (now.barrier > least)
         finished = (kkt_residual <= self._tolerance) & (now.barrier <= least)
         now = now._replace(
@@ -178,6 +147,143 @@ class InteriorPoint(Method):
             stalls=jnp.where(lowering, 0, stalls),
         )
         return now, finished | (now.stalls >= _MOST_STALLS)
+
+
+class _Newton(NamedTuple):
+    """One step's direction, and the iterate as it was reviewed before it."""
+
+    now: Iterate
+    line: Line
+    dual_move: Vector
+    bound_move: Array
+    damping: Scalar
+    done: Bool[Array, ""]
+
+
+@kernel(LOOP, to_host=False)
+def _evaluate(program: Program, z: Point, memory: Memory) -> Members:
+    return Members.evaluate(program, z, memory)
+
+
+@kernel(LOOP, to_host=False)
+def _differentiate(program: Program, state: State) -> Derivatives:
+    weights = jnp.append(1.0, state.carry.multipliers)
+    return program.derivatives(state.members.z, state.members.memory, weights)
+
+
+def _push(barrier: Any) -> Any:
+    """How far inside its bounds a start is moved."""
+    return namespace(barrier).clip(barrier, by_precision(1e-7, 1e-4), 1e-2)
+
+
+@algebra(ONCE, to_host=False)
+def _first_state(method: InteriorPoint, program: Program, point: Members) -> State:
+    _, equalities, inequalities = scaled_outputs(program, point)
+    barrier = jnp.asarray(method.barrier / _barrier_terms(program), float)
+    slacks = jnp.maximum(jnp.abs(inequalities), _push(method.barrier))
+    zero, infinity = jnp.zeros(()), jnp.full((), jnp.inf, float)
+    iterate = Iterate(
+        multipliers=joined(jnp.zeros_like(equalities), barrier / slacks),
+        bound_multipliers=barrier / gaps_to_bounds(program, point.z),
+        slacks=slacks,
+        barrier=barrier,
+        damping=zero,
+        least_damping=zero,
+        rejected=jnp.full((_FILTER_SIZE, 2), jnp.inf, float),
+        kkt_residual=infinity,
+        stationarity_at_rest=infinity,
+        least_error=infinity,
+        stalls=jnp.zeros((), int),
+        was_whole=jnp.zeros((), bool),
+    )
+    return State.start(point, evaluations=1, carry=iterate)
+
+
+@algebra(LOOP, to_host=False)
+def _newton_step(
+    method: InteriorPoint, program: Program, state: State, derivatives: Derivatives
+) -> tuple[_Newton, Trial]:
+    point, now = state.members, state.carry
+    _, equalities, inequalities = scaled_outputs(program, point)
+    count, gaps = equalities.size, gaps_to_bounds(program, point.z)
+    gradient = derivatives.pull(jnp.append(1.0, now.multipliers))
+    residuals = joined(equalities, inequalities + now.slacks)
+    # The first step only estimates the multipliers, by least squares.
+    estimating = state.steps == 0
+    now, done = method._review(program, now, gradient, residuals, gaps, estimating)
+    done |= ~jnp.isfinite(point.violation) | (largest(point.z) > DIVERGED)
+
+    duals = now.slack_multipliers
+    # Far from feasibility, softer constraints keep the multipliers from exploding.
+    softness = 1e-3 * jnp.minimum(largest(residuals), 1.0) ** 2
+    retry = jnp.where(now.damping > 0, jnp.maximum(now.damping / 4, _LEAST_DAMPING), 1e-4)
+    system = NewtonSystem.at(program, derivatives, point.z, now, softness)
+    # Damping holds back a variable that is near its bound, and barely one that has none.
+    nearest = jnp.min(gaps, axis=0)
+    drag = jnp.where(nearest == jnp.inf, 1e-2, 1 / jnp.minimum(nearest, 1.0))
+    first, drag = (jnp.where(estimating, 1.0, each) for each in (now.least_damping, drag))
+    system = system.factored(first, retry, drag, skip=done)
+    targets = jnp.where(
+        estimating, 0.0, joined(0.0, equalities, inequalities + now.barrier / duals)
+    )
+    pull = now.barrier / gaps
+    # On a kink the multipliers never settle, so soft equalities would stall short of being met.
+    is_exact = jnp.pad(jnp.full(count, now.stalls > 0), (1, duals.size))
+    is_exact &= system.softness > softness
+    move, change, dual_move = system.toward(pull[0] - pull[1] - gradient, targets, is_exact)
+    dual_move = dual_move[1:]
+    slack_move = now.barrier / duals - now.slacks * (1 + dual_move[count:] / duals)
+    bound_move = pull - now.bound_multipliers * (1 + jnp.stack([move, -move]) / gaps)
+    done |= ~jnp.all(jnp.isfinite(move))
+    bound_duals = now.bound_multipliers + bound_move
+    left = gradient + derivatives.pull(joined(0.0, dual_move)) - bound_duals[0] + bound_duals[1]
+    is_at_rest = (largest(move) < by_precision(1e-6, 1e-4)) & ~estimating
+    now = now._replace(stationarity_at_rest=jnp.where(is_at_rest, largest(left), jnp.inf))
+    line, trial = Line.along(program, point, now, (move, slack_move), change[0], system.softness)
+    trial = trial._replace(z=jnp.where(done | estimating, point.z, trial.z))
+    return _Newton(now, line, dual_move, bound_move, system.damping, done), trial
+
+
+@algebra(LOOP, to_host=False)
+def _conclude(
+    method: InteriorPoint,
+    program: Program,
+    state: State,
+    newton: _Newton,
+    trial: Trial,
+    moved: Members,
+) -> tuple[Bool[Array, ""], Trial, State]:
+    """Whether the line search goes on, its next trial, and the state if it ends here."""
+    now, line, dual_move, bound_move, damping, done = newton
+    estimating, count = state.steps == 0, now.multipliers.size - now.slacks.size
+    stays = done | estimating
+    trial = select(stays, trial, line.judged(program, state.members, now, trial, moved))
+    point = select(trial.accepted, moved, state.members)
+    multipliers = now.multipliers + jnp.where(estimating, 1.0, trial.length) * dual_move
+    duals = _centred(multipliers[count:], now.slack_multipliers, trial.slacks, now.barrier)
+    bound_duals = now.bound_multipliers + jnp.where(estimating, 0.0, bound_move)
+    gaps = gaps_to_bounds(program, point.z)
+    # Short steps mean that the quadratic model is trusted too far.
+    least_damping = jnp.where(
+        trial.tries > 3, jnp.maximum(4 * damping, 1e-6), now.least_damping / 8
+    )
+    # A step that only the bounds cut short is no sign of a stall.
+    was_cut = trial.accepted & (trial.tries == 1) & (trial.length < 1)
+    following = now._replace(
+        multipliers=joined(multipliers[:count], duals),
+        bound_multipliers=_centred(bound_duals, now.bound_multipliers, gaps, now.barrier),
+        slacks=trial.slacks,
+        damping=jnp.where(estimating | (damping == 0), now.damping, damping),
+        least_damping=jnp.where(least_damping > _LEAST_DAMPING, least_damping, 0.0),
+        rejected=trial.rejected,
+        stalls=jnp.maximum(now.stalls + (~trial.accepted & ~estimating) - was_cut, 0),
+        was_whole=trial.accepted & (trial.length == 1) & (damping == 0),
+    )
+    converged = now.kkt_residual <= jnp.maximum(100 * method._tolerance, 1e-7)
+    best = select(converged | ~_clearly_beats(state.best, point), point, state.best)
+    carry = select(done, now, following)
+    ended = state.advance(point, evaluations=1 + trial.tries, carry=carry, done=done, best=best)
+    return ~(stays | trial.is_last), trial, ended
 
 
 def _barrier_terms(program: Program) -> Array:

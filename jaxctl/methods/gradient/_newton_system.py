@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._arrays import by_precision
 from ...transcription._derivatives import Derivatives, Outputs
@@ -27,8 +27,11 @@ class Iterate(NamedTuple):
     least_damping: Scalar
     rejected: Float[Array, "entries 2"]  # the filter: pairs of infeasibility and barrier cost
     kkt_residual: Scalar
+    # The stationarity that the last step's multipliers gave, if that step left the point as it was.
+    stationarity_at_rest: Scalar
     least_error: Scalar
     stalls: Int[Array, ""]
+    was_whole: Bool[Array, ""]  # whether the last step was Newton's own: undamped, and not cut
 
     @property
     def slack_multipliers(self) -> Vector:
@@ -101,6 +104,24 @@ class NewtonSystem(NamedTuple):
 
     def solve(self, right_side: Point) -> Point:
         return self.derivatives.solve(self.factors, right_side)
+
+    def toward(
+        self, force: Point, targets: Outputs, is_exact: Bool[Array, " outputs"]
+    ) -> tuple[Point, Outputs, Outputs]:
+        """The move that cancels `targets`, the outputs' change, and the multipliers'.
+
+        A soft row misses by its softness times its multiplier's change. For the rows that must be
+        exact, a second pass aims past the target by that much.
+        """
+
+        def solved(_: Any, last: tuple[Point, Outputs, Outputs]) -> tuple[Point, Outputs, Outputs]:
+            aim = last[2] + is_exact * (last[1] + targets)
+            move = self.solve(force - self.derivatives.pull(self.penalties * aim))
+            return move, self.derivatives.push(move), aim
+
+        passes = 1 + jnp.any(is_exact)
+        move, change, aim = jax.lax.fori_loop(0, passes, solved, (force, -targets, targets))
+        return move, change, self.penalties * (change + aim)
 
     def times(self, step: Point) -> Point:
         held = self.derivatives.pull(self.penalties * self.derivatives.push(step))

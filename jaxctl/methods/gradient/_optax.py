@@ -10,8 +10,9 @@ from ..._arrays import by_precision, largest, positive_or, select
 from ..._checks import check_count
 from ...transcription._program import Memory, Point, Program
 from .._members import Members
-from .._method import Method, State
+from .._method import Method
 from .._settings import check_between
+from .._state import State
 from ._objective import check_projectable, evaluate_with_gradient, is_usable, unevaluated_start
 
 

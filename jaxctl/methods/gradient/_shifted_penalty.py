@@ -11,8 +11,9 @@ from ..._arrays import by_precision, largest, select
 from ..._checks import check_count
 from ...transcription._program import Evaluation, Memory, Point, Program
 from .._members import Members
-from .._method import Method, State
+from .._method import Method
 from .._settings import check_between, check_kind, check_one_objective
+from .._state import State
 from ._objective import unevaluated_start
 from ._projected_gradient import ProjectedGradient
 

@@ -11,8 +11,9 @@ from ..._arrays import by_precision
 from ..._checks import check_count
 from ...transcription._program import Point, Program
 from .._members import Members
-from .._method import Method, State
+from .._method import Method
 from .._settings import check_between
+from .._state import State
 from ._curve import curve_bits, curve_point
 from ._ledger import Ledger, Proposal
 
@@ -52,6 +53,7 @@ class IndexSearch(Method):
     reserve: float = 0.0
 
     uses_gradients: ClassVar[bool] = False
+    _keeps_order: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_count("max_steps", self.max_steps)

@@ -1,0 +1,1 @@
+"""Problems from outside the five papers, for the benchmarks and the tests."""

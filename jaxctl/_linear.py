@@ -1,0 +1,32 @@
+"""Small dense algebra in plain loops. A LAPACK call would keep XLA from fusing a loop round it."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+Square = Float[Array, "size size"]
+
+
+def inverse(matrix: Square) -> Square:
+    """Gauss-Jordan elimination with pivoting."""
+    size = len(matrix)
+    if size == 1:
+        return 1 / matrix
+
+    def clear(column: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, unused = carry
+        entries = table[:, column]
+        is_pivot = jnp.arange(size) == jnp.argmax(jnp.where(unused, jnp.abs(entries), -1.0))
+        row = jnp.sum(jnp.where(is_pivot[:, None], table, 0.0), axis=0)
+        row = row / row[column]
+        return jnp.where(is_pivot[:, None], row, table - entries[:, None] * row), unused & ~is_pivot
+
+    first = jnp.hstack([matrix, jnp.eye(size)]), jnp.ones(size, bool)
+    order, rows = jnp.split(jax.lax.fori_loop(0, size, clear, first)[0], 2, axis=1)
+    return jnp.sum(order[:, :, None] * rows[:, None], axis=0)
+
+
+def times(matrix: Float[Array, "*rows size"], vector: Float[Any, " size"]) -> Array:
+    return jnp.sum(matrix * vector, axis=-1)

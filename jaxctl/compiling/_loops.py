@@ -1,0 +1,149 @@
+"""The loop runner, where alone an eager solve and a traced one differ.
+
+Eagerly these are Python's loops over compiled stages, which notice Ctrl-C and use every core.
+Under a JAX transformation they are `lax`'s.
+"""
+
+import contextlib
+import contextvars
+import math
+import numbers
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._arrays import take
+from .._devices import core_count
+from ._stage import is_rehearsing, is_traced
+
+T = TypeVar("T")
+S = TypeVar("S")
+
+_abandoned = contextvars.ContextVar("abandoned", default=threading.Event())  # noqa: B039
+_deadline = contextvars.ContextVar("deadline", default=math.inf)
+
+
+class OutOfTime(KeyboardInterrupt):
+    """A deadline has passed, which stops a solve as Ctrl-C does."""
+
+
+@contextlib.contextmanager
+def deadline(seconds: float | None) -> Iterator[Callable[[], bool]]:
+    """Stop eager loops after so long. Gives the function that says whether that time has come."""
+    if seconds is not None and not (isinstance(seconds, numbers.Real) and seconds > 0):
+        raise ValueError(f"`time_limit` must be a positive number of seconds, not {seconds!r}.")
+    end = math.inf if seconds is None else time.monotonic() + seconds
+    token = _deadline.set(end)
+    try:
+        yield lambda: time.monotonic() > end
+    finally:
+        _deadline.reset(token)
+
+
+def blank_like(function: Callable[..., T], *arguments: Any) -> T:
+    """Zeros in the shape of the function's result."""
+    shapes = eqx.filter_eval_shape(function, *arguments)
+    return jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+
+
+def _like(template: T, tree: T) -> T:
+    return jax.tree.map(lambda old, new: jnp.asarray(new, jnp.asarray(old).dtype), template, tree)
+
+
+def repeat(unfinished: Callable[[T], Any], advance: Callable[[T], T], state: T) -> T:
+    """A `while` loop."""
+    if is_traced(state):
+        first = _like(state, state)
+        return jax.lax.while_loop(unfinished, lambda now: _like(first, advance(now)), first)
+    if is_rehearsing():
+        return advance(state)
+    while unfinished(state):
+        check_abandoned()
+        state = advance(state)
+    return state
+
+
+def retry(
+    attempt: Callable[[S], T], review: Callable[[S, T, T], tuple[S, T, Any]], plan: S
+) -> tuple[S, T]:
+    """Make attempts, at least one, for as long as their reviews ask for another.
+
+    `review(plan, result, kept)` gives the next plan, the result to keep, and whether to go on.
+    On the first turn `kept` means nothing.
+    """
+    kept = None
+    if is_traced(plan):
+        plan, attempt = _like(plan, plan), jax.jit(attempt)  # so that it is traced only once
+        kept = blank_like(attempt, plan)
+
+    def advance(loop: tuple[S, Any, Any]) -> tuple[S, T, Any]:
+        result = attempt(loop[0])
+        return review(loop[0], result, result if loop[1] is None else loop[1])
+
+    return repeat(lambda loop: loop[2], advance, (plan, kept, np.True_))[:2]  # type: ignore
+
+
+def either(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """An `if`. Eagerly, the branch that is not taken is not compiled."""
+    if is_traced(condition):
+        otherwise = if_false()
+        typed = _like(otherwise, otherwise)
+        return jax.lax.cond(condition, lambda: _like(typed, if_true()), lambda: typed)
+    return if_true() if condition and not is_rehearsing() else if_false()
+
+
+def check_abandoned() -> None:
+    """Give up past the deadline, or in a worker of `each` once the caller has."""
+    if time.monotonic() > _deadline.get():
+        raise OutOfTime
+    if _abandoned.get().is_set():
+        raise KeyboardInterrupt
+
+
+def each(function: Callable[[Any], T], rows: Any, begin: Any, end: Any, may_vmap: bool = True) -> T:
+    """`function` of `rows[begin:end]`, stacked. Places outside that range hold anything.
+
+    An accelerator takes all rows in one batch. A CPU takes them in turn, so that none waits for
+    the slowest.
+    """
+    count = len(jax.tree.leaves(rows)[0])
+    places = np.arange(count)
+    if not is_traced(rows, begin, end):
+        results = _in_threads(function, [take(rows, place) for place in range(begin, end)])
+        chosen = [results[place] for place in np.clip(places - begin, 0, len(results) - 1)]
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *chosen)
+    if (may_vmap and jax.default_backend() != "cpu") or count == 1:
+        rows = take(rows, jnp.clip(places, begin, end - 1))
+        return jax.vmap(function)(rows) if count > 1 else take(function(take(rows, 0)), None)
+    function = jax.jit(function)
+
+    def turn(place: Any, results: T) -> T:
+        result = function(take(rows, place))
+        return jax.tree.map(lambda stack, leaf: stack.at[place].set(leaf), results, result)
+
+    blank = blank_like(function, take(rows, jnp.asarray(0)))
+    blank = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), blank)
+    return jax.lax.fori_loop(jnp.asarray(begin), jnp.asarray(end), turn, blank)
+
+
+def _in_threads(function: Callable[[Any], T], rows: list[Any]) -> list[T]:
+    """One compiled loop uses one core, so each core gets a thread."""
+    workers = min(core_count(), len(rows)) if jax.default_backend() == "cpu" else 1
+    if workers == 1 or is_rehearsing():
+        return [function(row) for row in (rows[:1] if is_rehearsing() else rows)]
+    pool, abandoned = ThreadPoolExecutor(workers), threading.Event()
+    token = _abandoned.set(abandoned)
+    try:
+        futures = [pool.submit(contextvars.copy_context().run, function, row) for row in rows]
+        return [future.result() for future in futures]
+    finally:
+        abandoned.set()
+        _abandoned.reset(token)
+        pool.shutdown(wait=False, cancel_futures=True)

@@ -1,0 +1,52 @@
+"""`feedback`: a control law that holds the plant near a solution."""
+
+from typing import Any
+
+import numpy as np
+
+from ._arrays import has_tracer, namespace, on_host
+from .problems._problems import Problem, model_of
+from .results._solution import Solution
+from .steering._gains import Nominal, course_along
+from .steering._policy import Policy
+from .strategies._guess import check_solution, known_free_values
+from .transcription._duals import from_keywords
+
+
+def feedback(problem: Problem, solution: Solution) -> Policy:
+    """The neighbouring-optimal policy along a solution, which `simulate` can fly.
+
+    Its gain is the best answer to a small deviation. End constraints count as stiff penalties, and
+    a control with no curvature of its own, as on a bang-bang arc, is given some. For a cycle the
+    gain is periodic, and `floquet_multipliers` are the closed loop's.
+    """
+    model = model_of(problem)[0]
+    if model.is_static or not isinstance(solution, Solution):
+        raise TypeError("`feedback` needs a problem with dynamics, and a Solution of it.")
+    refused = {
+        "`switching`": model.switching is not None,
+        "`rate_limit`": model.rate_limits is not None,
+        "a RobustProblem": model.cases is not None,
+        "several objectives": model.objective_count != 1,
+    }
+    for name in (name for name, applies in refused.items() if applies):
+        raise ValueError(f"`feedback` does not combine with {name}.")
+    check_solution("solution", solution, model)
+    solution = on_host(solution)
+    if not has_tracer(solution) and not np.isfinite(solution.violation):
+        raise ValueError(f"`solution` has no trajectory to follow. Its status is {solution.status}")
+    assert solution.control is not None and solution.state is not None
+    integrals: Any = np.zeros(model.integral_count)
+    if solution.averages is not None:
+        totals = solution.averages * (solution.control.knots[-1] - solution.control.knots[0])
+        integrals = namespace(totals).append(totals, integrals[totals.size :])
+    _, equalities, inequalities = model.finish_labels
+    multipliers = from_keywords([*equalities, *inequalities], solution.multipliers or {})
+    free = known_free_values(model, solution)
+    nominal = Nominal(
+        solution.control, solution.state, solution.costate, free, integrals, multipliers
+    )
+    course, floquet = course_along(model, nominal)
+    lower, upper = model.segment_bounds or (side[None] for side in model.control_bounds)
+    layouts = (model.differential_layout, model.control_layout)
+    return Policy(floquet, course, (lower, upper), solution, layouts)

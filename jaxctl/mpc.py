@@ -1,0 +1,213 @@
+"""`MPC`: a receding-horizon controller."""
+
+import dataclasses
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ._arrays import by_precision, frozen, has_tracer, known, namespace, positive_or
+from ._checks import check_count
+from .compiling._stage import LOOP, is_traced, kernel
+from .controls._classes import PiecewiseConstant
+from .controls._signal import Signal
+from .dynamics._flow import Flow, Piece
+from .dynamics._integrator import Integrator, as_integrator
+from .methods.gradient._interior_point import InteriorPoint
+from .problems._arguments import Arguments, split
+from .problems._model import Model
+from .problems._numbers import Free, as_duration
+from .problems._problems import ControlProblem, model_of
+from .results._solution import Solution
+from .results._status import Status
+from .simulate import simulate_signal, unmeasured_scales
+from .solve import request_for, search
+from .steering import _receding
+from .steering._policy import measured
+from .steering._receding import Controller, Memory
+from .strategies._request import integrator_and_stops
+from .verification._replay import replay
+
+# A step's most Newton iterations, and the barrier that it starts from after a failure.
+_MOST_ITERATIONS, _COLD_BARRIER = 100, 1e-3
+
+
+class MPC:
+    """A controller that plans over the problem's horizon, and holds each control for `interval`.
+
+    ```python
+    mpc = jaxctl.MPC(problem, interval=0.1)
+    memory = mpc.init()
+    u, memory = mpc.step(memory, t, x)
+    ```
+
+    The horizon is rounded up to whole intervals. The functions are read once, here, and see real
+    time. `max_steps` caps the Newton steps of each call, which gives a real-time scheme.
+    `integrator` is as for `solve`.
+    """
+
+    def __init__(
+        self,
+        problem: ControlProblem,
+        interval: Any,
+        *,
+        max_steps: int | None = None,
+        integrator: Any = None,
+    ):
+        if not isinstance(problem, ControlProblem):
+            raise TypeError(f"`problem` must be a ControlProblem, not {type(problem).__name__}.")
+        interval = as_duration("interval", interval)
+        for name, length in (("interval", interval), ("horizon", problem.horizon)):
+            if isinstance(length, Free) or has_tracer(length):
+                raise ValueError(f"MPC needs a known `{name}`, which is neither Free nor traced.")
+        for name in ("waypoints", "switching"):
+            if getattr(problem, name):
+                raise ValueError(f"MPC does not combine with `{name}`.")
+        if interval > problem.horizon:
+            raise ValueError(f"`interval`, {interval}, is longer than the horizon.")
+        if max_steps is not None:
+            check_count("max_steps", max_steps)
+        count = math.ceil(problem.horizon / interval - 1e-6)
+        self._problem = dataclasses.replace(problem, horizon=count * interval)
+        chosen, self._stops = integrator_and_stops(integrator)
+        self._integrator, self._cap = as_integrator(chosen), known(max_steps or -1)
+        tolerance, accuracy = by_precision(1e-6, 1e-4), by_precision(1e-5, 1e-3)
+        accuracy = None if self._integrator.steps else known(self._integrator.rtol or accuracy)
+        model, self._structure = self._model_of(self._problem)
+        method = InteriorPoint(_MOST_ITERATIONS, known(tolerance), known(_COLD_BARRIER))
+        self._controller = Controller(model, PiecewiseConstant(count), method, interval, accuracy)
+        # A step then has only the time and the state to copy.
+        self._resident = self._controller if is_traced() else _on_device(self._controller)
+
+    def init(self, *, seed: Any = 0, progress: bool | None = None) -> Memory:
+        """Search globally from the problem's own `x0` and `start_time`."""
+        controller = frozen(self._controller)
+        model, control = controller.model, controller.control
+        request = request_for(
+            model, self._structure, None, control, self._integrator, None, seed, progress
+        )
+        finding, stopped_by = search(request)
+        if stopped_by is not None or finding.optimum is None:
+            raise KeyboardInterrupt
+        refiner, plan = finding.optimum.refiner, finding.optimum.candidate.design
+        memory = _receding.first_memory(controller, refiner.transcription, plan)
+        _, settled = _receding.step(controller, memory, model.start_time, plan.states[0], known(-1))
+        return dataclasses.replace(settled, _applied=memory._applied)
+
+    def step(self, memory: Memory, t: Any, x: Any, args: Any = None) -> tuple[Any, Memory]:
+        """The control to hold from time `t` and state `x`, and the next memory. It is pure.
+
+        `args` replace the problem's for this step. The control is always finite and within its
+        limits; `memory.status` says whether it is optimal.
+        """
+        if not isinstance(memory, Memory):
+            raise TypeError("`memory` must come from this controller's `init` or `step`.")
+        controller = self._resident if args is None else self._controller_for(args)
+        x, t = measured(controller.model.differential_layout, x), namespace(t).asarray(t, float)
+        if t.ndim or x.ndim > 1:
+            raise ValueError("`step` takes one time and one state. Use jax.vmap for several.")
+        return _receding.step(controller, memory, t, x, self._cap)
+
+    def run(self, duration: Any, plant: ControlProblem | None = None) -> Solution:
+        """The closed loop from the plant's `x0`, verified. `plant` has the true dynamics.
+
+        Its cost is the plant's running cost, and it is checked against the plant's limits along
+        the path. The terminal functions and the integral limits belong to the moving horizon.
+        """
+        plant, interval = plant or self._problem, self._controller.interval
+        if not isinstance(plant, ControlProblem):
+            raise TypeError(f"`plant` must be a ControlProblem, not {type(plant).__name__}.")
+        duration = as_duration("duration", duration)
+        if isinstance(duration, Free) or has_tracer(duration):
+            raise ValueError("`duration` must be a known number.")
+        dropped = ("terminal_eq", "terminal_ineq", "integral_eq", "integral_ineq", "resources")
+        changes = dict.fromkeys((*dropped, "waypoints", "rate_limit"))
+        changes |= {"terminal_cost": None} if plant.running_cost else {}
+        model, structure = model_of(dataclasses.replace(plant, horizon=duration, **changes))
+        own = self._controller.model
+        for name in ("differential_layout", "control_layout"):
+            if getattr(model, name) != getattr(own, name):
+                raise ValueError("`plant` must have the same states and controls as the problem.")
+        if model.free_count:
+            raise ValueError("`plant` may hold nothing Free.")
+        count = math.ceil(duration / interval - 1e-6)
+        knots = model.start_time + np.minimum(np.arange(count + 1) * interval, duration)
+        memory = self.init()
+        loop = frozen((self._controller, memory, model, knots, self._cap))
+        signal, states, failure = _closed_loop(*loop)
+        integrator = Integrator(stiff=memory._carried.opened().stepper.is_implicit)
+        flown = simulate_signal(model, structure, signal, known([]), integrator, states)
+        return _blamed(flown, failure)
+
+    def _model_of(self, problem: ControlProblem) -> tuple[Model, Any]:
+        model, structure = model_of(problem, self._stops, is_sliding=True)
+        rates = model.rate_limits and dataclasses.replace(model.rate_limits, is_stepped=True)
+        return dataclasses.replace(model, rate_limits=rates), structure
+
+    def _controller_for(self, args: Any) -> Controller:
+        """New floats take the old ones' places. Anything else may change what the functions do."""
+        (numbers, structure), model = split(args), self._controller.model
+        old = model.arguments.leaves
+        is_alike = (
+            structure.treedef == self._structure.treedef
+            and all(a is b for a, b in zip(structure.fixed, self._structure.fixed, strict=True))
+            and all(map(_may_replace, numbers, old))
+        )
+        if is_alike:
+            arguments = Arguments(tuple(numbers), model.arguments.places)
+            model = dataclasses.replace(model, arguments=arguments)
+        else:
+            model = self._model_of(dataclasses.replace(self._problem, args=args))[0]
+        return dataclasses.replace(self._controller, model=model)
+
+
+def _on_device(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: jax.device_put(leaf) if eqx.is_array(leaf) else leaf, tree)
+
+
+def _may_replace(new: Any, old: Any) -> bool:
+    if old is None or isinstance(new, Free) or (new.shape, new.dtype) != (old.shape, old.dtype):
+        return False
+    return new.dtype.kind != "i" or (not has_tracer(new, old) and np.array_equal(new, old))
+
+
+@kernel(LOOP)
+def _closed_loop(
+    controller: Controller, memory: Memory, plant: Model, knots: Float[Array, " knots"], cap: Array
+) -> tuple[Signal, Float[Array, "knots states"], Status]:
+    """The controls applied, the plant's states, and the status of the first step that failed."""
+    carried = memory._carried.opened()
+    flow, free = Flow(plant.as_written(), carried.stepper.with_steps(1), 1, 0, False), jnp.zeros(0)
+
+    def advance(carry: tuple[Memory, Array], span: tuple[Array, Array]) -> tuple[Any, Any]:
+        (memory, x), (t, width) = carry, span
+        _, memory = _receding.step(controller, memory, t, x, cap)
+        piece = Piece(t[None], width[None], memory._applied[None, None], None, None)
+        scale = positive_or(jnp.maximum(jnp.abs(x), 1e-3 * carried.sizes.state), 1.0)
+        sizes = unmeasured_scales(plant, scale, carried.sizes.control, free)
+        later = replay(flow, piece, free, x[None], False, sizes, 1, False).arrivals[0]
+        return (memory, later), (memory._applied, later, memory.status)
+
+    start = plant.initial_state(free)
+    controls, states, statuses = jax.lax.scan(
+        advance, (memory, start), (knots[:-1], jnp.diff(knots))
+    )[1]
+    has_failed = (statuses != "success") & (statuses != "not_converged")
+    lower, upper = map(jnp.asarray, controller.model.control_bounds)
+    signal = Signal(knots, controls[:, None], lower, upper)
+    return signal, jnp.vstack([start, states]), statuses[jnp.argmax(has_failed)]
+
+
+def _blamed(solution: Solution, failure: Status) -> Solution:
+    """A loop that kept to every limit is still no success if a step found no plan that does."""
+    status, xp = solution.status, namespace(solution, failure)
+    labels = (*status._labels, *failure._labels)
+    failure = dataclasses.replace(failure, _culprit=failure._culprit + len(status._labels))
+    applies = solution.success & (failure != "success") & (failure != "not_converged")
+    pairs = zip(jax.tree.leaves(failure), jax.tree.leaves(status), strict=True)
+    code, culprit, amount, time = (xp.where(applies, new, old) for new, old in pairs)
+    return dataclasses.replace(solution, status=Status(code, culprit, amount, time, labels))

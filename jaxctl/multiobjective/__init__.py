@@ -1,1 +1,0 @@
-"""Private: import from `jaxctl` or `jaxctl.methods`."""

@@ -1,0 +1,92 @@
+"""Parts of a problem's statement."""
+
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from .._arrays import has_tracer
+from .._checks import check_count
+from ._layout import Layout
+from ._numbers import Free, as_numbers, as_scalar
+
+UserFunction = Callable[..., Any]
+Constraint = UserFunction | Sequence[UserFunction] | None
+
+
+class Waypoint(eqx.Module):
+    """A cost and constraints, each `f(t, x, args)`, at an inner `time`, which may be `Free`."""
+
+    time: Any
+    eq: Constraint = eqx.field(default=None, kw_only=True)
+    ineq: Constraint = eqx.field(default=None, kw_only=True)
+    cost: UserFunction | None = eqx.field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        as_scalar("Waypoint's time", self.time.lower if isinstance(self.time, Free) else self.time)
+        self.time = self.time if isinstance(self.time, Free) else as_scalar("time", self.time)
+        if self.eq is None and self.ineq is None and self.cost is None:
+            raise ValueError("A Waypoint needs at least one of `eq`, `ineq` and `cost`.")
+
+
+class Algebraic(eqx.Module):
+    """Algebraic states, which `eq(t, x, u, args) = 0` fixes at every time (an index-1 DAE).
+
+    They follow the differential states in `x`, or join its dict. Newton's method looks for them
+    from `guess`, which so picks the branch.
+    """
+
+    eq: UserFunction
+    guess: Any
+
+    def __check_init__(self) -> None:
+        if any(Layout.like("x", "guess", self.guess).is_complex):
+            raise TypeError("Algebraic's `guess` must be real.")
+
+
+class RateLimit(eqx.Module):
+    """Hard bounds on du/dt, and optionally the control's first and last values.
+
+    Each is one number for all the controls, one for each, or a dict that names some. A control
+    with a finite limit is continuous; give another one infinite limits to let it jump.
+    """
+
+    lower: Any
+    upper: Any
+    initial: Any = None
+    final: Any = None
+
+    def __check_init__(self) -> None:
+        if isinstance(self.lower, Mapping) or isinstance(self.upper, Mapping):
+            return  # the problem checks these, once it knows the names
+        lower, upper = (as_numbers("RateLimit", side) for side in (self.lower, self.upper))
+        fit = lower.shape == upper.shape or 0 in (lower.ndim, upper.ndim)
+        if fit and not has_tracer(lower, upper) and np.any(lower > upper):
+            raise ValueError(f"RateLimit is crossed: `lower` {lower} is above `upper` {upper}.")
+
+
+class Switching(eqx.Module):
+    """The listed `controls`, by index or name, take only whole values within their bounds.
+
+    A switch is a change of any of them. There are at most `max_switches`, and every stay lasts at
+    least `min_dwell`, the first and the last included. A cycle counts round its end.
+    """
+
+    controls: Any = eqx.field(static=True)
+    max_switches: int | None = eqx.field(static=True, default=None)
+    min_dwell: Any = 0.0
+
+    def __post_init__(self) -> None:
+        given = self.controls
+        listed = [given] if isinstance(given, str) or not np.iterable(given) else list(given)
+        if not listed or not all(isinstance(each, str | numbers.Integral) for each in listed):
+            raise TypeError(f"Switching's `controls` must list indices or names, not {given!r}.")
+        self.controls = tuple(str(each) if isinstance(each, str) else int(each) for each in listed)
+        if self.max_switches is not None:
+            check_count("max_switches", self.max_switches, least=0)
+            self.max_switches = int(self.max_switches)
+        self.min_dwell = as_scalar("min_dwell", self.min_dwell)
+        if isinstance(self.min_dwell, np.ndarray) and self.min_dwell < 0:
+            raise ValueError(f"`min_dwell` must not be negative, but is {self.min_dwell}.")

@@ -1,0 +1,149 @@
+"""A regime: dynamics, with what is integrated and what must hold while they apply."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._arrays import by_precision, frozen, joined, largest, picked, select
+from .._linear import inverse, times
+from ._function import Function, Reading, call_all, count_of, labels_of
+from ._numbers import Bounds, Numbers
+
+Vector = Float[Array, " size"]
+Functions = tuple[Function, ...]
+Inputs = Sequence[Any]
+
+# The kinds of path constraint.
+STATED, BOUND, ROOT = range(3)
+_MOST_NEWTON_STEPS = 60
+
+
+class Regime(eqx.Module):
+    """Its functions take `(t, x, u, *args)`, where `x` ends with the algebraic states."""
+
+    dynamics: Function
+    integrands: Functions
+    path_ineq: Functions
+    state_bounds: Bounds | None
+    # For the lower and the upper side, the index and label of each state that may be bounded.
+    bounded_states: tuple[tuple[tuple[int, str], ...], ...] = eqx.field(static=True)
+    algebraic: Function | None = None
+    algebraic_guess: Numbers | None = None
+
+    @property
+    def integrated(self) -> Functions:
+        return (self.dynamics, *self.integrands)
+
+    @property
+    def functions(self) -> Functions:
+        return (*self.integrated, *self.path_ineq, *filter(None, [self.algebraic]))
+
+    @property
+    def only_rates(self) -> "Regime":
+        return Regime(
+            self.dynamics, self.integrands, (), None, (), self.algebraic, self.algebraic_guess
+        )
+
+    def inputs(self, t: Any, x: Vector, u: Vector, args: Inputs, reading: Reading) -> Inputs:
+        if self.algebraic is not None:
+            x = jnp.concatenate([x, self._algebraic_states(t, x, u, args, reading)])
+        return (t, x, u, *args)
+
+    def rates(
+        self, inputs: Inputs, reading: Reading, modes: Vector | None
+    ) -> tuple[Vector, Vector]:
+        """The rates of the state and of the integrals, on the pieces `modes` of any events."""
+        shares = _shares(modes, self.integrated, "events")
+        first, *rest = (f(inputs, reading, m) for f, m in zip(self.integrated, shares, strict=True))
+        return first, joined(*rest)
+
+    def path(self, inputs: Inputs, reading: Reading) -> Vector:
+        """All that must be `<= 0` at every time: `path_ineq`, state bounds, and roots' domains."""
+        rows = [call_all(self.path_ineq, inputs, reading)]
+        for sign, side, states in zip(
+            (-1, 1), self.state_bounds or (), self.bounded_states, strict=False
+        ):
+            if states:  # a traced bound may still turn out to be infinite
+                where = [index for index, _ in states]
+                limit, x = (picked(jnp.asarray(each), where) for each in (side, inputs[1]))
+                finite = jnp.isfinite(limit)
+                rows.append(jnp.where(finite, sign * (x - jnp.where(finite, limit, 0.0)), -1.0))
+        return joined(*rows, *(-each.radicands(inputs, reading) for each in self.functions))
+
+    @property
+    def path_rows(self) -> list[tuple[int, str]]:
+        """The kind and the label of each row of `path`."""
+        sides = zip(("lower", "upper"), self.bounded_states, strict=True)
+        return [
+            *((STATED, label) for label in labels_of(self.path_ineq)),
+            *((BOUND, f"state_bounds ({s}, {label})") for s, each in sides for _, label in each),
+            *(
+                (ROOT, f"a sqrt or fractional power in {function.name}")
+                for function in self.functions
+                for _ in range(function.counts.radicands)
+            ),
+        ]
+
+    def switching(self, role: str) -> Functions:
+        return self.integrated if role == "events" else self.functions
+
+    def switch_count(self, role: str) -> int:
+        return count_of(role, self.switching(role))
+
+    def modes(self, role: str, inputs: Inputs, reading: Reading) -> Vector:
+        return joined(*(each.modes(role, inputs, reading) for each in self.switching(role)))
+
+    def margins(self, role: str, inputs: Inputs, reading: Reading, modes: Vector) -> Vector:
+        functions = self.switching(role)
+        pairs = zip(functions, _shares(modes, functions, role), strict=True)
+        return joined(*(function.margins(role, inputs, reading, own) for function, own in pairs))
+
+    def _algebraic_states(
+        self, t: Any, x: Vector, u: Vector, args: Inputs, reading: Reading
+    ) -> Vector:
+        """The root that damped Newton steps reach from the guess, or NaN if they reach none."""
+
+        def residual(z: Vector, known: Any) -> Vector:
+            function, reading, t, x, u, args = known
+            return function((t, jnp.concatenate([x, z]), u, *args), reading)
+
+        known = (self.algebraic, reading, t, x, u, args)
+        still, guess = frozen((known, jnp.asarray(self.algebraic_guess)))
+
+        def iterate(search: tuple[Array, ...]) -> tuple[Array, ...]:
+            z, matrix, step, length, count = search
+            trial = z - length * step
+            jacobian, miss = jax.jacfwd(lambda z: (residual(z, still),) * 2, has_aux=True)(trial)
+            following = inverse(jacobian)
+            # Measured by the old inverse, progress does not depend on the equations' units.
+            closer = (count == 0) | (largest(times(matrix, miss)) < largest(step))
+            closer &= jnp.all(jnp.isfinite(following))
+            moved = (trial, following, times(following, miss), jnp.minimum(4 * length, 1.0))
+            return *select(closer, moved, (z, matrix, step, length / 4)), count + 1
+
+        def is_close(z: Vector, step: Vector) -> Array:
+            size = jnp.abs(z) + by_precision(1e-3, 1.0) * jnp.maximum(jnp.abs(guess), largest(z))
+            return jnp.all(jnp.abs(step) <= by_precision(1e-9, 1e-4) * size)
+
+        def unfinished(search: tuple[Array, ...]) -> Array:
+            z, _, step, _, count = search
+            return (count == 0) | (~is_close(z, step) & (count < _MOST_NEWTON_STEPS))
+
+        unknown = jnp.full((guess.size, guess.size), jnp.nan, float)
+        first = (guess, unknown, jnp.zeros_like(guess), jnp.ones(()), jnp.zeros((), int))
+        z, matrix, step, _, _ = jax.lax.while_loop(unfinished, iterate, first)
+        z = jnp.where(is_close(z, step), z, jnp.nan)
+        for _ in range(2):  # each step makes one more order of derivatives right
+            z -= times(matrix, residual(z, known))
+        return z
+
+
+def _shares(modes: Vector | None, functions: Functions, role: str) -> list[Any]:
+    if modes is None:
+        return [None] * len(functions)
+    return jnp.split(modes, np.cumsum([getattr(each.counts, role) for each in functions])[:-1])

@@ -1,0 +1,192 @@
+"""Read from a graph where its function jumps, bends, or has a limited domain."""
+
+import enum
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from ._elementary import is_fractional
+from ._graph import Graph, Operation
+from ._switches import BUMPS, JUMPS, KINKS, deciding_inputs
+
+
+class Source(enum.IntFlag):
+    """What a value depends on. `UNKNOWN` marks a number that is traced, and `WHOLE` a control
+    with whole values, which may index a table without making a switch.
+    """
+
+    NOTHING = 0
+    TIME = 1
+    STATE = 2
+    CONTROL = 4
+    FREE = 8
+    UNKNOWN = 16
+    WHOLE = 32
+
+
+_VARIABLES = Source.STATE | Source.CONTROL | Source.FREE
+_MOVING = Source.TIME | Source.STATE | Source.CONTROL
+
+_REARRANGING = frozenset({
+    "broadcast_in_dim", "concatenate", "copy", "dynamic_slice", "gate", "gather", "pad", "reshape",
+    "rev", "slice", "split", "squeeze", "stack", "transpose", "unstack",
+})  # fmt: skip
+_PIECEWISE_LINEAR = _REARRANGING | {
+    "abs", "add", "add_any", "convert_element_type", "max", "min", "neg", "reduce_sum", "select_n",
+    "sub",
+}  # fmt: skip
+_STEPWISE = frozenset({"ceil", "floor", "round", "sign"})
+_NEVER_NEGATIVE = frozenset({"abs", "exp", "hypot", "logistic", "sqrt", "square"})
+_KEEPS_SIGN = _REARRANGING | {"add", "div", "mul", "reduce_sum"}
+
+
+class Roles(NamedTuple):
+    """Indices of a graph's operations, by the care that each needs."""
+
+    # Jumps and kinks that follow the clock alone, so that their times are known beforehand.
+    scheduled: tuple[int, ...]
+    # Other jumps along a trajectory, which the search locates as it integrates.
+    events: tuple[int, ...]
+    # All that can hide a narrow feature, which verification watches.
+    watched: tuple[int, ...]
+    # Kinks in the variables, which Newton methods see rounded.
+    rounded: tuple[int, ...]
+    roots: tuple[int, ...]
+    # Roots whose argument may turn negative and spoil the result: always, or in some branches.
+    guarded: tuple[int, ...]
+    sometimes_guarded: tuple[int, ...]
+    waves: tuple[int, ...]
+
+
+def roles_of(graph: Graph, numbers: Sequence[Any], sources: Sequence[Source]) -> Roles:
+    known = {s: n for s, n in zip(graph.lifted, numbers, strict=True) if isinstance(n, np.ndarray)}
+    reach = [Source.NOTHING] * len(graph.types)
+    reach[: graph.input_count] = sources
+    for slot in set(graph.lifted) - known.keys():
+        reach[slot] = Source.UNKNOWN
+    # `slope` leaves out what acts only through a jump, and `degree` is 2 for all beyond linear.
+    slope, degree = list(reach), [int(bool(each & _VARIABLES)) for each in reach]
+    unsigned = {s for s, n in known.items() if n.dtype.kind == "f" and np.all(n >= 0)}
+    found: dict[str, list[int]] = {name: [] for name in Roles._fields}
+
+    for index, operation in enumerate(graph.operations):
+        name, inputs = operation.name, operation.inputs
+        is_real = jnp.issubdtype(graph.types[operation.outputs[0]].dtype, jnp.floating)
+        deciding = deciding_inputs(graph, operation)
+        moves, reads = _union(slope, deciding), _union(reach, deciding)
+        is_look_up = moves == Source.CONTROL | Source.WHOLE and name == "convert_element_type"
+        if moves & (_MOVING | Source.FREE) and not is_look_up:
+            found["watched"].append(index)
+            if reads == Source.TIME:
+                found["scheduled"].append(index)
+            elif name in JUMPS and moves & _MOVING:
+                found["events"].append(index)
+            if name in KINKS and moves & _VARIABLES:
+                found["rounded"].append(index)
+        elif _union(slope, inputs) & _VARIABLES and name not in JUMPS | BUMPS:
+            is_norm = name in ("hypot", "abs") or (name == "sqrt" and inputs[0] in unsigned)
+            is_corner = name == "select_n" and len(inputs) == 3 and reach[inputs[0]] & _VARIABLES
+            if is_real and (is_norm or (is_corner and max(degree[s] for s in inputs) == 1)):
+                found["rounded"].append(index)
+        if is_real and _is_root(operation, known) and reach[inputs[0]]:
+            found["roots"].append(index)
+            if inputs[0] not in unsigned and reach[inputs[0]] & (Source.STATE | Source.CONTROL):
+                found["guarded"].append(index)
+        if is_real and name in ("sin", "cos") and slope[inputs[0]] & _MOVING:
+            found["waves"].append(index)
+
+        for slot in operation.outputs:
+            reach[slot] = _union(reach, inputs)
+            is_smooth = jnp.issubdtype(graph.types[slot].dtype, jnp.inexact)
+            slope[slot] = _union(slope, inputs if is_smooth and name not in _STEPWISE else ())
+            degree[slot] = _degree(name, [degree[s] for s in inputs]) if slope[slot] else 0
+        if _is_unsigned(operation, unsigned):
+            unsigned.update(operation.outputs)
+
+    always, sometimes = _spoiling(graph, found["guarded"], reach)
+    found |= {"guarded": always, "sometimes_guarded": sometimes}
+    return Roles(**{name: tuple(indices) for name, indices in found.items()})
+
+
+def _union(sources: Sequence[Source], slots: Sequence[int]) -> Source:
+    total = 0
+    for slot in slots:
+        total |= sources[slot].value
+    return Source(total)
+
+
+def _degree(name: str, degrees: list[int]) -> int:
+    if name in ("mul", "dot_general"):
+        return min(sum(degrees), 2)
+    if name in _PIECEWISE_LINEAR or (name == "div" and not degrees[1]):
+        return max(degrees)
+    return 2 * any(degrees)
+
+
+def _is_root(operation: Operation, known: dict[int, Any]) -> bool:
+    if operation.name != "pow":
+        return operation.name == "sqrt"
+    return bool(np.any(is_fractional(known.get(operation.inputs[1], 0.5))))
+
+
+def _is_unsigned(operation: Operation, unsigned: set[int]) -> bool:
+    name, inputs = operation.name, set(operation.inputs[operation.name == "gate" :])
+    return (
+        name in _NEVER_NEGATIVE
+        or (name in _KEEPS_SIGN | {"min", "dot_general"} and inputs <= unsigned)
+        or (name == "max" and bool(inputs & unsigned))
+        or (name in ("mul", "dot_general") and len(inputs) == 1 and _is_square(operation))
+        or (name == "integer_pow" and operation.parameters["y"] % 2 == 0)
+    )
+
+
+def _is_square(operation: Operation) -> bool:
+    return operation.parameters.get("dimension_numbers", [((0,), (0,))])[0] == ((0,), (0,))
+
+
+def _spoiling(graph: Graph, roots: list[int], reach: list[Source]) -> tuple[list[int], list[int]]:
+    """The roots that always reach the result, and those that do in some branches.
+
+    A root behind a test of its own argument is left out: its author already handles that.
+    """
+    if not roots:
+        return [], []
+    makers = {slot: each for each in graph.operations for slot in each.outputs}
+
+    def origins(slot: int) -> set[int]:
+        """The varying values behind a slot, back to single entries of the inputs."""
+        found, open_ = set(), [slot]
+        while open_:
+            slot = open_.pop()
+            maker = makers.get(slot)
+            while maker is not None and maker.name == "gate":
+                slot, maker = maker.inputs[1], makers.get(maker.inputs[1])
+            if maker is not None and maker.name == "slice":
+                source = makers.get(maker.inputs[0])
+                whole = source.inputs[1] if source and source.name == "gate" else maker.inputs[0]
+                found.add(hash((maker.identity, whole)))
+            elif slot not in found and reach[slot] & (Source.STATE | Source.CONTROL):
+                found.add(slot)
+                open_ += maker.inputs if maker else ()
+        return found
+
+    # For each slot, the conditions that stand between it and the result.
+    conditions: dict[int, frozenset[int]] = dict.fromkeys(graph.outputs, frozenset())
+    for operation in reversed(graph.operations):
+        after = [conditions[slot] for slot in operation.outputs if slot in conditions]
+        for slot in operation.inputs if after else ():
+            if jnp.issubdtype(graph.types[slot].dtype, jnp.inexact):
+                own = min(after, key=len)
+                own |= {operation.inputs[0]} if operation.name == "select_n" else set()
+                conditions[slot] = min(conditions.get(slot, own), own, key=len)
+    always, sometimes = [], []
+    for index in roots:
+        operation = graph.operations[index]
+        tests = conditions.get(operation.outputs[0])
+        if tests == frozenset():
+            always.append(index)
+        elif tests and all(origins(operation.inputs[0]).isdisjoint(origins(t)) for t in tests):
+            sometimes.append(index)
+    return always, sometimes

@@ -1,0 +1,1 @@
+"""Close the loop: gains along a solution, and receding-horizon steps."""

@@ -1,0 +1,271 @@
+"""What only an eager solve can do: change the grid, and shorten a cycle that repeats itself."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._arrays import by_precision, known, select
+from ..controls._classes import Segments
+from ..controls._signal import Signal
+from ..problems._regime import ROOT
+from ..transcription import _grid
+from ..transcription._design import Design, even_grid
+from ..verification._tolerances import tolerances
+from ..verification._trajectories import Inspection
+from . import _journal
+from ._assembly import Polished, finding_of
+from ._descent import certify
+from ._memory import fits_in_memory
+from ._polish import polish
+from ._refiner import Refiner
+
+_MOST_LEVELS = 30
+_MOST_PIECES = 8
+# On a smooth arc, an interval's gain falls with this power of the pieces that it is cut into.
+_ORDER = 4
+# A longer padded grid must be compiled, which only a gain this many times the target is worth:
+# the second once the grid has ample room.
+_WORTH_COMPILING = (5, 30)
+# A control that leaves this share of the cost ungained will take many knots, so it gets this room,
+# and this slack in the integration, which a check tightens again if it must.
+_UNRESOLVED, _AMPLE_ROOM, _SLACK = 0.2, 1024, 300.0
+
+
+def _succeeded(result: Polished) -> bool:
+    return bool(result.certificate.status == "success")
+
+
+def _cost(result: Polished) -> float:
+    return float(result.certificate.objectives[0])
+
+
+def _tried(result: Polished, refiner: Refiner, design: Design, slack: float = 1.0) -> Polished:
+    _journal.keep(lambda: finding_of(result, None))
+    return polish(refiner, design, np.True_, result.evaluations, slack=slack)
+
+
+def _unchanged(result: Polished, trial: Polished) -> Polished:
+    return result._replace(evaluations=trial.evaluations)
+
+
+def _signals(result: Polished) -> tuple[Signal, Signal]:
+    control = result.candidate.design.control_signal(result.refiner.model, result.refiner.control)
+    return control, result.certificate.path.state
+
+
+def error_controlled(result: Polished) -> Polished:
+    """Give up a fixed step count that verification has found too small."""
+    transcription = result.refiner.transcription
+    if transcription.controls_error or (
+        _succeeded(result) and not result.certificate.path.is_piecewise
+    ):
+        return result
+    refiner = result.refiner.with_transcription(
+        flow=transcription.flow.with_steps(1), controls_error=True
+    )
+    return _tried(result, refiner, result.candidate.design)
+
+
+def shorter_cycles(result: Polished) -> Polished:
+    """Solve again from one repeat of the cycle, and keep that if it is no worse."""
+    refiner, model, free = result.refiner, result.refiner.model, result.candidate.design.free
+    if (
+        not (model.is_periodic and len(model.segments) == 1 and _succeeded(result))
+        or model.has_fixed_times
+        or model.switching is not None
+    ):
+        return result
+    grid, place = even_grid(model, refiner.control.intervals), model.segments[0].end
+    if refiner.transcription.is_adaptive:
+        grid = _grid.padded(_grid.first_grid(model, 1), refiner.control.intervals)
+    signals = _signals(result)
+    for count in _repetitions(signals[0], result.certificate.sizes.control)[:3]:
+        shorter = known(free).copy()
+        shorter[place] = max(free[place] / count, model.free_bounds[0][place])
+        trial = _tried(
+            result,
+            refiner,
+            Design.sampled(model, refiner.control, grid, signals, shorter, 1 / count),
+        )
+        if (
+            _succeeded(trial)
+            and _cost(trial) <= _cost(result) + by_precision(1e-7, 1e-4) * result.cost_size
+        ):
+            return trial
+        result = _unchanged(result, trial)
+    return result
+
+
+def _repetitions(control: Signal, scale: Any) -> list[int]:
+    """How many times a cycle may repeat itself within its period, the most first."""
+    times = np.linspace(control.knots[0], control.knots[-1], 1921)[1::2]
+    spectrum = np.fft.rfft(control._flat(times) / scale, axis=0) / len(times)
+    power = np.sum(np.abs(spectrum[1:]) ** 2, axis=1)
+    if not power.sum() > 1e-8:  # steady
+        return []
+    # Stages seldom divide evenly among the repeats, so the strongest harmonic counts too.
+    counts = {
+        count for count in range(2, 65) if power[count - 1 :: count].sum() > 0.9 * power.sum()
+    }
+    return sorted((counts | {int(np.argmax(power)) + 1}) - {1}, reverse=True)
+
+
+def finer_grids(result: Polished) -> Polished:
+    """Split the intervals where the optimality residual promises most, until it promises little.
+
+    The residual overstates the gain where the Hamiltonian is flat. So each level's real gain
+    shows what share of its promise to believe.
+    """
+    if not result.refiner.transcription.is_adaptive:
+        return result
+    target, belief, idle_levels = by_precision(3e-6, 1e-3), 1.0, 0
+    for _ in range(_MOST_LEVELS):
+        name, grid = result.certificate.status.name, result.candidate.design.grid
+        is_real = np.diff(grid) > 0
+        promised = np.nan_to_num(result.appraisal.gains[is_real] / result.cost_size)
+        _journal.announce(f"Refining {is_real.sum()} intervals", _cost(result))
+        # One level without gain proves nothing: the control may need finer knots still.
+        is_trusted = promised.sum() <= tolerances().grid_gain or idle_levels >= 2
+        if name == "success":
+            if is_trusted and belief * promised.sum() <= target:
+                break
+            goal = min(target / belief, promised.sum() / 2)
+            pieces = _pieces(
+                promised,
+                goal,
+                len(grid) - 1,
+                is_trusted
+                and belief * promised.sum() < _WORTH_COMPILING[len(grid) > _AMPLE_ROOM] * target,
+            )
+        elif name in ("infeasible", "too_coarse", "not_converged"):
+            pieces = np.full(len(promised), 2)
+        else:
+            break
+        finer = np.union1d(_grid.split(np.unique(grid), pieces), _round_sharp_peaks(result))
+        if len(finer) == len(promised) + 1 or not fits_in_memory(result.refiner.model, len(finer)):
+            break
+        is_far_off = name == "success" and promised.sum() > _UNRESOLVED and len(finer) > len(grid)
+        is_far_off &= result.refiner.model.cases is None  # their idle intervals are too dear
+        finer = _grid.padded(finer, max(len(grid) - 1, is_far_off * _AMPLE_ROOM))
+        trial = _on_grid(result, finer, _SLACK if is_far_off else 1.0)
+        if not _succeeded(trial):
+            if name == "success" or not _is_closer(trial, result):
+                return _believed(_unchanged(result, trial), belief if idle_levels >= 2 else 1.0)
+        elif name == "success":
+            gain = (_cost(result) - _cost(trial)) / trial.cost_size
+            belief = np.clip(gain / promised[pieces > 1].sum(), 1e-9, 1.0)
+            idle_levels = idle_levels + 1 if gain < tolerances().grid_gain / 10 else 0
+            # A gain within the noise is not worth a more complicated control.
+            if gain < by_precision(1e-8, 1e-5) and (is_trusted or idle_levels >= 2):
+                result = _unchanged(result, trial)
+                break
+        result = trial
+    return _believed(result, belief if idle_levels >= 2 else 1.0)
+
+
+def _is_closer(trial: Polished, result: Polished) -> bool:
+    """Whether a finer control that has failed too is clearly less infeasible, or cheaper."""
+    if result.certificate.violation > tolerances().feasible:
+        return bool(trial.certificate.violation < result.certificate.violation / 2)
+    is_cheaper = _cost(trial) < _cost(result) - 10 * tolerances().grid_gain * abs(_cost(result))
+    return is_cheaper and bool(trial.certificate.violation <= tolerances().feasible)
+
+
+def _believed(result: Polished, belief: float) -> Polished:
+    return result._replace(
+        appraisal=result.appraisal._replace(gains=belief * result.appraisal.gains)
+    )
+
+
+def _pieces(
+    promised: Float[np.ndarray, " intervals"], goal: float, capacity: int, must_fit: bool
+) -> Int[np.ndarray, " intervals"]:
+    """Into how many pieces to cut each interval, to leave equal gains that sum to `goal`."""
+    weights = promised ** (1 / (_ORDER + 1))
+    wanted = weights * (weights.sum() / goal) ** (1 / _ORDER)
+    pieces = np.clip(np.ceil(wanted), 1, _MOST_PIECES).astype(int)
+    # A grid that could nearly do with its present length keeps it.
+    if must_fit or (pieces.sum() < 1.5 * capacity and len(promised) < capacity / 1.5):
+        while pieces.sum() > capacity:
+            loss = promised * (np.maximum(pieces - 1.0, 0.5) ** -_ORDER - pieces ** -float(_ORDER))
+            pieces[np.argmin(np.where(pieces > 1, loss, np.inf))] -= 1
+    return pieces
+
+
+def _round_sharp_peaks(result: Polished) -> Float[np.ndarray, " knots"]:
+    """Knots that close in on each peak of a path constraint that slips between the samples."""
+    (height, place, _, allowed), grid = result.certificate.path.peaks, result.candidate.design.grid
+    is_high = (height > allowed) & (result.refiner.model.path_kinds != ROOT)
+    if result.certificate.status != "too_coarse" or not is_high.any():
+        return np.zeros(0)
+    interval, part, row = np.nonzero(is_high)
+    widths = np.diff(grid)[interval]
+    peaks = grid[interval] + widths * (part + place[interval, part, row]) / height.shape[1]
+    offsets = np.outer([-1, 1], 3.0 ** -np.arange(1, 5)).ravel()
+    knots = (peaks[:, None] + widths[:, None] * offsets).ravel()
+    return knots[(knots > 0) & (knots < 1)]
+
+
+def _on_grid(result: Polished, grid: Any, slack: float) -> Polished:
+    refiner, design, control = result.refiner, result.candidate.design, Segments(len(grid) - 1)
+    start = design.on(grid, refiner.model, refiner.control, control)
+    if _succeeded(result):  # the verified state is far better than straight lines
+        states = Design.sampled(refiner.model, control, grid, _signals(result), design.free).states
+        start = start._replace(states=select(np.isin(grid, design.grid), start.states, states))
+    inspection = Inspection.of(refiner.transcription.flow, control.intervals, is_batched=False)
+    refiner = dataclasses.replace(
+        refiner.with_transcription(control=control), inspection=inspection
+    )
+    return _tried(result, refiner, start, slack)
+
+
+def tidied(result: Polished) -> Polished:
+    """Put saturated values on their bounds, and sample a sharp trajectory more densely."""
+    if not _succeeded(result):
+        return result
+    _journal.keep(lambda: finding_of(result, None))
+    refiner, model, design, old = (
+        result.refiner,
+        result.refiner.model,
+        result.candidate.design,
+        result.certificate,
+    )
+    designs = [design]
+    if not refiner.control.may_overshoot:
+        bounds = model.bounds_in(model.segments_at(refiner.control.positions(design.grid)))
+        scale = np.array(old.sizes.control)
+        scale[[each.index for each in model.resources]] = 0  # their means must stay exact
+        scale[list(model.rate_limits.columns) if model.rate_limits else []] = 0  # and their slopes
+        designs.insert(0, design._replace(values=_snapped(design.values, bounds, scale)))
+    # The cost may barely depend on a free value, and then the barrier holds it further off.
+    free = _snapped(design.free, model.free_bounds, 10 * np.abs(design.free))
+    if np.any(free != design.free):
+        designs.insert(0, designs[0]._replace(free=free))
+    if old.path.interpolation_error > tolerances().feasible and refiner.inspection is not None:
+        refiner = dataclasses.replace(refiner, inspection=refiner.inspection.denser(8))
+    for tidy in designs:
+        new = certify(refiner, tidy, old.path.is_piecewise)
+        is_harmless = new.violation <= max(10 * old.violation, tolerances().rounding)
+        if (
+            new.status == "success"
+            and is_harmless
+            and new.objectives[0] <= _cost(result) + 1e-8 * result.cost_size
+        ):
+            return result._replace(
+                candidate=result.candidate._replace(design=tidy), certificate=new
+            )
+    return result
+
+
+def _snapped(values: Any, bounds: Any, scale: Any) -> Any:
+    """Put values that an interior method left just inside a bound on it."""
+    for bound in bounds:
+        values = np.where(
+            np.abs(values - bound) < tolerances().feasible * scale, bound, values
+        ).astype(values.dtype)
+    return values
+
+
+IMPROVEMENTS = (error_controlled, shorter_cycles, finer_grids, tidied)

@@ -1,0 +1,321 @@
+"""One run of a Newton method from one design, and the check of where it ends."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._arrays import by_precision, highest, joined, known, largest, namespace, select
+from .._history import History
+from ..compiling._loops import either
+from ..compiling._stage import LOOP, ONCE, algebra, kernel
+from ..methods._driver import check_no_clock, run
+from ..methods._members import Members
+from ..methods._state import State
+from ..methods._stopping import Seconds, StoppingRule, Verdict
+from ..methods.gradient._interior_point import DIVERGED
+from ..transcription._branch import has_strayed
+from ..transcription._design import Design
+from ..transcription._links import MOST_STEPS, Resolution, group_shape
+from ..transcription._pieces import PieceTranscription, are_apart, has_pieces
+from ..transcription._program import Evaluation, Memory, Point
+from ..transcription._scales import Scales
+from ..transcription._transcription import Detail, Frame, Transcription
+from ..verification._certificate import Certificate
+from ..verification._points import certify_point
+from ..verification._tolerances import tolerances
+from ..verification._trajectories import certify_trajectory
+from ._backoff import first_margins
+from ._refiner import Refiner
+from ._request import as_key
+
+Scalar = Float[Array, ""]
+
+# Screening only has to rank candidates, so it gets coarse settings and few steps: this many, and
+# one more for so many intervals.
+_SCREENING_STEPS, _INTERVALS_PER_STEP = 100, 50
+# Integration steps that a run may take for each group of intervals: when screening, this many
+# times the survey's, and else this many times the most that one evaluation may take.
+_SCREENING_WORK, _FINAL_WORK = 50, 30
+# Screening drops a start that is far from feasible and keeps this share of its violation so long.
+_HOPELESS_SHARE, _PATIENCE = 0.95, 20
+# A search that bounds the multipliers and never settles can fake any of them.
+_UNSETTLED = 1e-2
+# A run's states may shrink by this factor before its scales mislead. No miss is below the second.
+_HARMLESS_SHRINKING, _ROUNDING = 100, 1e-14
+
+
+class Effort(NamedTuple):
+    """Settings that change between runs without recompiling."""
+
+    barrier: Scalar
+    tolerance: Scalar
+    max_steps: Int[Array, ""]
+    max_work: Scalar  # in integration steps
+    patience: Int[Array, ""]
+    detail: Detail
+
+
+def least_floor() -> float:
+    """No variable's scale is less than this share of its range."""
+    return by_precision(1e-6, 1e-3)
+
+
+def effort_for(refiner: Refiner, design: Design, is_screening: bool, is_warm: Any) -> Effort:
+    """A warm start must not be pushed far, and its own sizes are better than typical ones."""
+    method, model, xp = refiner.method, refiner.model, namespace(refiner, design, is_warm)
+    tolerance, work, accuracy = method._tolerance, np.inf, 0.0
+    most, margins = MOST_STEPS, known([])
+    if not model.is_static:
+        flow, typical = refiner.transcription.flow, refiner.transcription.typical
+        accuracy = refiner.tolerances[0] + refiner.tolerances[1] / xp.max(typical.state)
+        margins, steps = (
+            first_margins(flow, len(design.grid) - 1, typical),
+            _FINAL_WORK * MOST_STEPS,
+        )
+        if is_screening:
+            # A candidate that needs far more steps than the survey did has strayed; stop it there.
+            most = xp.maximum(8 * refiner.typical_steps, 256)
+            steps = _SCREENING_WORK * xp.maximum(refiner.typical_steps, 64)
+            accuracy = xp.maximum(accuracy, by_precision(1e-4, 1e-3))
+        size = group_shape(len(design.grid) - 1)[1]
+        work = steps * xp.ceil(xp.sum(xp.diff(design.grid) > 0) / size) * flow.parts / flow.samples
+    few = _SCREENING_STEPS + len(design.grid) // _INTERVALS_PER_STEP
+    detail = Detail(
+        floor=xp.where(is_warm, least_floor(), 1.0 if model.is_static else 0.1),
+        rounding=known(1e-2 if is_screening else by_precision(1e-3, 3e-3)),
+        resolution=Resolution(xp.asarray(accuracy, float), known(0), xp.asarray(most, int)),
+        margins=margins,
+        moves_switches=xp.asarray(is_warm) & (not is_screening),
+    )
+    return Effort(
+        xp.where(is_warm, xp.minimum(method.barrier, by_precision(1e-5, 1e-4)), method.barrier),
+        xp.asarray(xp.maximum(tolerance, by_precision(1e-6, 1e-4) * is_screening), float),
+        known(min(method.max_steps, few) if is_screening else method.max_steps),
+        xp.asarray(work, float),
+        known(_PATIENCE if is_screening else method.max_steps),
+        detail,
+    )
+
+
+class _Spent(StoppingRule):
+    max_steps: Any
+    max_work: Any
+    patience: Any
+
+    def __call__(self, state: State, history: History, seconds: Seconds) -> Verdict:
+        work = jnp.sum(state.members.memory[-1:])  # a static Program has no memory
+        earlier = history.violation[jnp.maximum(state.steps - self.patience, 0)]
+        is_hopeless = state.best.violation > jnp.maximum(_HOPELESS_SHARE * earlier, 1.0)
+        is_hopeless &= state.steps >= self.patience
+        return (state.steps >= self.max_steps) | (work > self.max_work) | is_hopeless
+
+
+class Rank(NamedTuple):
+    """How results compare, and what they took. A feasible one's `violation` is zero."""
+
+    violation: Float[Array, "*count"]
+    cost: Float[Array, "*count"]
+    evaluations: Int[Array, "*count"]
+    work: Float[Array, "*count"]  # integration steps, where they are counted
+
+    def beats(self, other: "Rank") -> Any:
+        tied = self.violation == other.violation
+        return (self.violation < other.violation) | (tied & (self.cost < other.cost))
+
+    def best(self) -> Any:
+        xp = namespace(self)
+        return xp.argmin(xp.where(self.violation == xp.min(self.violation), self.cost, np.inf))
+
+
+class Candidate(NamedTuple):
+    """Where a run ended, with all that is needed to rebuild the Program that it solves."""
+
+    design: Design
+    frame: Frame
+    z: Point
+    memory: Memory
+    iterate: Any
+    history: History
+    rank: Rank
+    violation: Scalar  # the largest, scaled
+    has_stalled: Bool[Array, ""]  # it ended of its own accord
+    has_diverged: Bool[Array, ""]
+    has_knot_at_limit: Bool[Array, ""]
+    most_steps: Int[Array, ""]  # in one part of an interval
+
+    @property
+    def is_feasible(self) -> Bool[Array, ""]:
+        return self.violation <= tolerances().feasible
+
+
+def descend(refiner: Refiner, effort: Effort, design: Design) -> Candidate:
+    if refiner.method.stop is not None:
+        check_no_clock(refiner.method)
+    transcription, model = refiner.transcription, refiner.model
+    candidate = _descend_in_scale(refiner, effort, design)
+    if not has_pieces(model):
+        return candidate
+
+    on_piece = PieceTranscription(transcription.typical, model, goal=transcription.goal)
+    held = dataclasses.replace(refiner, transcription=on_piece)
+
+    def with_piece_of(start: Design, is_needed: Any, best: Candidate) -> Candidate:
+        return either(
+            is_needed,
+            lambda: _better_of(best, _descend_in_scale(held, effort, start)),
+            lambda: best,
+        )
+
+    # Newton steps cannot see a jump: they leave a cheap piece, or stall at the edge of one.
+    best = with_piece_of(design, are_apart(model, design.free, candidate.design.free), candidate)
+    return with_piece_of(candidate.design, candidate.iterate.kkt_residual > effort.tolerance, best)
+
+
+def _descend_in_scale(refiner: Refiner, effort: Effort, design: Design) -> Candidate:
+    sizes = sizes_of(refiner.transcription, design, effort.detail.floor)
+    run_from = _descend_at_once if refiner.transcription.is_small else _descend
+    return run_from(refiner, effort, design, sizes)
+
+
+def _descend(refiner: Refiner, effort: Effort, design: Design, sizes: Scales) -> Candidate:
+    transcription, method = refiner.transcription, refiner.method
+    reads_model = refiner.model.max_multiplier is not None
+    reads_model |= isinstance(transcription, PieceTranscription)
+    lift = _lift_by_evaluating if reads_model else _lift
+    frame, program, start, tolerance = lift(transcription, design, sizes, effort)
+    limit = _Spent(effort.max_steps, effort.max_work, effort.patience)
+    stop = limit if method.stop is None else limit | method.stop
+    method = dataclasses.replace(method, barrier=effort.barrier, tolerance=tolerance, stop=stop)
+    key = as_key(0)  # Newton steps draw nothing
+    result = run(method, program, key, start, progress=False)
+    if result.interrupted:
+        raise KeyboardInterrupt
+    candidate = _candidate(refiner, program, frame, result.state, result.history)
+    return _rescaled(transcription, candidate, effort) if refiner.model.is_static else candidate
+
+
+_descend_at_once = kernel(LOOP)(_descend)
+
+
+@kernel(ONCE)
+def sizes_of(transcription: Transcription, design: Design, floor: Scalar) -> Scales:
+    return transcription.sizes(design, floor)
+
+
+def _lifted(transcription: Transcription, design: Design, sizes: Scales, effort: Effort) -> tuple:
+    frame = transcription.frame(design, sizes, effort.detail)
+    program = transcription.program(frame, effort.detail.resolution)
+    # A large constraint must hold to a millionth of a unit too, not only of its scale.
+    largest_row = jnp.max(joined(*program.scales[1:], 1.0))
+    is_final = effort.detail.moves_switches
+    tighter = jnp.where(
+        is_final, jnp.clip(by_precision(100.0, jnp.inf) / largest_row, 1e-4, 1.0), 1.0
+    )
+    start = Members.unevaluated(program, transcription.point(program, design))
+    return frame, program, start, effort.tolerance * tighter
+
+
+_lift = algebra(ONCE, to_host=False)(_lifted)
+_lift_by_evaluating = kernel(ONCE, to_host=False)(_lifted)
+
+
+def scaled_violation(values: Evaluation | Members, scales: Evaluation) -> Scalar:
+    missed = jnp.abs(values.equalities) / scales.equalities
+    return highest(joined(missed, values.inequalities / scales.inequalities, 0.0))
+
+
+def _ranked_violation(violation: Scalar) -> Scalar:
+    """Screening stops early, so it lets a near miss pass."""
+    return jnp.where(violation <= by_precision(10, 1) * tolerances().feasible, 0.0, violation)
+
+
+@algebra(ONCE)
+def _candidate(
+    refiner: Refiner, program: Any, frame: Frame, state: State, history: History
+) -> Candidate:
+    best, transcription = state.best, refiner.transcription
+    violation = jnp.where(best.violation < jnp.inf, scaled_violation(best, program.scales), jnp.inf)
+    # The multipliers are those of the last point, which is the best one unless the run failed.
+    residual = jnp.where(jnp.all(best.z == state.members.z), state.carry.kkt_residual, jnp.inf)
+    design, is_suspect, inflation = transcription.design(program, best.z), False, 1.0
+    at_limit, steps = jnp.zeros((), bool), jnp.zeros((), int)
+    if not refiner.model.is_static:
+        rest, reach = (side[:, 0] for side in frame.intervals[:2])
+        at_limit = jnp.any((jnp.abs(design.grid[:-1] - rest) > 0.99 * reach) & (reach > 0))
+        at_limit &= transcription.finds_switches
+        steps = program.most_steps_used(best.memory)
+        is_suspect = has_strayed(design.states, refiner.signs, transcription.typical.state)
+        is_suspect |= program.bounds_multipliers & ~(residual < _UNSETTLED)
+        # On the scales of a start that blew up, any miss looks small where the run ends.
+        peak = largest(design.states.reshape(-1, frame.sizes.state.size), 0)
+        shrunk = jnp.max(frame.sizes.state / jnp.maximum(peak, transcription.typical.state))
+        inflation = jnp.fmax(shrunk / _HARMLESS_SHRINKING, 1.0)
+    violation = jnp.where(inflation > 1, inflation * jnp.maximum(violation, _ROUNDING), violation)
+    # A suspect result ranks just behind every other feasible one.
+    ranked = jnp.maximum(_ranked_violation(violation), 1e-30 * is_suspect)
+    return Candidate(
+        design,
+        frame,
+        best.z,
+        best.memory,
+        state.carry._replace(kkt_residual=residual),
+        history,
+        Rank(ranked, best.cost, state.evaluations, jnp.sum(best.memory[-1:])),
+        violation,
+        state.done,
+        largest(best.z) > DIVERGED,
+        at_limit,
+        steps,
+    )
+
+
+def _rescaled(transcription: Transcription, candidate: Candidate, effort: Effort) -> Candidate:
+    """Scales from a start on a steep slope can make any miss look small where the run ends."""
+    sizes = sizes_of(transcription, candidate.design, effort.detail.floor)
+    return _measured_again(transcription, candidate, sizes)
+
+
+@kernel(ONCE)
+def _measured_again(transcription: Transcription, candidate: Candidate, sizes: Scales) -> Candidate:
+    model = transcription.model.rounded(candidate.frame.rounding * candidate.frame.sizes.kinks)
+    miss = scaled_violation(model.evaluate(candidate.design.free), sizes.finish)
+    violation = jnp.fmax(candidate.violation, miss)
+    rank = candidate.rank._replace(violation=_ranked_violation(violation))
+    return candidate._replace(violation=violation, rank=rank)
+
+
+@algebra(ONCE)
+def _better_of(unheld: Candidate, held: Candidate) -> Candidate:
+    """`held` loses the rows of its edges. What they bore becomes part of its KKT residual."""
+    iterate, rows, slacks = (
+        held.iterate,
+        unheld.iterate.multipliers.size,
+        unheld.iterate.slacks.size,
+    )
+    iterate = iterate._replace(
+        multipliers=iterate.multipliers[:rows],
+        slacks=iterate.slacks[:slacks],
+        kkt_residual=jnp.maximum(iterate.kkt_residual, largest(iterate.multipliers[rows:])),
+    )
+    held = held._replace(frame=held.frame._replace(intervals=None), iterate=iterate)
+    best = select(held.rank.beats(unheld.rank), held, unheld)
+    spent = unheld.rank.evaluations + held.rank.evaluations
+    return best._replace(rank=best.rank._replace(evaluations=spent))
+
+
+def certify(refiner: Refiner, design: Design, is_piecewise: Any = np.False_) -> Certificate:
+    """The design's Certificate, in the scales round it."""
+    model, transcription = refiner.model, refiner.transcription
+    if refiner.keeps_order:
+        return certify_point(model, design.free, transcription.typical, True)
+    floor = by_precision(1e-3, 1e-2) if model.is_static else least_floor()
+    sizes = sizes_of(transcription, design, np.asarray(floor))
+    if refiner.inspection is None:
+        return certify_point(model, design.free, sizes, False)
+    pieces = design.pieces(model, transcription.control)
+    return certify_trajectory(
+        refiner.inspection, pieces, design.free, design.states, sizes, is_piecewise
+    )

@@ -1,0 +1,220 @@
+"""Descend from many starts at a low accuracy, then hop from the best while that pays."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._arrays import by_precision, known, namespace, select, take
+from ..compiling._loops import each, either, retry
+from ..methods._driver import Run
+from ..problems._function import count_of
+from ..transcription._design import Design
+from ..transcription._pieces import across_edges, has_pieces
+from ..verification._certificate import cost_size
+from . import _journal
+from ._assembly import provisional
+from ._descent import Candidate, Effort, Rank, descend, effort_for
+from ._exploring import IMPLICIT_PRICE
+from ._moves import neighbours
+from ._refiner import Refiner
+from ._request import Request
+
+# So many unlike starts go first. If they agree and are costly, the others are spared.
+_SCOUTS = 4
+# On a grid this long, half as many do.
+_LONG_GRID = 1000
+# Hopping ends after this many rounds in vain.
+_PATIENCE = 3
+# A round that takes more operations than this, about a second's worth, needs a reason.
+_COSTLY, _DEAR = 4e7, 5
+# A basin that draws this share of the starts is wide, and one that draws this share is all.
+_WIDE, _DOMINANT = 0.25, 0.75
+
+
+class Screened(NamedTuple):
+    """The best design, whether it is feasible and its cost, and the evaluations of all starts."""
+
+    design: Design
+    is_feasible: Bool[Array, ""]
+    is_nearly_feasible: Bool[Array, ""]  # as near as screening, which stops early, can tell
+    cost: Float[Array, ""]
+    evaluations: Int[Array, ""]
+
+
+class _Round(NamedTuple):
+    """The starts from `begin` to `end` come next. `ranks` holds those before them."""
+
+    starts: Design
+    effort: Effort
+    begin: Int[Array, ""]
+    end: Int[Array, ""]
+    ranks: Rank
+    earlier: Rank  # the best before this round
+    number: Int[Array, ""]
+    misses: Float[Array, ""]
+    usual_work: Float[Array, ""]
+    evaluations: Int[Array, ""]
+
+
+def multistart(
+    request: Request, refiner: Refiner, starts: Design, explored: Run | None
+) -> Screened:
+    count, first, model = len(starts.free), take(starts, 0), refiner.model
+    _journal.keep(lambda: provisional(refiner, first, explored, 0))
+    if explored is not None and explored.interrupted:
+        raise KeyboardInterrupt
+    if count == 1:
+        return Screened(first, known(False), known(False), known(np.inf), known(0))
+    _journal.announce("Screening")
+    scouts = _SCOUTS // 2 if first.grid.size > _LONG_GRID else _SCOUTS
+    scouts = min(scouts, count) if jax.default_backend() == "cpu" and not model.is_static else count
+    # The best ones take turns with the last ones, which owe little to the search.
+    pool = take(starts, np.ravel([np.arange(count), np.arange(count)[::-1]], order="F")[:count])
+    screening, places = effort_for(refiner, first, True, np.False_), np.arange(count)
+
+    def attempt(now: _Round) -> tuple[Candidate, Rank]:
+        found = each(
+            lambda start: descend(refiner, now.effort, start), now.starts, now.begin, now.end
+        )
+        is_new = (places >= now.begin) & (places < now.end)
+        ranks = select(is_new, found.rank, _unranked(count))
+        return take(found, namespace(ranks).clip(ranks.best(), now.begin, now.end - 1)), ranks
+
+    def review(now: _Round, result: tuple[Candidate, Rank], kept: Any) -> tuple[_Round, Any, Any]:
+        (candidate, new), xp = result, namespace(now, result)
+        is_first = (now.number == 0) & (now.begin == 0)
+        best = select(is_first | candidate.rank.beats(kept[0].rank), candidate, kept[0])
+        ranks, spent = (
+            select(places < now.begin, now.ranks, new),
+            now.evaluations + xp.sum(new.evaluations),
+        )
+        _journal.announce("Hopping" if _may_hop(request) else "Screening", best.rank.cost)
+        _journal.keep(lambda: provisional(refiner, best.design, explored, spent))
+        now = now._replace(ranks=ranks, evaluations=spent)
+        following, goes_on, hops = _after(
+            now, best, refiner, request.stages.rounds * _may_hop(request)
+        )
+
+        def hopped() -> _Round:
+            if model.is_static:
+                scale, free = refiner.transcription.typical.free, best.design.free
+                edges = places + count * (following.misses > 0) * following.number
+                return following._replace(starts=across_edges(model, free, scale, edges))
+            starts = neighbours(
+                model, refiner.control, best.design, pool, request.key, following.number
+            )
+            return following._replace(starts=starts, effort=_for_hops(screening, following, best))
+
+        following = either(hops, hopped, lambda: following) if _may_hop(request) else following
+        return following, (best, new), goes_on
+
+    zero, unranked = known(0), _unranked(count)
+    plan = _Round(
+        pool,
+        screening,
+        zero,
+        zero + scouts,
+        unranked,
+        take(unranked, 0),
+        zero,
+        0.0 * zero,
+        0.0 * zero,
+        zero,
+    )
+    last, (best, _) = retry(attempt, review, plan)
+    is_near = best.rank.violation == 0
+    return Screened(best.design, best.is_feasible, is_near, best.rank.cost, last.evaluations)
+
+
+def _may_hop(request: Request) -> bool:
+    """A static problem hops over its jumps. A control's moves know nothing of the limits on
+    switching, which the population has searched.
+    """
+    model = request.model
+    has_moves = has_pieces(model) if model.is_static else model.switching is None
+    return request.stages.rounds > 0 and has_moves
+
+
+def _unranked(count: int) -> Rank:
+    worst, nothing = known(np.full(count, np.inf)), known(np.zeros(count))
+    return Rank(worst, worst, nothing.astype(int), nothing)
+
+
+def _after(
+    now: _Round, best: Candidate, refiner: Refiner, most_rounds: int
+) -> tuple[_Round, Any, Any]:
+    """What follows a batch of starts, whether anything does, and whether it is hops."""
+    xp, ranks, model, count = namespace(now, best), now.ranks, refiner.model, len(now.ranks.cost)
+    margin = by_precision(1e-5, 1e-3) * cost_size(
+        best.rank.cost, best.frame.sizes.finish.objectives[0]
+    )
+    least, lowest = take(ranks, ranks.best())[:2]
+    cheaper = (
+        (least <= now.earlier.violation) & (least < 1e-20) & (lowest < now.earlier.cost - margin)
+    )
+    is_first = now.number == 0
+    gained = is_first | cheaper | (least < now.earlier.violation / 2)
+    target = xp.where(gained, lowest, now.earlier.cost)
+    agreeing = xp.sum((ranks.violation == 0) & (ranks.cost < target + 10 * margin)) / now.end
+    costly = xp.sum(ranks.work) * count / now.end * _step_price(refiner) > _COSTLY
+    # Where starts are dearer still, they go a few at a time, and one that fails has no say.
+    is_dear = xp.sum(ranks.work) * count / now.end * _step_price(refiner) > _DEAR * _COSTLY
+    feasible = xp.sum(ranks.violation == 0)
+    is_unopposed = is_dear & is_first & (feasible > 1) & (agreeing * now.end > feasible / 2 + 0.25)
+    is_unfinished = (now.end < count) & ~(costly & (agreeing == 1) | is_unopposed)
+    # A periodic problem's steady state has a wide basin, and its bang-bang patterns have
+    # near-ties, so there hopping goes on while it is cheap. A new best has neighbours of its own.
+    settled = (agreeing >= _WIDE) & (costly | (not model.is_periodic)) & (is_first | ~gained)
+    if model.is_static:  # agreement says nothing of a piece on which no start lay
+        settled = ~gained & (count >= 2 * count_of("events", model.ending.functions))
+    # Where few starts find their way back, the landscape is rugged, and a miss says little.
+    miss = xp.where(costly, 2.0, xp.where(agreeing < _WIDE, 0.5, 1.0))
+    misses = xp.where(gained, 0.0, now.misses + miss) + (agreeing >= _DOMINANT)
+    hops = (
+        ~is_unfinished
+        & ~(settled | is_unopposed)
+        & (misses < _PATIENCE)
+        & (now.number < most_rounds)
+        & (least < np.inf)
+    )
+    is_best = ranks.violation == least
+    usual = xp.sort(xp.where(is_best, ranks.work, np.inf))[xp.sum(is_best) // 2]
+    whole = xp.asarray(now.end * 0 + count)
+    end = xp.where(is_dear, xp.minimum(now.end + _SCOUTS // 2, whole), whole)
+    next_round = now._replace(
+        begin=now.begin * 0,
+        end=whole,
+        earlier=best.rank,
+        number=now.number + 1,
+        misses=misses,
+        usual_work=xp.maximum(now.usual_work, usual),
+    )
+    following = select(is_unfinished, now._replace(begin=now.end, end=end), next_round)
+    return following, is_unfinished | hops, hops
+
+
+def _for_hops(screening: Effort, following: _Round, best: Candidate) -> Effort:
+    """A hop gets a few times the work of a good start. Strong barriers, which smooth over other
+    optima, take turns with weak ones.
+    """
+    xp, resolution = namespace(following, best, screening), screening.detail.resolution
+    parts = screening.detail.margins.shape[1] - 1
+    most = xp.clip(4 * best.most_steps * parts, 64, resolution.most_steps)
+    return screening._replace(
+        barrier=screening.barrier * xp.where(following.number % 2, 1.0, 10.0),
+        max_work=xp.clip(3 * following.usual_work, screening.max_work / 8, screening.max_work),
+        detail=screening.detail._replace(resolution=resolution._replace(most_steps=most)),
+    )
+
+
+def _step_price(refiner: Refiner) -> int:
+    """Roughly the operations in one step of a Hessian."""
+    model = refiner.model
+    if model.is_static:
+        return 0
+    inputs = model.state_count + model.control_count + model.free_count
+    price = inputs**2 * count_of("operations", [regime.dynamics for regime in model.regimes])
+    price *= model.case_count
+    return price * (IMPLICIT_PRICE if refiner.transcription.flow.stepper.is_implicit else 1)

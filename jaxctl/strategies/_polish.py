@@ -1,0 +1,311 @@
+"""Solve one design to full accuracy, and repeat until verification agrees."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from .._arrays import by_precision, known, namespace, select
+from ..compiling._loops import either, retry
+from ..compiling._stage import ONCE, algebra
+from ..methods._driver import Run
+from ..methods.gradient._interior_point import DIVERGED
+from ..problems._function import Reading, count_of
+from ..problems._regime import ROOT
+from ..results._solution import Solution
+from ..transcription._design import Design
+from ..transcription._grid import switch_reach
+from ..transcription._links import Resolution
+from ..verification._certificate import Certificate, Claim, confirmed, cost_size
+from ..verification._points import is_unimprovable_kink
+from ..verification._tolerances import tolerances
+from . import _journal
+from ._appraisal import appraised
+from ._assembly import Polished
+from ._backoff import backed_off, shaken
+from ._descent import Candidate, Effort, certify, descend, effort_for, least_floor, sizes_of
+from ._multistart import Screened
+from ._refiner import Refiner
+from ._request import Request
+
+_MOST_PASSES = 16
+# A run that stalls short of its tolerance gets so many fresh starts from where it is.
+_MOST_RESTARTS = 2
+# So many passes may go to switches that have appeared at knots which were held still.
+_SWITCH_PASSES = 2
+# Scales that are off by more than this factor distort the KKT residual.
+_MOST_SCALE_RATIO = 30
+# Each pass narrows the rounding of kinks by the first factor, or tightens the integration by the
+# second.
+_NARROWING, _TIGHTENING = 20, 1e3
+# An aliased signal looks resolved on 1, 2 and 4 steps alike, so the fewest steps grow oddly.
+_ODD_GROWTH = 6
+
+
+class _Pass(NamedTuple):
+    design: Design
+    effort: Effort
+    is_piecewise: Bool[Array, ""]
+    number: Int[Array, ""]
+    restarts: Int[Array, ""]
+    evaluations: Int[Array, ""]
+
+
+def polish_best(
+    request: Request, refiner: Refiner, screened: Screened, program: Any, explored: Run | None
+) -> Polished:
+    """The best design of the screening, polished."""
+    design, is_warm = screened.design, screened.is_feasible
+    is_warm |= explored is None and isinstance(request.guess, Solution)
+    if explored is None or not refiner.model.is_static:
+        return polish(refiner, design, is_warm, screened.evaluations)
+    # A static search runs to its end, and on a rough function may beat every descent.
+    best, found = explored.state.best, _design_of(program, explored.state.best.z)
+    margin = tolerances().cost * program.scales.objectives[0]
+    is_cheaper = best.objectives[0] < screened.cost - margin
+    is_better = (best.violation == 0) & (~screened.is_nearly_feasible | is_cheaper)
+    result = polish(
+        refiner, select(is_better, found, design), is_warm | is_better, screened.evaluations
+    )
+    return or_unpolished(result, found)
+
+
+@algebra(ONCE)
+def _design_of(program: Any, z: Array) -> Design:
+    return program.design(z)
+
+
+def or_unpolished(result: Polished, start: Design) -> Polished:
+    """The result, or a static `start` if that is better. Only at a kink is a start converged."""
+    refiner, certificate = result.refiner, result.certificate
+    plain, xp = certify(refiner, start), namespace(certificate, start)
+    lead = (certificate.objectives - plain.objectives) / certificate.sizes.finish.objectives
+    is_met = (certificate.status == "success") | (certificate.status == "not_converged")
+    is_ahead = xp.all(lead >= 0) & xp.any(
+        lead > tolerances().feasible * (certificate.status == "success")
+    )
+    is_better = (
+        (plain.status == "success") & (certificate.status != "unbounded") & (~is_met | is_ahead)
+    )
+    is_better |= (certificate.status == "not_finite") & (plain.status != "not_finite")
+    old = (result.candidate, certificate, result.appraisal)
+
+    def unpolished() -> tuple[Any, ...]:
+        claim = Claim(np.True_, np.zeros(()), _is_at_kink(refiner, start, plain))  # type: ignore[arg-type]
+        iterate = result.candidate.iterate._replace(kkt_residual=np.asarray(np.nan))
+        unknown = jax.tree.map(lambda leaf: np.nan * leaf, result.appraisal)
+        return (
+            result.candidate._replace(design=start, iterate=iterate),
+            confirmed(plain, claim),
+            unknown,
+        )
+
+    return Polished(refiner, *either(is_better, unpolished, lambda: old), result.evaluations)  # type: ignore
+
+
+def polish(
+    refiner: Refiner,
+    design: Design,
+    is_warm: Any,
+    evaluations: Any = 0,
+    appraises: bool = True,
+    slack: float = 1.0,
+) -> Polished:
+    """Each pass repairs what the last one's check found: integration error, a path constraint
+    that peaks between its samples, scales that no longer fit, a kink that is still rounded, or a
+    switch that has further to go. The first pass integrates `slack` times less accurately.
+    """
+
+    def attempt(now: _Pass) -> tuple[Candidate, Certificate]:
+        candidate = descend(refiner, now.effort, now.design)
+        return candidate, _checked(refiner, candidate, now.is_piecewise)
+
+    def review(
+        now: _Pass, result: tuple[Candidate, Certificate], kept: Any
+    ) -> tuple[_Pass, Any, Any]:
+        following, again = _remedy(refiner, now, *result, kept[1])
+        # A pass that loses a confirmed answer is undone, and so is a piecewise check that fails.
+        is_lost = (result[1].status != "success") & (
+            (kept[1].status == "success") | now.is_piecewise
+        )
+        result = select((now.number > 0) & is_lost, kept, result)
+        _journal.announce("Polishing", result[1].objectives)
+        return following, result, again & (following.number < _MOST_PASSES)
+
+    zero, effort = known(0), effort_for(refiner, design, False, is_warm)
+    resolution = effort.detail.resolution
+    resolution = resolution._replace(accuracy=known(slack) * resolution.accuracy)
+    effort = effort._replace(detail=effort.detail._replace(resolution=resolution))
+    first = _Pass(design, effort, known(False), zero, zero, zero + evaluations)
+    last, (candidate, certificate) = retry(attempt, review, first)
+    appraisal = appraised(refiner, candidate, certificate) if appraises else None
+    return Polished(refiner, candidate, certificate, appraisal, last.evaluations)
+
+
+def cost_of(refiner: Refiner, certificate: Certificate) -> tuple[Any, Any]:
+    """The verified cost, and its scale."""
+    goal, objectives, scales = (
+        refiner.transcription.goal,
+        certificate.objectives,
+        certificate.sizes.finish.objectives,
+    )
+    return (
+        (objectives[0], scales[0])
+        if goal is None
+        else (goal(objectives)[0][0], goal.scale(scales)[0])
+    )
+
+
+def _is_stationary(refiner: Refiner, candidate: Candidate) -> Any:
+    limit = namespace(refiner.method).maximum(tolerances().stationary, refiner.method._tolerance)
+    return candidate.iterate.kkt_residual <= limit
+
+
+def _scale_ratios(
+    refiner: Refiner, candidate: Candidate, certificate: Certificate, names: tuple[str, ...]
+) -> Any:
+    """The sizes where a run ended over those that it used."""
+    xp, used, ended = namespace(candidate, certificate), candidate.frame.sizes, certificate.sizes
+    if refiner.model.is_static:
+        # The check has a higher floor than the search, and any size between the two fits.
+        finest = sizes_of(refiner.transcription, candidate.design, known(least_floor()))
+        ended = jax.tree.map(
+            lambda own, low, high: xp.minimum(xp.maximum(own, low), high), used, finest, ended
+        )
+    sizes = ([getattr(each, name) for name in names] for each in (ended, used))
+    return xp.concatenate(jax.tree.leaves(jax.tree.map(lambda new, old: new / old, *sizes)))
+
+
+def _checked(refiner: Refiner, candidate: Candidate, is_piecewise: Any) -> Certificate:
+    model, design, typical = refiner.model, candidate.design, refiner.transcription.typical
+    certificate = certify(refiner, design, is_piecewise)
+    (cost, scale), xp = cost_of(refiner, certificate), namespace(certificate)
+    # A residual says little once variables have outgrown their scales, or the cost's has shrunk.
+    grown = _scale_ratios(refiner, candidate, certificate, ("state", "control", "free"))
+    is_converged = _is_stationary(refiner, candidate) & xp.all(grown < _MOST_SCALE_RATIO)
+    shrunk = xp.max(candidate.frame.sizes.finish.objectives / certificate.sizes.finish.objectives)
+    is_converged &= (shrunk < _MOST_SCALE_RATIO) | (
+        shrunk * candidate.iterate.kkt_residual <= tolerances().stationary
+    )
+    if model.kink_count:
+        is_converged &= candidate.frame.rounding <= by_precision(1, 0.2) * tolerances().cost
+    if model.is_static:
+        is_open = ~is_converged & (certificate.status == "success")
+        so_far = is_converged
+        is_converged = either(
+            is_open, lambda: _is_at_kink(refiner, design, certificate), lambda: so_far
+        )
+    has_no_floor = ~is_converged & (cost < -DIVERGED * xp.max(typical.finish.objectives) / 1e3)
+    ran_away = (
+        candidate.has_diverged | has_no_floor | xp.any(abs(design.free) > DIVERGED * typical.free)
+    )
+    error = abs(cost - candidate.rank.cost) / scale
+    certificate = confirmed(
+        certificate, Claim(candidate.is_feasible, error, is_converged, ran_away)
+    )
+    if ROOT not in model.path_kinds:
+        return certificate
+    # A root's argument may dip below zero between samples. Only the search's reading shows where.
+    inspection = refiner.inspection
+    assert inspection is not None
+    flow = inspection.flow.with_model(dataclasses.replace(model, reading=Reading(False)))
+    lenient = dataclasses.replace(refiner, inspection=dataclasses.replace(inspection, flow=flow))
+    has_dipped = candidate.is_feasible & (certificate.status == "not_finite")
+    peaks = either(
+        has_dipped, lambda: certify(lenient, design).path.peaks, lambda: certificate.path.peaks
+    )
+    return certificate._replace(path=certificate.path._replace(peaks=peaks))
+
+
+def _is_at_kink(refiner: Refiner, design: Design, certificate: Certificate) -> Any:
+    if not count_of("watched", refiner.model.ending.functions):
+        return np.False_
+    goal = refiner.transcription.goal
+    weights = np.ones(1) if goal is None else goal.weights
+    return is_unimprovable_kink(refiner.model, design.free, certificate.sizes, weights)
+
+
+def _remedy(
+    refiner: Refiner,
+    now: _Pass,
+    candidate: Candidate,
+    certificate: Certificate,
+    earlier: Certificate,
+) -> tuple[_Pass, Any]:
+    """The next pass, and whether there is reason for one."""
+    model, detail, xp = refiner.model, now.effort.detail, namespace(now, candidate, certificate)
+    is_feasible, status = candidate.is_feasible, certificate.status
+    if model.is_static:  # a run that converged met its rows, though in scales that may not fit
+        is_feasible = is_feasible | _is_stationary(refiner, candidate)
+    effort = effort_for(refiner, candidate.design, False, is_feasible)
+    ratios = _scale_ratios(
+        refiner, candidate, certificate, ("state", "control", "free", "integral", "path", "finish")
+    )
+    again = xp.any((ratios > _MOST_SCALE_RATIO) | (ratios < 1 / _MOST_SCALE_RATIO))
+    restarts = (
+        candidate.has_stalled
+        & ~_is_stationary(refiner, candidate)
+        & (now.restarts < _MOST_RESTARTS)
+    )
+    restarts &= (status != "success") & (is_feasible | model.is_static)
+    is_sharp, rounding = np.True_, detail.rounding
+    if model.kink_count:
+        (cost, scale), before = cost_of(refiner, certificate), cost_of(refiner, earlier)[0]
+        has_settled = (status == "success") & (
+            abs(cost - before) <= tolerances().feasible * cost_size(cost, scale)
+        )
+        is_sharp = has_settled | (rounding < by_precision(1e-8, 1e-3))
+        rounding = xp.where(is_sharp, rounding, rounding / _NARROWING)
+    again |= ~is_sharp
+    resolution, margins, is_piecewise = detail.resolution, detail.margins, now.is_piecewise
+    tolerance, has_failed = (
+        now.effort.tolerance,
+        (status != "success") & (status != "not_converged"),
+    )
+    design = candidate.design
+    if model.is_static:
+        again |= ~detail.moves_switches & has_failed  # a cold pass does not tighten large rows
+    else:
+        path, transcription = certificate.path, refiner.transcription
+        pushed, overshoots = backed_off(margins, path.peaks, model.path_kinds)
+        has_drifted = path.drift > tolerances().feasible
+        disagrees = (
+            is_feasible
+            & is_sharp
+            & (has_drifted & ~((status == "not_finite") & overshoots) | has_failed & ~overshoots)
+        )
+        finest = by_precision(1e-12, 1e-5)
+        tightens = disagrees & (resolution.accuracy > finest) & transcription.controls_error
+        # The dynamics may amplify even rounding errors. Then only each interval can be replayed.
+        is_piecewise = is_piecewise | disagrees & ~tightens & has_drifted
+        tighter = Resolution(
+            xp.maximum(resolution.accuracy / _TIGHTENING, finest),
+            xp.maximum(_ODD_GROWTH * resolution.fewest_steps, _ODD_GROWTH) * (path.drift < 1),
+            resolution.most_steps,
+        )
+        resolution = select(tightens, tighter, resolution)
+        tolerance = xp.where(tightens, xp.minimum(tolerance, 10 * resolution.accuracy), tolerance)
+        margins = xp.where(disagrees, margins, pushed)
+        # A peak that a push did not lower may be a thin obstacle met head on.
+        is_stuck = overshoots & ~disagrees & has_failed & (now.number > 0)
+        is_stuck &= certificate.violation > 0.9 * earlier.violation
+        design = select(is_stuck, shaken(design, transcription.typical), design)
+        again |= tightens | (is_piecewise & ~now.is_piecewise) | (overshoots & ~disagrees)
+        again |= candidate.has_knot_at_limit
+        if transcription.finds_switches:
+            reach = switch_reach(model, candidate.design, certificate.sizes.control)
+            was_held = xp.all(candidate.frame.intervals.reach[:, :1] == 0, axis=1)
+            is_early = ~detail.moves_switches | (now.number < _SWITCH_PASSES)
+            again |= xp.any((reach[:-1] > 0) & was_held) & is_early
+    detail = effort.detail._replace(rounding=rounding, resolution=resolution, margins=margins)
+    following = _Pass(
+        design,
+        effort._replace(tolerance=tolerance, detail=detail),
+        is_piecewise,
+        now.number + 1,
+        now.restarts + restarts,
+        now.evaluations + candidate.rank.evaluations,
+    )
+    return following, (again & is_feasible | restarts) & (status != "unbounded")

@@ -1,0 +1,213 @@
+"""Derivatives of an optimum, from its KKT conditions. The search itself is never differentiated."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._arrays import frozen
+from ..controls._signal import Signal
+from ..dynamics._flow import Flow, Piece
+from ..dynamics._trajectory import state_signal
+from ..methods.gradient._newton_system import NewtonSystem
+from ..problems._model import FreeValues, Model
+from ..results._solution import Solution
+from ..transcription._links import MOST_STEPS, Resolution
+from ..transcription._program import Evaluation, Point, Program
+from ..verification._tolerances import tolerances
+from ._assembly import Polished, named, trajectory_fields
+
+Fields = dict[str, Any]
+# Maps the differentiable inputs, and what the solve found, to stand-ins for some of its fields.
+Surrogate = Callable[[Any, Any], Fields]
+
+_DIFFERENTIABLE = (
+    "cost",
+    "_numbers",
+    "x",
+    "control",
+    "state",
+    "horizon",
+    "x0",
+    "averages",
+    "_edges",
+)
+
+
+def with_derivatives(
+    solution: Solution, surrogate: Surrogate, inputs: Any, found: Any, valid: Any = None
+) -> Solution:
+    """`solution`, with the derivatives of `surrogate`, which is traced only if they are asked for.
+
+    Those of a failed solve are NaN. So are those of the fields that the surrogate leaves out,
+    since a zero there would pass for an answer.
+    """
+    names = (
+        *_DIFFERENTIABLE,
+        "floquet_multipliers",
+        "costate",
+        "multipliers",
+        "relaxed_cost",
+        "case_costs",
+    )
+    fields = {name: getattr(solution, name) for name in names}
+    fields = attached(
+        inputs, found, fields, solution.success if valid is None else valid, surrogate=surrogate
+    )
+    return dataclasses.replace(solution, **fields)
+
+
+@eqx.filter_custom_jvp
+def attached(
+    inputs: Any, found: Any, fields: Fields, valid: Array, *, surrogate: Surrogate
+) -> Fields:
+    """`fields`, with the derivatives of `surrogate(inputs, found)` where they are `valid`."""
+    return fields
+
+
+@attached.def_jvp
+def _tangents(primals: Any, tangents: Any, *, surrogate: Surrogate) -> tuple[Fields, Fields]:
+    inputs, found, fields, valid = primals
+    moved = jax.tree.map(
+        lambda tangent: tangent is not None, tangents[0], is_leaf=lambda leaf: leaf is None
+    )
+    moved = jax.tree.map(
+        lambda leaf, moves: None if leaf is None else moves,
+        inputs,
+        moved,
+        is_leaf=lambda leaf: leaf is None,
+    )
+    varying, fixed = eqx.partition(inputs, moved)
+
+    def stand_in(varying: Any) -> Fields:
+        known = surrogate(eqx.combine(varying, fixed), found)
+        # Through this sum NaN reaches every input, even one that only a comparison reads.
+        every = sum(jnp.sum(leaf) for leaf in jax.tree.leaves(varying))
+        unknown = every * jnp.nan
+        doubt = every * jnp.where(valid & known.pop("valid"), 0.0, jnp.nan)
+        rest = {
+            name: jax.tree.map(lambda leaf: leaf + unknown, value)
+            for name, value in fields.items()
+            if name not in known
+        }
+        return eqx.filter(rest, eqx.is_inexact_array) | jax.tree.map(
+            lambda leaf: leaf + doubt, eqx.filter(known, eqx.is_inexact_array)
+        )
+
+    varying = _first_order_only(varying)
+    return fields, jax.jvp(stand_in, (varying,), (tangents[0],))[1]
+
+
+@jax.custom_jvp
+def _first_order_only(tree: Any) -> Any:
+    return tree
+
+
+@_first_order_only.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise NotImplementedError("jaxctl gives only first derivatives of a solution.")
+
+
+def without_optimum(inputs: Any, found: Any) -> Fields:
+    raise ValueError(
+        "Derivatives of a solution come from its KKT conditions, so `method` must end with "
+        "InteriorPoint, as the default does."
+    )
+
+
+def shifted_optimum(
+    program: Program, evaluate: Callable[[Point], Evaluation], optimum: Any
+) -> tuple[Point, Float[Array, ""]]:
+    """The optimum and its cost, to first order in whatever `program` depends on."""
+    z, iterate, still = optimum.z, optimum.iterate, frozen(program)
+    weights = jnp.append(1.0, iterate.multipliers)
+    outputs, pull = jax.vjp(lambda z: still.scaled(evaluate(z)), z)
+    derivatives = still.derivatives(z, optimum.memory, weights)
+    system = NewtonSystem.at(still, derivatives, z, iterate).factored(
+        jnp.zeros(()), jnp.full((), 1e-9)
+    )
+    bounds = jnp.stack([program.lower, program.upper])
+    bounds = jnp.where(jnp.isfinite(bounds), bounds, 0.0)
+    force = (
+        jnp.sum(system.stiffness * bounds, axis=0)
+        - pull(weights)[0]
+        - derivatives.pull(system.penalties * outputs)
+    )
+    move = jax.lax.custom_linear_solve(
+        system.times, force, lambda _, force: system.solve(force), symmetric=True
+    )
+    # The envelope theorem gives the cost's change without the move, even where that is not unique.
+    pressure = iterate.bound_multipliers * bounds
+    lagrangian = weights @ outputs + jnp.sum(pressure[0] - pressure[1])
+    return z + (move - jax.lax.stop_gradient(move)), lagrangian * still.scales.objectives[0]
+
+
+def optimum_surrogate(model: Model, found: Polished) -> Fields:
+    refiner, candidate = found.refiner, found.candidate
+    valid = candidate.iterate.kkt_residual < tolerances().stationary
+    if model.is_static:
+        program = dataclasses.replace(refiner.transcription, model=model).program(
+            candidate.frame, None
+        )
+        z, cost = shifted_optimum(program, program.evaluate, candidate)
+        free = program.free(z)
+        x, numbers = free[free.size - model.variable_count :], model.arguments.fill(free)
+        return {"cost": cost, "x": x, "_numbers": tuple(map(jnp.asarray, numbers)), "valid": valid}
+    transcription = refiner.with_transcription(
+        flow=refiner.transcription.flow.with_model(model)
+    ).transcription
+    zero = jnp.zeros((), int)
+    program = transcription.program(
+        candidate.frame, Resolution(jnp.zeros(()), zero, zero + MOST_STEPS)
+    )
+    memory = program.for_exact_hessians(candidate.memory)
+    z, cost = shifted_optimum(
+        program, lambda z: program.evaluate_at(z, memory), candidate._replace(memory=memory)
+    )
+    design, flow = program.design(z), program.flow
+    if model.cases is not None:
+        control = named(design.control_signal(model, refiner.control), model.control_layout)
+        shared = {"control": control, "horizon": model.horizon(design.free), "cost": cost}
+        shared["_numbers"] = model.numbers(design.free)
+        return jax.tree.map(jnp.asarray, shared) | {"valid": valid}
+    steps = candidate.most_steps if transcription.controls_error else flow.stepper.steps
+    assert refiner.inspection is not None
+    kept, control = refiner.inspection.kept, design.control_signal(model, refiner.control)
+    pieces, flow = (
+        design.pieces(model, refiner.control),
+        flow.with_steps(-(-steps // kept), "either"),
+    )
+    return sampled_fields(flow, kept, control, pieces, design.free, design.states[:-1]) | {
+        "cost": cost,
+        "valid": valid,
+    }
+
+
+def sampled_fields(
+    flow: Flow,
+    split: int,
+    control: Signal,
+    pieces: Piece,
+    free: FreeValues,
+    starts: Float[Array, "intervals states"],
+) -> Fields:
+    """A Solution's fields, from a differentiable integration that is sampled as its state is."""
+    model = flow.model
+
+    def across(x: Array, piece: Piece) -> tuple[Array, Array, Array]:
+        def advance(x: Array, span: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+            later, integrals = flow.between(x, piece, free, *span)
+            return later, (later, integrals)
+
+        positions = flow.positions(piece, split)
+        later, integrals = jax.lax.scan(advance, x, (positions[:-1], positions[1:]))[1]
+        return positions, jnp.concatenate([x[None], later]), jnp.sum(integrals, axis=0)
+
+    positions, states, integrals = jax.vmap(across)(starts, pieces)
+    state = state_signal(flow, pieces, free, positions, states)
+    fields = trajectory_fields(model, free, control, state, jnp.sum(integrals, axis=0))
+    return jax.tree.map(jnp.asarray, fields | {"_numbers": model.arguments.fill(free)})

@@ -1,0 +1,184 @@
+"""Where the local method starts: distinct good members, and guesses that a person might try."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from .._arrays import concatenate, finite_or, namespace, select, take
+from .._linear import inverse
+from ..compiling._stage import ONCE, algebra, kernel
+from ..controls._classes import Control, Segments
+from ..methods._driver import Run
+from ..methods._members import Members
+from ..results._solution import Solution
+from ..transcription._design import Design, Grid
+from ..transcription._program import Program
+from ..transcription._single_shooting import SingleShooting
+from ..transcription._stays import with_switches
+from ._guess import design_of_solution
+from ._refiner import Refiner
+from ._request import Request
+
+# Candidates differ by at least this share of the box, as a root mean square over the variables.
+_LEAST_DISTANCE = 0.1
+# A trajectory this far beyond its typical size is unstable, or else growth is the very aim.
+_WILD = 1e3
+_AIMING_STEPS = 5
+
+
+def candidates_of(
+    program: Program, explored: Run, guess: Members | None, count: int, key: PRNGKeyArray
+) -> Members:
+    """The best point, then each next best that is far from those before it, then samples.
+
+    A guess takes the second place, whatever the search made of it.
+    """
+    return _candidates(program, explored.state.best, explored.state.members, guess, count, key)
+
+
+@algebra(ONCE)
+def _candidates(
+    program: Program,
+    best: Members,
+    members: Members,
+    guess: Members | None,
+    count: int,
+    key: PRNGKeyArray,
+) -> Members:
+    pool = concatenate(best[None], members if members.z.ndim > 1 else members[None])
+    fresh = jax.vmap(program.project)(program.sample(jax.random.split(key)[1], count))
+
+    def pick(is_open: Array, turn: Int[Array, ""]) -> tuple[Array, tuple[Array, Array]]:
+        violation = jnp.where(is_open, pool.violation, jnp.inf)
+        chosen = jnp.argmin(
+            jnp.where(is_open & (violation == jnp.min(violation)), pool.cost, jnp.inf)
+        )
+        usable = (turn == 0) | (jnp.isfinite(violation[chosen]) & (turn < count - count // 4))
+        far = jnp.mean((pool.z - pool.z[chosen]) ** 2, axis=1) > _LEAST_DISTANCE**2
+        return is_open & far, (chosen, usable)
+
+    chosen, usable = jax.lax.scan(pick, jnp.ones(len(pool.z), bool), jnp.arange(count))[1]
+    found = select(usable, pool[chosen], Members.unevaluated(program, fresh))
+    return found if guess is None else select(jnp.arange(count) == 1, guess[None], found)
+
+
+def starts_for(
+    request: Request,
+    program: Any,
+    refiner: Refiner,
+    grid: Any,
+    guess: Members | None,
+    explored: Run | None,
+) -> Design:
+    """A stack of designs on the refiner's grid."""
+    count = request.stages.candidates
+    if explored is None:
+        members = _alone(program, guess)
+    else:
+        members = candidates_of(program, explored, guess, count, request.key)
+    designs = designs_of(program, members, refiner.control, grid, explored is not None)
+    model = request.model
+    if isinstance(request.guess, Solution) and not model.is_static and model.switching is None:
+        # A Solution brings its own states, which matters where a rollout would be unstable.
+        place, xp = min(1, count - 1), namespace(designs, request.guess)
+        own = design_of_solution(
+            request.guess, request.model, refiner.control, grid, designs.free[place]
+        )
+        usable = xp.all(xp.isfinite(own.states)) & xp.all(xp.isfinite(own.values))
+        designs = select((np.arange(count) == place) & usable, take(own, None), designs)
+    return designs
+
+
+@kernel(ONCE)
+def _alone(program: Any, start: Members | None) -> Members:
+    z = program.project(jnp.full(program.size, 0.5)) if start is None else start.z
+    if program.model.is_periodic:
+        return Members.evaluate(program, z, None if start is None else start.memory)[None]
+    return Members.unevaluated(program, z)[None]
+
+
+def designs_of(program: Any, members: Members, control: Any, grid: Any, varies: bool) -> Design:
+    """Starts for the lifted form, with its control on its grid."""
+    designs = _rolled_out(program, members, varies)
+    return _resampled(program, designs, control, grid) if isinstance(control, Segments) else designs
+
+
+@algebra(ONCE)
+def _resampled(program: Any, designs: Design, control: Control, grid: Grid) -> Design:
+    model = program.model
+
+    def on_grid(design: Design) -> Design:
+        own = (
+            grid
+            if model.switching is None
+            else with_switches(model, grid, design, program.switches)
+        )
+        return design.on(own, model, program.control, control)
+
+    return jax.vmap(on_grid)(designs)
+
+
+@kernel(ONCE)
+def _rolled_out(program: Any, members: Members, varies: bool) -> Design:
+    """Each member with its trajectory. Where that blew up, the state is held at its start.
+
+    If it `varies` them, the last quarter start from straight lines towards the terminal
+    constraints, which a rollout of a poor control says nothing of.
+    """
+    model, count = program.model, len(members.z)
+    if model.is_static:
+        return jax.vmap(program.design)(members.z)
+
+    rolls = jax.vmap(program.design)(members.z, members.memory)
+    early = rolls.states[:, 1]
+    is_own = jnp.all(jnp.abs(early - early[0]) <= 1e-9 * jnp.abs(early[0]), axis=0)
+
+    def design_of(rolled: Design, index: Array) -> Design:
+        limit = jnp.where((index % 2 == 0) & (count > 1), jnp.inf, _WILD * program.sizes.state)
+        is_tame = jnp.all(jnp.abs(rolled.states) < limit, axis=0)
+        design = rolled._replace(
+            states=jnp.where(jnp.all(is_tame), rolled.states, rolled.states[0])
+        )
+        if count > 3 and not model.is_periodic and not (model.switching or model.cases):
+            is_plain = index == count - 1
+            is_aimed = is_plain | (index >= count - count // 4) & varies
+            design = select(is_aimed, _aimed(program, design, is_plain), design)
+            # A state that no control moves, such as a rocket's mass, is best left as it ran.
+            design = design._replace(
+                states=jnp.where(is_own & is_tame, rolled.states, design.states)
+            )
+        return design
+
+    return jax.vmap(design_of)(rolls, jnp.arange(count))
+
+
+def _aimed(program: SingleShooting, design: Design, is_plain: Array) -> Design:
+    """A line from the start to the nearest state that meets the terminal equalities.
+
+    The plain guess has the control at rest. The others keep theirs, and half their own motion.
+    """
+    model, scale, start = program.model, program.sizes.state, design.states[0]
+    (lower, upper), middle = model.control_bounds, program.decode(jnp.full(program.size, 0.5))
+    rest = jnp.where((lower < 0) & (upper > 0), 0.0, middle[1])
+    values, free = select(is_plain, (rest, middle[2]), (design.values, design.free))
+    start = model.initial_state(free)
+
+    def missed(x: Float[Array, " states"]) -> tuple[Array, Array]:
+        rows = model.finish(x * scale, jnp.zeros(model.integral_count), free).equalities
+        rows /= program.sizes.finish.equalities
+        return rows, rows
+
+    def closer(_: Any, x: Array) -> Array:
+        jacobian, miss = jax.jacfwd(missed, has_aux=True)(x)
+        normal = jacobian @ jacobian.T + 1e-6 * jnp.eye(miss.size)
+        return finite_or(x - jnp.clip(jacobian.T @ inverse(normal) @ miss, -_WILD, _WILD), x)
+
+    end = start
+    if model.ending.eq:
+        end = scale * jax.lax.fori_loop(0, _AIMING_STEPS, closer, start / scale)
+    share, own = design.grid[:, None], design.states - design.states[0]
+    swing = jnp.where(is_plain, 0.0, 0.5) * (own - share * own[-1])
+    return Design(design.grid, values, free, start + share * (end - start) + swing)

@@ -1,0 +1,1 @@
+"""Chart a Pareto front with the same parts that solve for one objective."""

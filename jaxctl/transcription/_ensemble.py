@@ -1,0 +1,181 @@
+"""One control for many cases: each has its own states, and all share the other variables."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._arrays import highest, joined
+from ..problems._model import Model
+from ._design import Design
+from ._lifting import Lifting
+from ._links import Resolution
+from ._multiple_shooting import MultipleShooting
+from ._program import Evaluation, Memory, Point, Program
+from ._scales import Scales
+from ._sharing import SharedDerivatives, Sharing
+from ._single_shooting import SingleShooting
+from ._transcription import Frame, Scalar
+
+
+def _with_model(holder: Any, model: Model) -> Any:
+    return dataclasses.replace(holder, flow=holder.flow.with_model(model))
+
+
+def _as(kind: type, holder: Any) -> Any:
+    """The same fields in a base class or a subclass."""
+    return kind(**{field.name: getattr(holder, field.name) for field in dataclasses.fields(holder)})
+
+
+class CaseShooting(SingleShooting):
+    """Single shooting of every case. An inequality counts by its worst case."""
+
+    @classmethod
+    def of(cls, program: SingleShooting) -> "CaseShooting":
+        count, scales = program.model.case_count, program.scales
+        scales = scales._replace(equalities=scales.equalities[None].repeat(count, axis=0).ravel())
+        return dataclasses.replace(_as(cls, program), scales=scales)
+
+    def initial_memory(self) -> Memory:
+        return jnp.tile(super().initial_memory(), self.model.case_count)
+
+    def evaluate_near(self, z: Point, memory: Memory) -> tuple[Evaluation, Memory]:
+        assert self.model.cases is not None
+        (costs, equalities, inequalities), memory = self._each("evaluate_near", z, memory)
+        worst = highest(inequalities, 0)
+        return Evaluation(self.model.cases.risk(costs), equalities.ravel(), worst), memory.ravel()
+
+    def design(self, z: Point, memory: Memory) -> Design:
+        return Design(*self.decode(z), self._each("design", z, memory).states.swapaxes(0, 1))
+
+    def _each(self, method: str, z: Point, memory: Memory) -> Any:
+        return self.model.over_cases(
+            lambda model, own: getattr(_with_model(_as(SingleShooting, self), model), method)(
+                z, own
+            ),
+            memory.reshape(self.model.case_count, -1),
+        )
+
+
+class Ensemble(Program):
+    """Multiple shooting of every case, with `each` as their pattern and on its scales.
+
+    For the worst cost, the objective is a last variable, which no case's cost may exceed. The
+    memory holds each case's, then the most work that any has taken.
+    """
+
+    each: MultipleShooting
+    lower: Point
+    upper: Point
+    scales: Evaluation
+
+    @classmethod
+    def of(cls, each: MultipleShooting) -> "Ensemble":
+        sharing = Sharing.of(each)
+        lower, upper = (
+            sharing.merged(jnp.tile(side, (sharing.count, 1)), end)
+            for side, end in ((each.lower, -np.inf), (each.upper, np.inf))
+        )
+        rows = (each.scales.equalities.size, each.scales.inequalities.size + sharing.is_worst)
+        ones = (jnp.ones(sharing.count * size) for size in rows)
+        return cls(each, lower, upper, Evaluation(each.scales.objectives, *ones))
+
+    @property
+    def model(self) -> Model:
+        return self.each.model
+
+    @property
+    def flow(self) -> Any:
+        return self.each.flow
+
+    @property
+    def bounds_multipliers(self) -> bool:
+        return self.each.bounds_multipliers
+
+    @property
+    def sharing(self) -> Sharing:
+        return Sharing.of(self.each)
+
+    def over_cases(self, function: Any, *arguments: Any) -> Any:
+        """`function(program, *arguments)` for each case."""
+        return self.model.over_cases(
+            lambda model, *own: function(_with_model(self.each, model), *own), *arguments
+        )
+
+    def design(self, z: Point) -> Design:
+        points = self.sharing.spread(z)[0]
+        states = jax.vmap(lambda own: self.each.design(own).states, out_axes=1)(points)
+        return self.each.design(points[0])._replace(states=states)
+
+    def initial_memory(self) -> Memory:
+        return jnp.zeros(self.model.case_count * self.each.initial_memory().size + 1)
+
+    def evaluate(self, z: Point) -> Evaluation:
+        return self.evaluate_near(z, self.initial_memory())[0]
+
+    def evaluate_near(self, z: Point, memory: Memory) -> tuple[Evaluation, Memory]:
+        points, level = self.sharing.spread(z)
+        values, memories = self.over_cases(
+            MultipleShooting.evaluate_near, points, self._rows(memory)
+        )
+        return self._combined(values, level), joined(memories, jnp.max(memories[:, -1]))
+
+    def evaluate_at(self, z: Point, memory: Memory) -> Evaluation:
+        points, level = self.sharing.spread(z)
+        values = self.over_cases(MultipleShooting.evaluate_at, points, self._rows(memory))
+        return self._combined(values, level)
+
+    def for_exact_hessians(self, memory: Memory) -> Memory:
+        return joined(jax.vmap(self.each.for_exact_hessians)(self._rows(memory)), memory[-1])
+
+    def most_steps_used(self, memory: Memory) -> Int[Array, ""]:
+        return jnp.max(jax.vmap(self.each.most_steps_used)(self._rows(memory)))
+
+    def derivatives(self, z: Point, memory: Memory, weights: Array) -> SharedDerivatives:
+        assert self.model.cases is not None
+        sharing, shares = self.sharing, jnp.asarray(self.model.cases.weights)
+        arguments = (sharing.spread(z)[0], self._rows(memory), sharing.rows(weights, shares))
+        return SharedDerivatives(
+            self.over_cases(MultipleShooting.derivatives, *arguments), shares, sharing
+        )
+
+    def _rows(self, memory: Memory) -> Float[Array, "cases memory"]:
+        return memory[:-1].reshape(self.model.case_count, -1)
+
+    def _combined(self, values: Evaluation, level: Scalar) -> Evaluation:
+        assert self.model.cases is not None
+        outputs = self.sharing.outputs(self.each.scaled(values), level, self.model.cases.weights)
+        objective, *rows = jnp.split(outputs, [1, 1 + self.scales.equalities.size])
+        return Evaluation(objective * self.scales.objectives, *rows)
+
+
+class CaseLifting(Lifting):
+    """All the cases share the largest of their scales."""
+
+    @property
+    def is_small(self) -> bool:
+        return False
+
+    def sizes(self, design: Design, floor: Scalar) -> Scales:
+        def of_case(model: Model, states: Array) -> Scales:
+            return _with_model(_as(Lifting, self), model).sizes(
+                design._replace(states=states), floor
+            )
+
+        sizes = self.model.over_cases(of_case, design.states.swapaxes(0, 1))
+        return jax.tree.map(lambda leaf: jnp.max(leaf, axis=0), sizes)
+
+    def program(self, frame: Frame, resolution: Resolution) -> Any:
+        return Ensemble.of(super().program(frame, resolution))
+
+    def point(self, program: Any, design: Design) -> Point:
+        def of_case(each: MultipleShooting, states: Array) -> Point:
+            return Lifting.point(self, each, design._replace(states=states))
+
+        states = design.states.swapaxes(0, 1)
+        if program.bounds_multipliers:  # only then does the point depend on the case's functions
+            return program.sharing.merged(program.over_cases(of_case, states), 0.0)
+        return program.sharing.merged(jax.vmap(lambda own: of_case(program.each, own))(states), 0.0)

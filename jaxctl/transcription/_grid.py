@@ -1,0 +1,117 @@
+"""The grid of a default control: where it starts, and which of its knots may move."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._arrays import namespace
+from ..controls._classes import Control, Segments
+from ..dynamics._flow import Flow
+from ..dynamics._integrator import Stepper
+from ..problems._model import Model
+from ..problems._regime import ROOT
+from ..problems._schedule import time_resolution
+from ._design import Design, Grid, even_grid, on_grid_time
+from ._rates import scaled_slopes
+
+_FIRST_INTERVALS = 20
+_LEAST_PER_SEGMENT = 8
+# Path constraints are imposed at so many points in each interval, and in all.
+_LEAST_SAMPLES, _LEAST_TOTAL_SAMPLES = 4, 64
+_LEAST_CAPACITY = 64
+# A step of this share of a control's scale between neighbouring intervals may be a switch.
+_LEAST_JUMP = 0.15
+
+
+def first_intervals(model: Model) -> int:
+    return max(_FIRST_INTERVALS, _LEAST_PER_SEGMENT * len(model.segments))
+
+
+def default_grid(model: Model, grid: Grid) -> Grid:
+    """`grid` with a knot on each pinned breakpoint, which displaces any knot close to it."""
+    if not (model.schedule.is_pinned and model.schedule.times.size):
+        return grid
+    places = on_grid_time(model, model.schedule.times, np.zeros(0))  # type: ignore[arg-type]
+    xp, count = namespace(places, grid), len(model.segments)
+    edges = np.arange(count + 1) / count
+    at_edge = xp.abs(places * count - xp.round(places * count)) < 1e-9
+    pins = xp.concatenate([edges, xp.where(at_edge, 1.0, places)])
+    room = 0.3 * xp.minimum(xp.diff(grid)[:-1], xp.diff(grid)[1:])
+    is_close = xp.min(xp.abs(grid[1:-1, None] - pins), axis=1) <= room
+    return xp.sort(xp.concatenate([pins, xp.where(is_close, 1.0, grid[1:-1])]))
+
+
+def capacity_for(intervals: int) -> int:
+    """Grids are padded to one of a few lengths, so that refining seldom compiles anything."""
+    power = math.ceil(math.log2(max(intervals, _LEAST_CAPACITY)))
+    # Past a thousand intervals, idle ones cost more time than compiling again does.
+    return (
+        4 ** -(-power // 2) if power <= 10 else -(-intervals // 2 ** (power - 3)) * 2 ** (power - 3)
+    )
+
+
+def padded(grid: Any, least: int = 0) -> Any:
+    grid = np.unique(grid)
+    return np.pad(grid, (0, max(capacity_for(len(grid) - 1), least) + 1 - len(grid)), mode="edge")
+
+
+def split(grid: Any, pieces: Any) -> Any:
+    """The grid with each interval cut into its number of equal pieces."""
+    ends = np.append(0, np.cumsum(pieces))
+    return np.interp(np.arange(ends[-1] + 1), ends, grid)
+
+
+def flow_for(model: Model, control: Control, stepper: Stepper) -> Flow:
+    """The flow with the samples that the model's path constraints and breakpoints call for."""
+    is_default = isinstance(control, Segments)
+    intervals = first_intervals(model) if is_default else control.intervals
+    samples = 2 if model.path_rows else 1
+    if np.any(model.path_kinds != ROOT):
+        samples = 2 ** math.ceil(math.log2(max(_LEAST_SAMPLES, _LEAST_TOTAL_SAMPLES / intervals)))
+    # No interval is longer than 2 ** -level of the horizon, even once its knots have moved.
+    level = max(int(math.log2(intervals / len(model.segments))) - is_default, 0)
+    crowding = model.schedule.crowding
+    moves_far = control.free_knots or (is_default and model.switching is not None)
+    cuts = crowding[0 if moves_far else min(level, len(crowding) - 1)]
+    cuts = 0 if is_default and model.schedule.is_pinned else cuts
+    clips = control.may_overshoot or model.segment_bounds is not None
+    return Flow(model, stepper, samples, cuts, clips, control.may_overshoot)
+
+
+def switch_reach(model: Model, design: Design, scale: Float[Array, " controls"]) -> Grid:
+    """How far each knot may move: a little, if it is the nearest to a switch, and else not."""
+    xp = namespace(design, scale, model.start_time, model.schedule)
+    widths = xp.diff(design.grid)
+    means = (design.values[::2] + design.values[1::2]) / (2 * scale)
+    if model.rate_limits is not None:  # a limited control switches its slope
+        means = xp.hstack([means, scaled_slopes(model, *design[:3])])
+    is_loose = (xp.minimum(widths[:-1], widths[1:]) > 0) & ~is_pinned(model, design)[1:-1]
+    jumps = xp.pad(
+        xp.where(is_loose[:, None], xp.abs(xp.diff(means, axis=0)), 0.0), ((1, 1), (0, 0))
+    )
+    is_peak = jumps[1:-1] > 0.99 * xp.maximum(jumps[:-2], jumps[2:])
+    moves = xp.pad(xp.any(is_peak & (jumps[1:-1] > _LEAST_JUMP), axis=1), 1)
+    # Two moving knots share the interval between them.
+    share = xp.where(moves[:-1] & moves[1:], 0.45, 0.9) * widths
+    return xp.pad(xp.where(moves[1:-1], xp.minimum(share[:-1], share[1:]), 0.0), 1)
+
+
+def is_pinned(model: Model, design: Design) -> Bool[Array, " knots"]:
+    """Whether each knot is on the end of a segment, or on a breakpoint."""
+    xp, places = (
+        namespace(design, model.start_time, model.schedule),
+        design.grid * len(model.segments),
+    )
+    pinned = xp.abs(places - xp.round(places)) < 8 * jnp.finfo(float).eps * len(model.segments)
+    if model.schedule.is_pinned and model.schedule.times.size:
+        knots = model.start_time + model.elapsed(design.grid, design.free)
+        times, near = xp.append(model.schedule.times, np.inf), time_resolution(knots[0], knots[-1])
+        pinned |= times[xp.searchsorted(times, knots - near)] <= knots + near
+    return pinned
+
+
+def first_grid(model: Model, fineness: int) -> Grid:
+    return default_grid(model, even_grid(model, fineness * first_intervals(model)))

@@ -1,0 +1,76 @@
+"""What a Newton method's Program is built from, for any kind of Model."""
+
+import abc
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array, Bool, Float
+
+from ..compiling._parts import Held
+from ..problems._model import Model
+from ._design import Design
+from ._goal import Goal
+from ._links import Resolution
+from ._program import Point, Program
+from ._scales import Scales
+
+Scalar = Float[Array, ""]
+Margins = Float[Array, "intervals parts+1 rows"]
+
+
+class Detail(NamedTuple):
+    """How closely a Program follows its Model. These change between passes without recompiling."""
+
+    floor: Scalar  # no variable's scale falls below this share of its typical one
+    rounding: Scalar  # the width of rounded kinks, over their scales
+    resolution: Resolution
+    margins: Margins  # added to the path constraints; an infinite one switches its row off
+    moves_switches: Bool[Array, ""]
+
+
+class Frame(NamedTuple):
+    """With its Transcription, all that is needed to build a Program again."""
+
+    sizes: Scales
+    rounding: Scalar
+    intervals: Any
+
+
+class Transcription(Held):
+    """Builds a Program round one design, scaled by that design's own sizes.
+
+    `typical` holds the sizes over the whole search, and a `goal` makes one objective of several.
+    """
+
+    typical: Scales
+    goal: Goal | None = eqx.field(default=None, kw_only=True)
+
+    if TYPE_CHECKING:  # a type checker would count an AbstractVar among a subclass's fields
+        model: ClassVar[Model]
+    else:
+        model: eqx.AbstractVar[Model]
+
+    @property
+    @abc.abstractmethod
+    def is_small(self) -> bool:
+        """Whether a Newton step takes less time than a call from Python."""
+
+    @abc.abstractmethod
+    def sizes(self, design: Design, floor: Scalar) -> Scales:
+        """The scales round a design."""
+
+    @abc.abstractmethod
+    def frame(self, design: Design, sizes: Scales, detail: Detail) -> Frame:
+        """The frame of the Program round a design."""
+
+    @abc.abstractmethod
+    def program(self, frame: Frame, resolution: Resolution) -> Program:
+        """The Program in a frame."""
+
+    @abc.abstractmethod
+    def point(self, program: Any, design: Design) -> Point:
+        """The design in the program's variables."""
+
+    @abc.abstractmethod
+    def design(self, program: Any, z: Point) -> Design:
+        """The inverse of `point`."""

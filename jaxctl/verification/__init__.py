@@ -1,0 +1,1 @@
+"""Turn a candidate into a Certificate, from the user's own functions. It alone decides a status."""
