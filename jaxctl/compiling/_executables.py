@@ -49,6 +49,7 @@ def compiler_options(level: int) -> dict[str, Any]:
         "xla_cpu_use_fusion_emitters": False,
         "xla_cpu_prefer_vector_width": 512,
         "xla_cpu_parallel_codegen_split_count": 1,  # stages compile side by side already
+        "xla_disable_hlo_passes": "tree_reduction_rewriter",  # it makes two kernels of each sum
         "xla_backend_optimization_level": level,
     }
 
