@@ -89,11 +89,12 @@ def switch_reach(model: Model, design: Design, scale: Float[Array, " controls"])
     if model.rate_limits is not None:  # a limited control switches its slope
         means = xp.hstack([means, scaled_slopes(model, *design[:3])])
     is_loose = (xp.minimum(widths[:-1], widths[1:]) > 0) & ~is_pinned(model, design)[1:-1]
-    jumps = xp.pad(
-        xp.where(is_loose[:, None], xp.abs(xp.diff(means, axis=0)), 0.0), ((1, 1), (0, 0))
-    )
-    is_peak = jumps[1:-1] > 0.99 * xp.maximum(jumps[:-2], jumps[2:])
-    moves = xp.pad(xp.any(is_peak & (jumps[1:-1] > _LEAST_JUMP), axis=1), 1)
+    steps = xp.pad(xp.where(is_loose[:, None], xp.diff(means, axis=0), 0.0), ((1, 1), (0, 0)))
+    before, own, after = steps[:-2], steps[1:-1], steps[2:]
+    is_peak = xp.abs(own) > xp.maximum(0.99 * xp.maximum(abs(before), abs(after)), _LEAST_JUMP)
+    # A switch shows at one knot or two. On a slope, a knot gains little and takes long to settle.
+    is_slope = xp.minimum(before * own, after * own) > own**2 / 2
+    moves = xp.pad(xp.any(is_peak & ~is_slope, axis=1), 1)
     # Two moving knots share the interval between them.
     share = xp.where(moves[:-1] & moves[1:], 0.45, 0.9) * widths
     return xp.pad(xp.where(moves[1:-1], xp.minimum(share[:-1], share[1:]), 0.0), 1)
