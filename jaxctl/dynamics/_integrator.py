@@ -167,6 +167,8 @@ class Stepper(eqx.Module):
         events: Events | None = None,
     ) -> PyTree:
         """Advance `dy/ds = field(s, y, modes)` from `start` by `length`. A failure gives NaN."""
+        if self.loop == "reverse":  # storing a stage's values costs more than computing them again
+            field = jax.checkpoint(field, prevent_cse=False)
         term, steps = diffrax.ODETerm(field), self.steps
         size = length / (steps if isinstance(steps, int) else jnp.maximum(steps, 1))
 

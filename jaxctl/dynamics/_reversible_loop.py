@@ -13,7 +13,7 @@ from .._arrays import take
 
 T = TypeVar("T")
 
-_CHECKPOINTS = 16
+_CHECKPOINTS = 8
 
 
 def reversible_loop(step: Callable[[Any, T], T], count: Int[Array, ""], first: T) -> T:

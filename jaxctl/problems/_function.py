@@ -23,16 +23,23 @@ from ._roles import Roles, Source, roles_of
 
 Vector = Float[Array, " size"]
 
+# Operations that may drop a value which is not finite, or whose insides are unknown.
+_BRANCHING = ("select_n", "scan", "while", "whole", "effect", "custom")
+
 
 class Counts(NamedTuple):
-    """How many radicands, rounded kinks, and switches of each role a function has."""
+    """How many radicands, rounded kinks, and switches of each role a function has, and then what
+    decides how it is best differentiated.
+    """
 
     radicands: int
     kinks: int
     scheduled: int
     events: int
     watched: int
-    operations: int
+    operations: int = 0
+    branches: int = 0
+    while_loops: int = 0
 
 
 class Reading(eqx.Module):
@@ -85,7 +92,9 @@ class Function(UserCode):
         cls, body: Body, sources: Sequence[Source], name: str, labels: Sequence[str], kinks: int
     ) -> "Function":
         """Roots are guarded only in a function of time, where a path constraint can hold them."""
-        graph, numbers = rerolled(*graph_of(body))
+        stated, numbers = graph_of(body)
+        names = [each.name for each in stated.operations]
+        graph, numbers = rerolled(stated, numbers)
         roles = roles_of(graph, numbers, sources)
         if not any(Source.CONTROL in each for each in sources):
             roles = roles._replace(guarded=(), sometimes_guarded=())
@@ -104,7 +113,10 @@ class Function(UserCode):
             )
         ]
         work = sum(math.prod(graph.types[each.outputs[0]].shape) for each in graph.operations)
-        counts = Counts(sizes[0] + sizes[1], *sizes[2:], operations=work)
+        branches = sum(each.startswith(_BRANCHING) for each in names)
+        counts = Counts(sizes[0] + sizes[1], *sizes[2:])._replace(
+            operations=work, branches=branches, while_loops=names.count("while")
+        )
         scalars = np.array([n for n, is_in in zip(numbers, packed, strict=True) if is_in], real)
         arrays = [n for n, is_in in zip(numbers, packed, strict=True) if not is_in]
         return cls(scalars, tuple(arrays), code, name, tuple(labels), counts, kinks)
@@ -114,7 +126,7 @@ class Function(UserCode):
         return len(self.labels)
 
     def outline(self) -> "Function":
-        counts = self.counts._replace(operations=0)
+        counts = self.counts._replace(operations=0, branches=0, while_loops=0)
         return Function(None, (), None, self.name, self.labels, counts, self.first_kink)
 
     def reads(self, slot: int) -> bool:

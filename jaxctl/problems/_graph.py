@@ -250,7 +250,11 @@ class _Builder:
             return run(*parts, operands=list(operands[: len(inputs)]), **layout)
 
         identity = _digest.digest(name, layout, [graph.identity for graph in graphs])
-        return self.emit(name, identity, apply, inputs + extra, avals)
+        # A scan round a `while` loop is no easier to differentiate than that is.
+        inner = {each.name for graph in graphs for each in graph.operations}
+        return self.emit(
+            "while" if "while" in inner else name, identity, apply, inputs + extra, avals
+        )
 
     def finished(self, input_count: int, outputs: Sequence[int]) -> tuple[Graph, list[Any]]:
         """Drop what the outputs do not need, and number the slots in their order of use."""

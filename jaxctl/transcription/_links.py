@@ -14,6 +14,8 @@ from jaxtyping import Array, Bool, Float, Int
 from .._arrays import highest
 from ..dynamics._flow import Flow
 from ..dynamics._integrator import Loop
+from ..problems._function import count_of
+from ..problems._model import Model
 
 Vector = Float[Array, " size"]
 Steps = Float[Array, " groups"]
@@ -21,8 +23,9 @@ Steps = Float[Array, " groups"]
 MOST_STEPS = 2048
 
 _GROUP_SIZE = 8
-# Above this many inputs to a link, forward-over-reverse beats forward-over-forward.
-_MOST_FORWARD_INPUTS = 14
+# Above this many inputs to a link, forward-over-reverse beats forward-over-forward. But it lets a
+# NaN out of a branch that is not taken, so where there are branches it must win by far more.
+_MOST_FORWARD_INPUTS, _MOST_IF_BRANCHING = 4, 14
 # A result that is this far from converged at the largest step count counts as no result.
 _WORST_ERROR = 3e-3
 
@@ -90,7 +93,7 @@ class Links(NamedTuple):
     ) -> tuple[Float[Array, "links rows inputs"], Float[Array, "links inputs inputs"]]:
         """Each link's Jacobian, and the Hessian of its rows' weighted sum."""
         count = self.inputs.shape[1]
-        is_forward = count <= _MOST_FORWARD_INPUTS or self.flow.model.switch_count("events") > 0
+        is_forward = _suits_forward_mode(self.flow.model, count)
 
         def group(inputs: Array, data: Any, steps: Counts, weights: Array) -> tuple[Array, Array]:
             directions = jnp.broadcast_to(jnp.eye(count)[..., None], (count, *inputs.shape))
@@ -177,6 +180,15 @@ class Links(NamedTuple):
 
     def _ungrouped(self, array: Array) -> Array:
         return array.reshape(-1, *array.shape[2:])[: len(self.inputs)]
+
+
+def _suits_forward_mode(model: Model, inputs: int) -> bool:
+    """Reverse mode cannot cross a `while` loop: the user's, or the one that locates events."""
+    functions = [each for regime in model.regimes for each in regime.functions]
+    if model.switch_count("events") or count_of("while_loops", functions):
+        return True
+    has_branches = count_of("branches", functions) or len(model.regimes) > 1 or model.has_links
+    return inputs <= (_MOST_IF_BRANCHING if has_branches else _MOST_FORWARD_INPUTS)
 
 
 def push_all(function: Callable[[Array], Any], point: Array, directions: Array) -> tuple[Any, Any]:
