@@ -56,6 +56,7 @@ class Effort(NamedTuple):
     max_work: Scalar  # in integration steps
     patience: Int[Array, ""]
     detail: Detail
+    most_barrier: Scalar
 
 
 def least_floor() -> float:
@@ -97,6 +98,7 @@ def effort_for(refiner: Refiner, design: Design, is_screening: bool, is_warm: An
         xp.asarray(work, float),
         known(_PATIENCE if is_screening else method.max_steps),
         detail,
+        known(0.0),
     )
 
 
@@ -188,7 +190,8 @@ def _descend(refiner: Refiner, effort: Effort, design: Design, sizes: Scales) ->
     frame, program, start, tolerance = lift(transcription, design, sizes, effort)
     limit = _Spent(effort.max_steps, effort.max_work, effort.patience)
     stop = limit if method.stop is None else limit | method.stop
-    method = dataclasses.replace(method, barrier=effort.barrier, tolerance=tolerance, stop=stop)
+    barriers = {"barrier": effort.barrier, "_most_barrier": effort.most_barrier}
+    method = dataclasses.replace(method, tolerance=tolerance, stop=stop, **barriers)
     key = as_key(0)  # Newton steps draw nothing
     result = run(method, program, key, start, progress=False)
     if result.interrupted:

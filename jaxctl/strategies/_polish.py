@@ -58,7 +58,8 @@ def polish_best(
 ) -> Polished:
     """The best design of the screening, polished."""
     design, is_warm = screened.design, screened.is_feasible
-    is_warm |= explored is None and isinstance(request.guess, Solution)
+    if explored is None and isinstance(request.guess, Solution):
+        return polish(refiner, design, np.True_, screened.evaluations, may_be_far=True)
     if explored is None or not refiner.model.is_static:
         return polish(refiner, design, is_warm, screened.evaluations)
     # A static search runs to its end, and on a rough function may beat every descent.
@@ -112,10 +113,13 @@ def polish(
     evaluations: Any = 0,
     appraises: bool = True,
     slack: float = 1.0,
+    may_be_far: bool = False,
 ) -> Polished:
     """Each pass repairs what the last one's check found: integration error, a path constraint
     that peaks between its samples, scales that no longer fit, a kink that is still rounded, or a
     switch that has further to go. The first pass integrates `slack` times less accurately.
+
+    A warm start that `may_be_far` from the optimum can work its way up to a cold one's barrier.
     """
 
     def attempt(now: _Pass) -> tuple[Candidate, Certificate]:
@@ -138,6 +142,8 @@ def polish(
     resolution = effort.detail.resolution
     resolution = resolution._replace(accuracy=known(slack) * resolution.accuracy)
     effort = effort._replace(detail=effort.detail._replace(resolution=resolution))
+    if may_be_far:
+        effort = effort._replace(most_barrier=effort.most_barrier + refiner.method.barrier)
     first = _Pass(design, effort, known(False), zero, zero, zero + evaluations)
     last, (candidate, certificate) = retry(attempt, review, first)
     appraisal = appraised(refiner, candidate, certificate) if appraises else None

@@ -131,6 +131,10 @@ class Ensemble(Program):
     def for_exact_hessians(self, memory: Memory) -> Memory:
         return joined(jax.vmap(self.each.for_exact_hessians)(self._rows(memory)), memory[-1])
 
+    def _loosened(self, memory: Memory, error: Array, needs_hessian: Array) -> Memory:
+        loosened = jax.vmap(self.each._loosened, (0, None, None))
+        return joined(loosened(self._rows(memory), error, needs_hessian), memory[-1])
+
     def most_steps_used(self, memory: Memory) -> Int[Array, ""]:
         return jnp.max(jax.vmap(self.each.most_steps_used)(self._rows(memory)))
 

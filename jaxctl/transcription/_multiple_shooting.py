@@ -133,6 +133,15 @@ class MultipleShooting(Program):
         used = self._recall(memory)[0].used
         return memory.at[used.size : 2 * used.size].set(used)
 
+    def _loosened(self, memory: Memory, error: Array, needs_hessian: Array) -> Memory:
+        if self.resolution is None:
+            return memory
+        used, rough, _ = self._recall(memory)[0]
+        slack = jnp.fmax(error / self.resolution.accuracy, 1.0)
+        halvings = jnp.floor(jnp.log2(slack) / self.flow.stepper.order)
+        enough = jnp.maximum(jnp.ceil(used / 2**halvings), rough)
+        return joined(enough, rough * needs_hessian, memory[2 * used.size :])
+
     def most_steps_used(self, memory: Memory) -> Int[Array, ""]:
         return jnp.max(self._recall(memory)[0].used).astype(int)
 

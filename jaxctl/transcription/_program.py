@@ -58,6 +58,10 @@ class Program(Held):
         """`evaluate`, warm-started from the memory of a nearby point (such as its orbit)."""
         return self.evaluate(z), memory
 
+    def _loosened(self, memory: Memory, error: Array, needs_hessian: Array) -> Memory:
+        """The memory that makes `derivatives` cheapest, if the Jacobian may have this `error`."""
+        return memory
+
     def project(self, z: Point) -> Point:
         """The nearest point in the L2 metric that meets the bounds and the resource limits.
 

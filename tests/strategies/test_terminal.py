@@ -77,6 +77,17 @@ def test_a_poor_guess_does_no_harm(guess):
 
 
 @pytest.mark.slow
+def test_a_solution_far_from_any_optimum_is_as_good_a_guess_as_its_control():
+    method, control = jaxctl.methods.InteriorPoint(), jaxctl.PiecewiseConstant(100)
+    rough = jaxctl.simulate(pendulum, lambda t: 0.5 * np.cos(t))
+    warm, cold = (
+        jaxctl.solve(pendulum, method, control=control, guess=guess)
+        for guess in (rough, rough.control)
+    )
+    assert warm.success and warm.cost == pytest.approx(cold.cost, rel=1e-8)
+    assert len(warm.history) < 1.5 * len(cold.history)
+
+
 def test_ctrl_c_keeps_the_best_so_far(monkeypatch):
     def interrupt(*arguments):
         raise KeyboardInterrupt

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
@@ -25,6 +26,12 @@ _LEAST_DAMPING = 1e-12
 _FEW_TERMS = 500
 # How far inside its bounds a warm start is moved, so that it can leave one that no longer binds.
 _WARM_PUSH = 1e-4
+# A barrier this near the last one is not worth a step of its own.
+_NEAR_LEAST = 100
+# If the bounds cut a step to this share, the start was not warm: its barrier rises by this factor.
+_CRAMPED, _RAISING = 0.2, 10
+# The error that the Jacobian may have, as a share of the KKT residual.
+_JACOBIAN_ERROR = 1e-3
 # Scaled variables this large mean that the cost has no floor.
 DIVERGED = 1e12
 
@@ -48,6 +55,8 @@ class InteriorPoint(Method):
     max_steps: int = 300
     tolerance: Any = None
     barrier: Any = 1e-2
+    # How far the first barrier may rise, should the start prove to be far from an optimum.
+    _most_barrier: Any = eqx.field(default=0.0, kw_only=True, repr=False)
 
     is_local: ClassVar[bool] = True
     _is_newton: ClassVar[bool] = True
@@ -61,6 +70,9 @@ class InteriorPoint(Method):
     @property
     def _tolerance(self) -> Any:
         return by_precision(1e-9, 1e-5) if self.tolerance is None else self.tolerance
+
+    def _least_barrier(self, program: Program) -> Scalar:
+        return self._tolerance / _barrier_terms(program)
 
     def init(self, program: Program, start: Members | None, key: PRNGKeyArray) -> State:
         return _first_state(self, program, self._inside(program, start, self.barrier))
@@ -96,7 +108,7 @@ class InteriorPoint(Method):
 
     def step(self, program: Program, state: State, key: PRNGKeyArray) -> State:
         # Only two of these four stages contain the model.
-        newton, trial = _newton_step(self, program, state, _differentiate(program, state))
+        newton, trial = _newton_step(self, program, state, _differentiate(self, program, state))
         memory = state.members.memory
 
         def attempt(search: tuple[Array, Trial, State]) -> tuple[Array, Trial, State]:
@@ -130,17 +142,19 @@ class InteriorPoint(Method):
         kkt_residual = jnp.maximum(error, largest(products))
         error = jnp.maximum(error, largest(products - now.barrier))
 
-        least = self._tolerance / _barrier_terms(program)
+        least = self._least_barrier(program)
         # Rounding and integration noise put a floor under the error; give up near it.
         quiet = (error > 0.9 * now.least_error) & (error < 1e3 * self._tolerance)
         stalls = jnp.where(error < 0.5 * now.least_error, 0, now.stalls + quiet)
         centred = (error <= jnp.maximum(10 * now.barrier, self._tolerance)) | (quiet & (stalls > 1))
         crowd = jnp.maximum(1.0, _barrier_terms(program) / _FEW_TERMS)
         lowered = jnp.maximum(least, now.barrier * jnp.minimum(0.2, (crowd * now.barrier) ** 0.3))
+        lowered = jnp.where(lowered < _NEAR_LEAST * least, least, lowered)
         lowering = centred & ~estimating & (now.barrier > least)
         finished = (kkt_residual <= self._tolerance) & (now.barrier <= least)
         now = now._replace(
             barrier=jnp.where(lowering, lowered, now.barrier),
+            most_barrier=jnp.where(lowering, 0.0, now.most_barrier),
             rejected=jnp.where(lowering, jnp.inf, now.rejected),
             kkt_residual=kkt_residual,
             least_error=jnp.where(lowering, jnp.inf, jnp.minimum(error, now.least_error)),
@@ -166,9 +180,14 @@ def _evaluate(program: Program, z: Point, memory: Memory) -> Members:
 
 
 @kernel(LOOP, to_host=False)
-def _differentiate(program: Program, state: State) -> Derivatives:
-    weights = jnp.append(1.0, state.carry.multipliers)
-    return program.derivatives(state.members.z, state.members.memory, weights)
+def _differentiate(method: InteriorPoint, program: Program, state: State) -> Derivatives:
+    """Convergence is declared at the last barrier alone, so till then the Jacobian may be rough."""
+    point, now = state.members, state.carry
+    error = jnp.where(
+        now.barrier > method._least_barrier(program), _JACOBIAN_ERROR * now.kkt_residual, 0.0
+    )
+    memory = program._loosened(point.memory, error, needs_hessian=state.steps > 0)
+    return program.derivatives(point.z, memory, jnp.append(1.0, now.multipliers))
 
 
 def _push(barrier: Any) -> Any:
@@ -187,6 +206,7 @@ def _first_state(method: InteriorPoint, program: Program, point: Members) -> Sta
         bound_multipliers=barrier / gaps_to_bounds(program, point.z),
         slacks=slacks,
         barrier=barrier,
+        most_barrier=jnp.asarray(method._most_barrier / _barrier_terms(program), float),
         damping=zero,
         least_damping=zero,
         rejected=jnp.full((_FILTER_SIZE, 2), jnp.inf, float),
@@ -269,13 +289,16 @@ def _conclude(
     )
     # A step that only the bounds cut short is no sign of a stall.
     was_cut = trial.accepted & (trial.tries == 1) & (trial.length < 1)
+    raised = jnp.minimum(_RAISING * now.barrier, now.most_barrier)
+    rises = was_cut & (trial.length < _CRAMPED) & (raised > now.barrier)
     following = now._replace(
+        barrier=jnp.where(rises, raised, now.barrier),
         multipliers=joined(multipliers[:count], duals),
         bound_multipliers=_centred(bound_duals, now.bound_multipliers, gaps, now.barrier),
         slacks=trial.slacks,
         damping=jnp.where(estimating | (damping == 0), now.damping, damping),
         least_damping=jnp.where(least_damping > _LEAST_DAMPING, least_damping, 0.0),
-        rejected=trial.rejected,
+        rejected=jnp.where(rises, jnp.inf, trial.rejected),
         stalls=jnp.maximum(now.stalls + (~trial.accepted & ~estimating) - was_cut, 0),
         was_whole=trial.accepted & (trial.length == 1) & (damping == 0),
     )

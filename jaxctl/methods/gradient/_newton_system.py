@@ -23,6 +23,7 @@ class Iterate(NamedTuple):
     bound_multipliers: BothSides
     slacks: Vector
     barrier: Scalar
+    most_barrier: Scalar  # zero once the barrier has begun to fall
     damping: Scalar  # the last that was needed
     least_damping: Scalar
     rejected: Float[Array, "entries 2"]  # the filter: pairs of infeasibility and barrier cost
