@@ -1,5 +1,6 @@
 """A loop whose length is an array, and which reverse-mode differentiation can still cross."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -13,7 +14,11 @@ from .._arrays import take
 
 T = TypeVar("T")
 
-_CHECKPOINTS = 8
+# A loop is marked at even strides, at most this often. The state at each mark is kept in the slot
+# whose number is that of the ones among the mark's binary digits. So the slots always hold the
+# marks that those digits spell on the way, and going back costs only a logarithm more.
+_SLOTS = 9
+_MOST_MARKS = 2 ** (_SLOTS - 1) - 1
 
 
 def reversible_loop(step: Callable[[Any, T], T], count: Int[Array, ""], first: T) -> T:
@@ -28,50 +33,62 @@ def reversible_loop(step: Callable[[Any, T], T], count: Int[Array, ""], first: T
     return _loop((list(traced.consts), first), closed_step, count)
 
 
-def _run(step: Callable[..., T], captured: list[Any], begin: Any, end: Any, carry: T) -> T:
-    return jax.lax.fori_loop(begin, end, lambda index, carry: step(captured, index, carry), carry)
+def _stride(count: Int[Array, ""]) -> Int[Array, ""]:
+    return jnp.maximum(-(-count // _MOST_MARKS), 1)
+
+
+def _run(
+    step: Callable[[Any, T], T], begin: Any, end: Any, stride: Any, carry: T, slots: T
+) -> tuple[T, T]:
+    """The state at `end`, and the slots as the steps before it leave them."""
+
+    def turn(index: Any, both: tuple[T, T]) -> tuple[T, T]:
+        # A state between marks goes to the next slot, which holds nothing that is still needed.
+        slot = jnp.bitwise_count(index // stride).astype(int) + (index % stride > 0)
+        put = lambda stack, leaf: jax.lax.dynamic_update_index_in_dim(stack, leaf, slot, 0)  # noqa: E731
+        return step(index, both[0]), jax.tree.map(put, both[1], both[0])
+
+    return jax.lax.fori_loop(begin, end, turn, (carry, slots))
 
 
 @eqx.filter_custom_vjp
 def _loop(inputs: tuple[list[Any], T], step: Callable[..., T], count: Int[Array, ""]) -> T:
-    return _run(step, inputs[0], 0, count, inputs[1])
+    return jax.lax.fori_loop(0, count, functools.partial(step, inputs[0]), inputs[1])
 
 
 @_loop.def_fwd
 def _forward(perturbed: Any, inputs: Any, step: Callable[..., Any], count: Any) -> tuple[Any, Any]:
     captured, first = inputs
-    stride = -(-count // _CHECKPOINTS)
-
-    def stretch(carry: Any, begin: Any) -> tuple[Any, Any]:
-        return _run(step, captured, begin, jnp.minimum(begin + stride, count), carry), carry
-
-    return jax.lax.scan(stretch, first, stride * jnp.arange(_CHECKPOINTS))
+    slots = jax.tree.map(lambda leaf: jnp.zeros((_SLOTS, *leaf.shape), leaf.dtype), first)
+    return _run(functools.partial(step, captured), 0, count, _stride(count), first, slots)
 
 
 @_loop.def_bwd
 def _backward(
-    checkpoints: Any,
+    slots: Any,
     cotangent: Any,
     perturbed: Any,
     inputs: Any,
     step: Callable[..., Any],
     count: Any,
 ) -> Any:
-    captured, first = inputs
-    stride = -(-count // _CHECKPOINTS)
+    (captured, first), stride = inputs, _stride(count)
     varying, fixed = eqx.partition(captured, perturbed[0])
 
-    def undo(done: Any, cotangents: tuple[Any, Any]) -> tuple[Any, Any]:
-        index = count - 1 - done
-        mark = index // stride
-        carry = _run(step, captured, mark * stride, index, take(checkpoints, mark))
+    def undo(done: Any, both: tuple[Any, Any]) -> tuple[Any, Any]:
+        (cotangents, slots), index = both, count - 1 - done
+        # The last mark on the way to both this step and the one just undone.
+        mark = (index // stride) & (jnp.minimum(index + 1, count - 1) // stride)
+        carry = take(slots, jnp.bitwise_count(mark))
+        forward = functools.partial(step, captured)
+        carry, slots = _run(forward, mark * stride, index, stride, carry, slots)
 
         def one_step(varying: Any, carry: Any) -> Any:
             return step(eqx.combine(varying, fixed), index, carry)
 
         to_captured, to_carry = eqx.filter_vjp(one_step, varying, carry)[1](cotangents[1])
-        return jax.tree.map(jnp.add, cotangents[0], to_captured), to_carry
+        return (jax.tree.map(jnp.add, cotangents[0], to_captured), to_carry), slots
 
     zeros = jax.tree.map(jnp.zeros_like, eqx.filter((varying, first), eqx.is_inexact_array))
-    last = eqx.combine(cotangent, zeros[1])
-    return eqx.filter(jax.lax.fori_loop(0, count, undo, (zeros[0], last)), perturbed)
+    last = (zeros[0], eqx.combine(cotangent, zeros[1]))
+    return eqx.filter(jax.lax.fori_loop(0, count, undo, (last, slots))[0], perturbed)

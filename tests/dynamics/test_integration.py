@@ -43,6 +43,19 @@ def test_reverse_mode_with_a_traced_step_count(loop):
     assert jax.jit(jax.grad(end))(0.7, 77) == pytest.approx(np.exp(0.7), rel=1e-8)
 
 
+def test_going_back_recovers_every_state_whatever_the_step_count():
+    def end(rate, steps, loop):
+        stepper = Stepper.of(diffrax.Euler(), False).with_steps(steps, loop)
+        field = lambda t, y, _: rate * jnp.sin(3 * y) + t  # noqa: E731
+        return stepper.integrate(field, 0.0, 1.0, jnp.ones(1))[0]
+
+    forward = jax.jit(jax.jacfwd(end), static_argnums=2)
+    backward = jax.jit(jax.grad(end), static_argnums=2)
+    for steps in [*range(20), 254, 255, 256, 511, 1000, 2048]:
+        expected = float(forward(0.7, steps, "forward"))
+        assert backward(0.7, steps, "reverse") == pytest.approx(expected, rel=1e-11)
+
+
 def test_newton_reaches_an_unstable_orbit():
     def period_map(x):
         return jnp.array([3 * x[0] + x[1] ** 2 - 6, x[1] / 2 + 1]), None
