@@ -6,9 +6,9 @@ import re
 from pathlib import Path
 
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
-TIMED = ("startup", "multistart", "warm_loop", "local_solve", "field", "closed_loop")
-TIMED += ("evolution", "integration", "size", "sweep_scaling", "robust")
-COUNTED = ("reliability", "random_problems", "cec2006")
+TIMED = ("startup", "first_answers", "multistart", "warm_loop", "local_solve", "field")
+TIMED += ("closed_loop", "evolution", "integration", "size", "sweep_scaling", "robust")
+COUNTED = ("hopping", "lanes", "reliability", "random_problems", "cec2006")
 
 
 def markdown(rows: list[tuple]) -> str:

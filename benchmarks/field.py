@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxctl
 
-from .measuring import on_one_core, timed
+from .measuring import on_one_core, timed, timed_cold
 from .peer import Peer
 from .problems import field, large
 
@@ -39,7 +39,7 @@ def measure(name):
     problem, checked = REFERENCES[name].problem, REFERENCES[name].checked
 
     def with_jaxctl(*method, **options):
-        cold = timed(jaxctl.solve, problem, *method, **options)[1]
+        cold = timed_cold(jaxctl.solve, problem, *method, **options)[1]
         solution, warm = timed(jaxctl.solve, problem, *method, **options)
         error = (solution.cost - checked) / abs(checked) if solution.success else np.nan
         return solution, (cold, warm, float(error))

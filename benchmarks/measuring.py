@@ -1,5 +1,6 @@
 """Timing, and fresh processes to measure in."""
 
+import gc
 import multiprocessing
 import os
 import re
@@ -13,6 +14,12 @@ def timed(function, *arguments, **options):
     began = time.perf_counter()
     result = function(*arguments, **options)
     return result, time.perf_counter() - began
+
+
+def timed_cold(function, *arguments, **options):
+    """The same for a first call, with the collection of the garbage that compiling leaves."""
+    result, seconds = timed(function, *arguments, **options)
+    return result, seconds + timed(gc.collect)[1]
 
 
 def best_time(function, repeats=15):

@@ -6,7 +6,7 @@ import jaxctl
 from paper_repro.problems.periodic import REFERENCES, TOLERANCES
 
 from .collocation import STAGES, Cycle
-from .measuring import on_one_core, timed
+from .measuring import on_one_core, timed, timed_cold
 
 # Collocation elements a stage: enough that CasADi's optimum passes the accurate check.
 ELEMENTS = {"P1": 1, "P2": 1, "P3": 8, "P5": 1, "P6": 2, "P7": 2, "P9": 1, "P12": 4}
@@ -25,7 +25,7 @@ def with_jaxctl(name):
         solution = jaxctl.solve(REFERENCES[name].problem, control=control, seed=seed)
         return bool(solution.success and solution.cost <= target(name))
 
-    cold = timed(trial, SEEDS)[1]
+    cold = timed_cold(trial, SEEDS)[1]
     return cold, [timed(trial, seed) for seed in range(SEEDS)]
 
 

@@ -1,5 +1,6 @@
 """Whole processes with default settings, against one gradient of `diffeqsolve`."""
 
+import contextlib
 import os
 import re
 import shutil
@@ -37,14 +38,9 @@ LARGER = {
 }
 
 
-def _edited(script, old, new):
-    assert old in script
-    return script.replace(old, new)
-
-
-def run():
-    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1]
-    example = _edited(example, "solution.plot()", "")
+@contextlib.contextmanager
+def process_timer():
+    """A function that times a script as a process with default settings and a cache of its own."""
     with tempfile.TemporaryDirectory() as folder:
         settings = {
             k: v for k, v in os.environ.items() if not k.startswith(("JAX", "XLA", "PYTHON"))
@@ -57,6 +53,18 @@ def run():
             options = {"env": settings, "cwd": folder, "check": True, "capture_output": True}
             return timed(subprocess.run, [sys.executable, "-c", script], **options)[1]
 
+        yield seconds
+
+
+def _edited(script, old, new):
+    assert old in script
+    return script.replace(old, new)
+
+
+def run():
+    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1]
+    example = _edited(example, "solution.plot()", "")
+    with process_timer() as seconds:
         rounds = [
             {
                 "one `jax.grad` of `diffeqsolve`": seconds(BASELINE),

@@ -10,7 +10,7 @@ from jaxctl import methods
 from paper_repro.problems.terminal import pendulum
 
 from .collocation import QUIET
-from .measuring import on_one_core, timed
+from .measuring import on_one_core, timed, timed_cold
 
 ANGLES = np.linspace(4.9, 5.1, 1000)
 STAGES = 100
@@ -31,7 +31,7 @@ def with_jaxctl(method):
     def build(angle):
         return dataclasses.replace(pendulum, x0=[angle, 0.0])
 
-    building = timed(sweep, ANGLES[:1])[1]
+    building = timed_cold(sweep, ANGLES[:1])[1]
     result, seconds = timed(sweep, ANGLES)
     return np.where(result.success, result.cost, np.nan), seconds, building
 
