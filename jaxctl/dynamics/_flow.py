@@ -15,6 +15,7 @@ from ..compiling._parts import Held
 from ..controls._signal import polynomial
 from ..problems._model import ON_EDGE, ControlVector, FreeValues, Instant, Model, StateVector, Time
 from ..problems._schedule import time_resolution
+from ._crests import between_samples, crest
 from ._events import Events
 from ._integrator import Stepper
 
@@ -138,9 +139,28 @@ class Flow(Held):
     def path(
         self, x: StateVector, later: Float[Array, "parts states"], piece: Piece, free: FreeValues
     ) -> Float[Array, "parts+1 rows"]:
-        """The path constraints at the start of an interval and after each part."""
-        at = jax.vmap(lambda position, x: self.model.path(self.instant(piece, position, x, free)))
-        return at(self.positions(piece), jnp.concatenate([x[None], later]))
+        """The path constraints at the start of an interval and after each part. A swept row gives
+        its highest value over the part.
+        """
+        model, instant = self.model, self.instants(piece, free)
+        edges, states = self.positions(piece), jnp.concatenate([x[None], later])
+        sampled = jax.vmap(lambda *at: model.path(instant(*at)))(edges, states)
+        if not model.swept_rows:
+            return sampled
+        rates = jax.vmap(lambda *at: model.rates(instant(*at))[0])(edges, states)
+
+        def over_part(edges: Array, states: Array, rates: Array, row: Array) -> Array:
+            def height(share: Array) -> Array:
+                length = edges[1] - edges[0]
+                x = between_samples(states, piece.width * length * rates, share)
+                return model.path(instant(edges[0] + share * length, x))[row]
+
+            return crest(height)
+
+        ends = [jnp.stack([each[:-1], each[1:]], axis=1) for each in (edges, states, rates)]
+        rows = np.array(model.swept_rows)
+        crests = jax.vmap(lambda row: jax.vmap(over_part, (0, 0, 0, None))(*ends, row), 0, 1)(rows)
+        return sampled.at[1:, rows].set(crests)
 
     def fewest_steps(self, x: StateVector, piece: Piece, free: FreeValues) -> Time:
         """Roughly the steps that a part needs to be stable, and to keep to the longest step."""
@@ -150,8 +170,8 @@ class Flow(Held):
             return fewest
         now = self.instant(piece, 0.5, x, free)
         jacobian = jax.jacfwd(lambda x: self.model.rates(now._replace(x=x))[0])(x)
-        # This bounds the fastest eigenvalue, whatever the units.
-        fastest = jnp.sqrt(jnp.max(jnp.sum(jnp.abs(jacobian * jacobian.T), 1)))
+        # Gershgorin's bound on the fastest eigenvalue, in units that make each coupling symmetric.
+        fastest = jnp.max(jnp.sum(jnp.sqrt(jnp.abs(jacobian * jacobian.T)), 1))
         return jnp.fmax(fewest, length * fastest / 4)
 
     def resource_use(self, piece: Piece, fineness: int = 1) -> Float[Array, " resources"]:

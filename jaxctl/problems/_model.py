@@ -148,6 +148,9 @@ class Model(Held):
     # a nominal control, a nominal state and a gain, end to end.
     steered: Bounds | None = None
     cases: Cases | None = None
+    # Path rows that a search must watch between its samples too, and how far each was broken there.
+    swept_rows: tuple[int, ...] = eqx.field(static=True, default=())
+    swept_depths: tuple[Numbers, ...] = ()
 
     def as_written(self) -> "Model":
         return dataclasses.replace(self, reading=Reading(as_written=True))

@@ -13,6 +13,7 @@ from ..controls._signal import Signal
 from ..methods._driver import Run
 from ..problems._arguments import Structure
 from ..problems._model import FreeValues, Model
+from ..problems._regime import STATED
 from ..results._record import PhaseLayouts
 from ..results._solution import Solution
 from ..results._status import code_of
@@ -60,6 +61,19 @@ class Finding(NamedTuple):
         status = self.fields["status"]
         is_of_steps = status.name in ("integration_failed", "too_coarse") and status._culprit != -2
         return self.is_explicit and is_of_steps
+
+    @property
+    def slips(self) -> dict[int, Any]:
+        """By how much each path constraint that the search holds met is broken between samples."""
+        if self.optimum is None or self.fields["status"].name != "too_coarse":
+            return {}
+        (height, _, _, allowed), model = (
+            self.optimum.certificate.path.peaks,
+            self.optimum.refiner.model,
+        )
+        depths = np.max(height, axis=(0, 1), where=height > allowed, initial=0.0)
+        rows = np.flatnonzero((depths > 0) & (model.path_kinds == STATED))
+        return {int(row): np.asarray(depths[row]) for row in rows}
 
     def solution(self, structure: Structure, stopped_by: str | None = None) -> Solution:
         fields, is_traced = dict(self.fields), has_tracer(self.fields["violation"])

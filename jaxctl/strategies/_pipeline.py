@@ -40,19 +40,38 @@ def find_best(request: Request) -> Finding:
 
 
 def find_best_eagerly(request: Request) -> Finding:
-    """The same, with what takes a second try: implicit steps, where explicit ones have failed."""
-    finding, integrator = find_best(request), request.integrator
-    name = finding.fields["status"].name
-    may_switch = integrator.solver is None and integrator.stiff is None and not is_rehearsing()
-    if not (may_switch and finding.may_be_stiff):
+    """The same, and again in another way where the check has shown what the search lacked."""
+    finding = find_best(request)
+    if is_rehearsing():
         return finding
-    _journal.keep(lambda: finding)
+    latest: Finding = finding
+    while (following := _swept(request, latest) or _stiff(request, latest)) is not None:
+        _journal.keep(lambda: finding)
+        request, latest = following, find_best(following)
+    return latest if latest.fields["status"] == "success" else finding
+
+
+def _swept(request: Request, finding: Finding) -> Request | None:
+    """The request that watches every moment of each constraint that has slipped between samples."""
+    model = request.model
+    depths = finding.slips | dict(zip(model.swept_rows, model.swept_depths, strict=True))
+    if len(depths) == len(model.swept_rows):
+        return None
+    rows, values = zip(*sorted(depths.items()), strict=True)
+    model = dataclasses.replace(model, swept_rows=rows, swept_depths=values)
+    return dataclasses.replace(request, model=model)
+
+
+def _stiff(request: Request, finding: Finding) -> Request | None:
+    """The request with implicit steps, if explicit ones may be what has failed."""
+    integrator = request.integrator
+    if not (integrator.solver is None and integrator.stiff is None and finding.may_be_stiff):
+        return None
     changes: dict[str, Any] = {
         "integrator": dataclasses.replace(integrator, stiff=True, steps=None)
     }
-    if name == "too_coarse" and request.stages.ends_with_newton:
+    if finding.fields["status"] == "too_coarse" and request.stages.ends_with_newton:
         # The search itself got through, and implicit steps are too dear to repeat it.
         guess: Solution = finding.solution(request.structure)
         changes |= {"stages": Stages(None, request.stages.refiner, 1), "guess": guess}
-    second = find_best(dataclasses.replace(request, **changes))
-    return second if second.fields["status"] == "success" else finding
+    return dataclasses.replace(request, **changes)

@@ -18,6 +18,9 @@ Vector = Float[Array, " size"]
 _NUDGE = 0.0197
 # A secant this much steeper than its opposite has met a wall, which says nothing of scale.
 _MOST_LOPSIDED = 100
+# A thin obstacle's steep flanks would make its whole depth look like rounding. So its scale is at
+# most so many times that depth.
+_DEPTHS = 100
 
 
 class Scales(NamedTuple):
@@ -152,5 +155,7 @@ def measure(
         lambda size: positive_or(size, 1.0) if size.size else size,
         (integral, path, finish, kinks + at_end),
     )
+    if model.swept_rows:
+        path = path.at[np.array(model.swept_rows)].min(_DEPTHS * jnp.stack(model.swept_depths))
     steerable = jnp.any(is_moved[:, integrals + model.kink_count :], axis=0).astype(float)
     return Scales(*variables, integral, path, finish, kinks, steerable)
