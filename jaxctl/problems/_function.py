@@ -17,7 +17,7 @@ from ..compiling._internals import Body
 from ..compiling._parts import UserCode
 from . import _rounding, _switches
 from ._elementary import is_fractional, root, sine_and_cosine
-from ._graph import Graph, graph_of
+from ._graph import Graph, Operation, graph_of
 from ._rerolling import rerolled
 from ._roles import Roles, Source, roles_of
 
@@ -112,7 +112,7 @@ class Function(UserCode):
                 "watched",
             )
         ]
-        work = sum(math.prod(graph.types[each.outputs[0]].shape) for each in graph.operations)
+        work = sum(_work_of(graph, each) for each in graph.operations)
         branches = sum(each.startswith(_BRANCHING) for each in names)
         counts = Counts(sizes[0] + sizes[1], *sizes[2:])._replace(
             operations=work, branches=branches, while_loops=names.count("while")
@@ -255,3 +255,15 @@ def size_of(functions: Sequence[Function]) -> int:
 
 def count_of(kind: str, functions: Sequence[Function]) -> int:
     return sum(getattr(function.counts, kind) for function in functions)
+
+
+def _work_of(graph: Graph, operation: Operation) -> int:
+    """The numbers that an operation gives, times the terms of each if it multiplies matrices."""
+    work = math.prod(graph.types[operation.outputs[0]].shape)
+    if operation.name != "dot_general":
+        return work
+    summed, shape = (
+        operation.parameters["dimension_numbers"][0][0],
+        graph.types[operation.inputs[0]].shape,
+    )
+    return work * math.prod(shape[axis] for axis in summed)

@@ -9,9 +9,11 @@ from .._arrays import by_precision, on_host
 from ..compiling._loops import either
 from ..compiling._stage import is_traced
 from ..controls._classes import PiecewiseConstant, PiecewiseLinear
+from ..dynamics._flow import Flow
 from ..dynamics._integrator import Stepper
 from ..methods._driver import Run, run
 from ..methods._members import Members
+from ..problems._function import count_of
 from ..results._solution import Solution
 from ..transcription._grid import first_intervals, flow_for
 from ..transcription._single_shooting import SingleShooting
@@ -20,8 +22,8 @@ from ..transcription._survey import Survey, survey
 from . import _journal
 from ._request import Request, within_budget
 
-# An implicit step costs about this many explicit ones.
-IMPLICIT_PRICE = 8
+# An implicit step calls the dynamics this many times as often as an explicit one.
+_IMPLICIT_CALLS = 5
 # Explicit steps over the horizon below which stiffness is not worth looking into.
 _FEW_STEPS = 1200
 # The relative error that will do for a search that only has to find good starts.
@@ -65,10 +67,18 @@ def search_program(request: Request) -> Any:
     return with_steps(program, steps)
 
 
+def step_price(flow: Flow) -> float:
+    """A step's cost in explicit steps. An implicit one adds a dense product to each call."""
+    if not flow.stepper.is_implicit:
+        return 1.0
+    operations = count_of("operations", [regime.dynamics for regime in flow.model.regimes])
+    return _IMPLICIT_CALLS * (1 + flow.model.state_count**2 / max(operations, 1))
+
+
 def _better(explicit: Survey, implicit: Survey) -> Survey:
     """Implicit steps must resolve about as much for less work, or else far more."""
     steps = [each.program.flow.stepper.steps for each in (explicit, implicit)]
-    lead = -0.1 if IMPLICIT_PRICE * steps[1] < steps[0] else 0.3
+    lead = -0.1 if step_price(implicit.program.flow) * steps[1] < steps[0] else 0.3
     return implicit if implicit.resolved > explicit.resolved + lead else explicit
 
 
@@ -88,7 +98,7 @@ def explore(request: Request, program: Any, start: Members | None) -> Run | None
             program = dataclasses.replace(program, flow=dataclasses.replace(flow, stepper=stepper))
         # Finding an orbit takes a few Newton steps, each with a derivative for every state.
         repeats = 2 + 2 * model.state_count if model.is_periodic else 1
-        repeats *= IMPLICIT_PRICE if flow.stepper.is_implicit else 1
+        repeats *= round(step_price(flow))
         steps = flow.stepper.steps * flow.parts * program.control.intervals * model.case_count
         method = within_budget(method, steps * repeats)
     return on_host(run(method, program, request.key, start, progress=request.progress))

@@ -16,7 +16,7 @@ from ..verification._certificate import cost_size
 from . import _journal
 from ._assembly import provisional
 from ._descent import Candidate, Effort, Rank, descend, effort_for
-from ._exploring import IMPLICIT_PRICE
+from ._exploring import step_price
 from ._moves import neighbours
 from ._refiner import Refiner
 from ._request import Request
@@ -158,9 +158,9 @@ def _after(
     gained = is_first | cheaper | (least < now.earlier.violation / 2)
     target = xp.where(gained, lowest, now.earlier.cost)
     agreeing = xp.sum((ranks.violation == 0) & (ranks.cost < target + 10 * margin)) / now.end
-    costly = xp.sum(ranks.work) * count / now.end * _step_price(refiner) > _COSTLY
+    costly = xp.sum(ranks.work) * count / now.end * _hessian_price(refiner) > _COSTLY
     # Where starts are dearer still, they go a few at a time, and one that fails has no say.
-    is_dear = xp.sum(ranks.work) * count / now.end * _step_price(refiner) > _DEAR * _COSTLY
+    is_dear = xp.sum(ranks.work) * count / now.end * _hessian_price(refiner) > _DEAR * _COSTLY
     feasible = xp.sum(ranks.violation == 0)
     is_unopposed = is_dear & is_first & (feasible > 1) & (agreeing * now.end > feasible / 2 + 0.25)
     is_unfinished = (now.end < count) & ~(costly & (agreeing == 1) | is_unopposed)
@@ -209,7 +209,7 @@ def _for_hops(screening: Effort, following: _Round, best: Candidate) -> Effort:
     )
 
 
-def _step_price(refiner: Refiner) -> int:
+def _hessian_price(refiner: Refiner) -> float:
     """Roughly the operations in one step of a Hessian."""
     model = refiner.model
     if model.is_static:
@@ -217,4 +217,4 @@ def _step_price(refiner: Refiner) -> int:
     inputs = model.state_count + model.control_count + model.free_count
     price = inputs**2 * count_of("operations", [regime.dynamics for regime in model.regimes])
     price *= model.case_count
-    return price * (IMPLICIT_PRICE if refiner.transcription.flow.stepper.is_implicit else 1)
+    return price * step_price(refiner.transcription.flow)

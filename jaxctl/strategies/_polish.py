@@ -305,6 +305,7 @@ def _remedy(
             was_held = xp.all(candidate.frame.intervals.reach[:, :1] == 0, axis=1)
             is_early = ~detail.moves_switches | (now.number < _SWITCH_PASSES)
             again |= xp.any((reach[:-1] > 0) & was_held) & is_early
+            again |= ~detail.moves_switches & transcription.follows_crossings
     detail = effort.detail._replace(rounding=rounding, resolution=resolution, margins=margins)
     following = _Pass(
         design,

@@ -81,8 +81,13 @@ def flow_for(model: Model, control: Control, stepper: Stepper) -> Flow:
     return Flow(model, stepper, samples, cuts, clips, control.may_overshoot)
 
 
-def switch_reach(model: Model, design: Design, scale: Float[Array, " controls"]) -> Grid:
-    """How far each knot may move: a little, if it is the nearest to a switch, and else not."""
+def switch_reach(
+    model: Model, design: Design, scale: Float[Array, " controls"], is_at_jump: Any = None
+) -> Grid:
+    """How far each knot may move: a little, if it is the nearest to a switch, and else not.
+
+    A knot that `is_at_jump` of the dynamics moves too, and stands for any switch beside it.
+    """
     xp = namespace(design, scale, model.start_time, model.schedule)
     widths = xp.diff(design.grid)
     means = (design.values[::2] + design.values[1::2]) / (2 * scale)
@@ -95,6 +100,9 @@ def switch_reach(model: Model, design: Design, scale: Float[Array, " controls"])
     # A switch shows at one knot or two. On a slope, a knot gains little and takes long to settle.
     is_slope = xp.minimum(before * own, after * own) > own**2 / 2
     moves = xp.pad(xp.any(is_peak & ~is_slope, axis=1), 1)
+    if is_at_jump is not None:
+        follows = is_at_jump & xp.pad(is_loose, 1)
+        moves = follows | moves & ~xp.roll(follows, 1) & ~xp.roll(follows, -1)
     # Two moving knots share the interval between them.
     share = xp.where(moves[:-1] & moves[1:], 0.45, 0.9) * widths
     return xp.pad(xp.where(moves[1:-1], xp.minimum(share[:-1], share[1:]), 0.0), 1)

@@ -16,7 +16,8 @@ from ..dynamics._flow import Flow, Piece
 from ..problems._function import count_of
 from ..problems._model import Model
 from . import _rates, _stays
-from ._design import Design
+from ._crossings import Crossing, nearest_crossings
+from ._design import Design, Grid
 from ._grid import is_pinned, switch_reach
 from ._links import Resolution
 from ._multiple_shooting import Interval, MultipleShooting
@@ -28,6 +29,8 @@ from ._transcription import Detail, Frame, Scalar, Transcription
 _TRANSITION_STEPS = 16
 # Up to about so many operations in one step of a Hessian, a local solve is compiled as one stage.
 _SMALL = 200_000
+# A crossing's place is only estimated, so a knot follows one within this share of its reach.
+_SURE_REACH = 0.7
 
 
 class Lifting(Transcription):
@@ -61,6 +64,12 @@ class Lifting(Transcription):
         """Whether the knots beside a jump in the control move a little, to hold it exactly."""
         return self.is_adaptive and self.model.switching is None
 
+    @property
+    def follows_crossings(self) -> bool:
+        """Whether a knot keeps to each jump in the dynamics. Each case would have its own."""
+        model = self.model
+        return self.finds_switches and model.switch_count("events") > 0 and model.cases is None
+
     def sizes(self, design: Design, floor: Scalar) -> Scales:
         model, typical = self.model, self.typical
         pieces = design.pieces(model, self.control)
@@ -93,10 +102,9 @@ class Lifting(Transcription):
     def frame(self, design: Design, sizes: Scales, detail: Detail) -> Frame:
         model, grid = self.model, design.grid
         reach = jnp.pad(jnp.full(self.control.intervals - 1, float(self.control.free_knots)), 1)
+        crossings = None
         if self.finds_switches:
-            reach = jnp.where(
-                detail.moves_switches, switch_reach(model, design, sizes.control), 0.0
-            )
+            reach, crossings = self._moves(design, sizes, detail.moves_switches)
         stays = None if model.switching is None else _stays.stays_of(model, design)
         if stays is not None and self.is_adaptive:
             reach = jnp.where(is_pinned(model, design), 0.0, 1.0)
@@ -111,10 +119,22 @@ class Lifting(Transcription):
             repeats = jnp.vstack([is_fixed & model.has_given_start, follows[:, None] & is_bound])
             is_off |= repeats[:, None] & (np.arange(self.flow.parts + 1)[:, None] == 0)
         rest, reach = (jnp.stack([row[:-1], row[1:]], axis=1) for row in (grid, reach))
-        intervals = Interval(rest, reach, jnp.where(is_off, jnp.inf, detail.margins), stays)
+        margins = jnp.where(is_off, jnp.inf, detail.margins)
+        intervals = Interval(rest, reach, margins, stays, crossings)
         # Candidates that are ranked against each other must have their kinks rounded alike.
         kinks = jnp.where(detail.moves_switches, sizes.kinks, self.typical.kinks)
         return Frame(sizes._replace(kinks=kinks), detail.rounding, intervals)
+
+    def _moves(
+        self, design: Design, sizes: Scales, may_move: Array
+    ) -> tuple[Grid, Crossing | None]:
+        """How far each knot may move, and the crossings that some of them must follow."""
+        model = self.model
+        if not self.follows_crossings:
+            return may_move * switch_reach(model, design, sizes.control), None
+        found, distance = nearest_crossings(self.flow, design, design.pieces(model, self.control))
+        reach = may_move * switch_reach(model, design, sizes.control, distance < jnp.inf)
+        return reach, found.only((distance < _SURE_REACH * reach)[:-1])
 
     def program(self, frame: Frame, resolution: Resolution) -> MultipleShooting:
         sizes, control, count = frame.sizes, self.control, self.control.intervals

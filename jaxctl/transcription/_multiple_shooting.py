@@ -15,6 +15,7 @@ from ..problems._model import Model
 from ..problems._regime import ROOT
 from . import _rates, _stays
 from ._chain import ChainDerivatives, fronts_of, split_outputs
+from ._crossings import Crossing, crossing_row
 from ._derivatives import Outputs, jacobian_and_hessian
 from ._design import Design, Grid
 from ._goal import Goal
@@ -49,6 +50,7 @@ class Interval(NamedTuple):
     reach: Float[Array, "*intervals 2"]
     margins: Float[Array, "*intervals parts+1 rows"]
     stay: _stays.Stay | None
+    crossing: Crossing | None
 
     @property
     def is_empty(self) -> Bool[Array, "*intervals"]:
@@ -209,6 +211,7 @@ class MultipleShooting(Program):
         joints = (self.control.node_rows - self.control.value_rows) * self.model.control_count
         path = (self.flow.parts + 1) * self.sizes.path.size
         equalities, inequalities = _rates.row_counts(self.model, self.control)
+        equalities += self.intervals.crossing is not None
         return (
             self._carried + joints + equalities + _stays.EQUALITIES * self.moves_stays,
             path + self.control.free_knots + inequalities + _stays.INEQUALITIES * self.moves_stays,
@@ -287,7 +290,7 @@ class MultipleShooting(Program):
         return interval.rest + interval.reach * jnp.concatenate([node.shift, following.shift])
 
     def _limit_rows(self, inputs: Vector, interval: Interval) -> list[tuple[Vector, Vector]]:
-        """The equalities and inequalities of rate limits, and of stays in a mode."""
+        """The equalities and inequalities of rate limits, stays in a mode, and crossings."""
         model, (node, following, piece, free), rows = self.model, self._piece(inputs, interval), []
         if model.rate_limits is not None:
             wrap, value = (
@@ -301,6 +304,9 @@ class MultipleShooting(Program):
             places = (interval.rest, self._knots(node, following, interval))
             timings = (node.timing, following.timing)
             rows.append(_stays.link_rows(model, interval.stay, places, timings, free))
+        if interval.crossing is not None:
+            x = node.state * self.sizes.state
+            rows.append((crossing_row(self.flow, interval.crossing, piece, x, free), jnp.zeros(0)))
         return rows
 
     def _settled(self, state: Vector, interval: Interval) -> Vector:

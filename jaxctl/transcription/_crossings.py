@@ -1,0 +1,66 @@
+"""Keep a knot on each place where the state crosses a switching surface.
+
+Where the dynamics jump, the best control jumps too. A free knot is drawn to that place, but the
+cost has a kink there, on which Newton steps stall. Along the surface it is smooth.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._arrays import by_precision, frozen, take
+from ..dynamics._flow import Flow, Piece
+from ..problems._model import FreeValues, Instant, StateVector
+from ._design import Design, Grid
+
+
+class Crossing(NamedTuple):
+    """The modes before an interval's first knot, and a weight on the margin that ends there.
+
+    With no crossing, the weights are zero.
+    """
+
+    modes: Float[Array, "*intervals events"]
+    weights: Float[Array, "*intervals margins"]
+
+    def only(self, is_kept: Array) -> "Crossing":
+        return self._replace(weights=self.weights * is_kept[:, None])
+
+
+def nearest_crossings(flow: Flow, design: Design, pieces: Piece) -> tuple[Crossing, Grid]:
+    """For each knot, the crossing to which it is the nearest, and how far off that is."""
+    model, widths = flow.model, jnp.diff(design.grid)
+
+    def within(piece: Piece, x: StateVector, later: StateVector) -> tuple[Crossing, Array]:
+        """An interval's first crossing, and the share of the interval before it."""
+        start, end = (flow.instant(piece, *at, design.free) for at in ((0.0, x), (1.0, later)))
+        modes = model.modes("events", start)
+
+        def margins(now: Instant) -> Array:
+            return model.margins("events", now, modes)
+
+        before, after = margins(start), margins(end)
+        # To hold a margin that the control moves would bind the control.
+        of_state = before == margins(start._replace(u=start.u + 1 + jnp.abs(start.u)))
+        falls = of_state & (before > 0) & (after < 0) & (piece.width > 0)
+        shares = jnp.where(falls, before / (before - after), jnp.inf)
+        is_first = falls & (jnp.arange(shares.size) == jnp.argmin(shares))
+        return Crossing(modes, jnp.where(is_first, 1 / (before - after), 0.0)), jnp.min(shares)
+
+    found, shares = jax.vmap(within)(pieces, design.states[:-1], design.states[1:])
+    ahead = jnp.append(jnp.where(shares < 0.5, shares * widths, jnp.inf), jnp.inf)
+    is_late = (shares >= 0.5) & (shares <= 1)
+    behind = jnp.append(jnp.inf, jnp.where(is_late, (1 - shares) * widths, jnp.inf))
+    interval = jnp.arange(widths.size) - (behind < ahead)[:-1]
+    return frozen((take(found, interval), jnp.minimum(ahead, behind)))
+
+
+def crossing_row(
+    flow: Flow, crossing: Crossing, piece: Piece, x: StateVector, free: FreeValues
+) -> Float[Array, " 1"]:
+    """Zero if the interval starts just past its surface, by more than rounding can undo."""
+    margins = flow.model.margins("events", flow.instant(piece, 0.0, x, free), crossing.modes)
+    clearance = by_precision(1e-5, 3e-3) * jnp.any(crossing.weights != 0)
+    return (crossing.weights @ margins + clearance)[None]
