@@ -1,4 +1,4 @@
-"""Two more problems of each everyday kind, with answers from closed forms or from SciPy."""
+"""More problems of each everyday kind, with answers from closed forms or from SciPy."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -88,6 +88,20 @@ def headwind():
     return Reference(problem, first + (second + 0.5) ** 2 / second)
 
 
+def refraction():
+    """The quickest way into slower ground bends at its edge, by Snell's law."""
+    problem = ControlProblem(
+        lambda t, x, u, args: jnp.where(x[0] < 1, 1, 0.4) * jnp.r_[jnp.cos(u), jnp.sin(u)],
+        [0.0, 0.0],
+        Free(1, 12),
+        (-1.5, 1.5),
+        terminal_cost=lambda t, x, args: t,
+        terminal_eq=lambda t, x, args: x - 2,
+    )
+    edge = brentq(lambda y: y / np.hypot(1, y) - (2 - y) / np.hypot(1, 2 - y) / 0.4, 0, 2)
+    return Reference(problem, np.hypot(1, edge) + np.hypot(1, 2 - edge) / 0.4)
+
+
 def damped_swing():
     problem = ControlProblem(
         lambda t, x, u, args: jnp.array([x[1], u[0] - 9.0001 * x[0] - 0.02 * x[1]]),
@@ -108,16 +122,30 @@ def boundary_layer():
     return Reference(_integrator([1.0], 1, UNBOUNDED, running_cost=cost), 1e-3)
 
 
-def keep_out(radius, centre, rows):
-    """The shortest way is two tangents and an arc, at a steady speed."""
-    problem = _integrator(
+def _across_the_plane(obstacle):
+    return _integrator(
         [0.0, 0.0],
         1,
         ([-3, -3], [3, 3]),
         running_cost=_effort,
         terminal_eq=lambda t, x, args: x - jnp.array([1.0, 0.0]),
-        path_ineq=lambda t, x, u, args: rows(x - np.array(centre), radius),
+        path_ineq=lambda t, x, u, args: obstacle(x),
     )
+
+
+def thin_walls(obstacle, corners):
+    """The shortest way is a broken line over the walls' corners, at a steady speed."""
+    legs = np.diff([(0, 0), *corners, (1, 0)], axis=0)
+    return Reference(_across_the_plane(obstacle), np.sum(np.hypot(*legs.T)) ** 2)
+
+
+def _blade(x, centre):
+    return 1 - jnp.sum(((x - np.array(centre)) / np.array([0.001, 0.5])) ** 2)
+
+
+def keep_out(radius, centre, rows):
+    """The shortest way is two tangents and an arc, at a steady speed."""
+    problem = _across_the_plane(lambda x: rows(x - np.array(centre), radius))
     along = np.array([centre[0], 1 - centre[0]])
     far = np.hypot(along, centre[1])
     arc = np.sum(np.arcsin(radius / far) - np.arctan2(centre[1], along))
@@ -172,10 +200,19 @@ REFERENCES = {
     "absolute-error": absolute_error(),
     "slow-zone": slow_zone(),
     "headwind": headwind(),
+    "refraction": refraction(),
     "damped-swing": damped_swing(),
     "boundary-layer": boundary_layer(),
     "small-disc": keep_out(0.002, (0.4137, 0.0005), lambda d, r: 1 - d @ d / r**2),
     "disc-ahead": keep_out(0.004, (0.6071, 0.0), lambda d, r: r - jnp.linalg.norm(d)),
+    "slalom": thin_walls(
+        lambda x: jnp.array([_blade(x, (0.31, 0.4)), _blade(x, (0.68, -0.4))]),
+        [(0.31, -0.1), (0.68, 0.1)],
+    ),
+    "thin-box": thin_walls(
+        lambda x: jnp.minimum(0.002 - jnp.abs(x[0] - 0.61), 0.15 - jnp.abs(x[1] + 0.04)),
+        [(0.608, 0.11), (0.612, 0.11)],
+    ),
     "fast-lag": regulator(np.array([[0, 1], [0, -1e5]]), np.array([0, 1e5]), np.array([1.0, 0]), 2),
     "long-chain": regulator(_CHAIN, np.eye(31)[0], np.ones(31), 3),
     "corrugated-target": corrugated_target(),

@@ -29,7 +29,7 @@ def crest(height: Callable[[Scalar], Scalar]) -> Scalar:
     Zooming finds the place. Derivatives pass through one Newton step from there, so that they
     include the place's own movement.
     """
-    zooms, offsets = by_precision(9, 4), np.linspace(-1, 1, 2 * _STEPS + 1)
+    zooms, offsets = by_precision(18, 8), np.linspace(-1, 1, 2 * _STEPS + 1)
 
     def zoom(centre: Scalar, reach: Scalar) -> tuple[Scalar, None]:
         places = jnp.clip(centre + reach * offsets, 0.0, 1.0)
@@ -42,6 +42,7 @@ def crest(height: Callable[[Scalar], Scalar]) -> Scalar:
         return jax.jvp(height, (at,), (jnp.ones_like(at),))[1]
 
     rise, bend = jax.jvp(slope, (place,), (jnp.ones_like(place),))
-    is_smooth_top = (jnp.abs(rise) < -bend * reaches[-1]) & (place > 0) & (place < 1)
+    # Values alone fix a smooth top to only half the digits.
+    is_smooth_top = (jnp.abs(rise) < -bend * reaches[-1] ** 0.5) & (place > 0) & (place < 1)
     bend = jax.lax.stop_gradient(jnp.where(is_smooth_top, bend, -1.0))
     return height(place - jnp.where(is_smooth_top, rise / bend, 0.0))

@@ -19,6 +19,13 @@ T = TypeVar("T")
 class _Journal:
     bar: Any
     conclude: Callable[[], Any] | None = None
+    offers: list[tuple[tuple[Any, ...], Callable[[], Any]]] = dataclasses.field(
+        default_factory=list
+    )
+
+    def concluded(self) -> Any:
+        assert self.conclude is not None
+        return min([((np.inf, np.inf), self.conclude), *self.offers], key=lambda each: each[0])[1]()
 
 
 _current: contextvars.ContextVar[_Journal | None] = contextvars.ContextVar("journal", default=None)
@@ -41,7 +48,13 @@ def announce(stage: str, cost: Any = None) -> None:
 def keep(conclude: Callable[[], Any]) -> None:
     """Name what gives the best verified result so far, should the solve be stopped now."""
     if (journal := _open()) is not None:
-        journal.conclude = conclude
+        journal.conclude, journal.offers = conclude, []
+
+
+def offer(violation: Any, cost: Any, conclude: Callable[[], Any]) -> None:
+    """The same for one of several rivals, from any thread. The best stands till the next `keep`."""
+    if not is_traced(violation) and (journal := _open()) is not None:
+        journal.offers.append(((violation, cost), conclude))
 
 
 @contextlib.contextmanager
@@ -70,6 +83,6 @@ def recorded(
                 raise
             is_late = isinstance(stop, OutOfTime) or has_passed()
             with np.errstate(all="ignore"):
-                return journal.conclude(), "time_limit" if is_late else "interrupted"
+                return journal.concluded(), "time_limit" if is_late else "interrupted"
         finally:
             _current.reset(token)

@@ -75,9 +75,13 @@ def multistart(
     screening, places = effort_for(refiner, first, True, np.False_), np.arange(count)
 
     def attempt(now: _Round) -> tuple[Candidate, Rank]:
-        found = each(
-            lambda start: descend(refiner, now.effort, start), now.starts, now.begin, now.end
-        )
+        def descended(start: Design) -> Candidate:
+            found = descend(refiner, now.effort, start)
+            design, spent = found.design, now.evaluations + found.rank.evaluations
+            _journal.offer(*found.rank[:2], lambda: provisional(refiner, design, explored, spent))
+            return found
+
+        found = each(descended, now.starts, now.begin, now.end)
         is_new = (places >= now.begin) & (places < now.end)
         ranks = select(is_new, found.rank, _unranked(count))
         return take(found, namespace(ranks).clip(ranks.best(), now.begin, now.end - 1)), ranks
@@ -91,7 +95,6 @@ def multistart(
             now.evaluations + xp.sum(new.evaluations),
         )
         _journal.announce("Hopping" if _may_hop(request) else "Screening", best.rank.cost)
-        _journal.keep(lambda: provisional(refiner, best.design, explored, spent))
         now = now._replace(ranks=ranks, evaluations=spent)
         following, goes_on, hops = _after(
             now, best, refiner, request.stages.rounds * _may_hop(request)

@@ -17,7 +17,7 @@ from ._design import Design, Grid
 
 
 class Crossing(NamedTuple):
-    """The modes before an interval's first knot, and a weight on the margin that ends there.
+    """The modes at an interval's start, and a weight on the margin that ends just past it.
 
     With no crossing, the weights are zero.
     """
@@ -60,7 +60,7 @@ def nearest_crossings(flow: Flow, design: Design, pieces: Piece) -> tuple[Crossi
 def crossing_row(
     flow: Flow, crossing: Crossing, piece: Piece, x: StateVector, free: FreeValues
 ) -> Float[Array, " 1"]:
-    """Zero if the interval starts just past its surface, by more than rounding can undo."""
+    """Zero if the interval starts just short of its surface, by more than rounding can undo."""
     margins = flow.model.margins("events", flow.instant(piece, 0.0, x, free), crossing.modes)
-    clearance = by_precision(1e-5, 3e-3) * jnp.any(crossing.weights != 0)
-    return (crossing.weights @ margins + clearance)[None]
+    clearance = by_precision(1e-6, 3e-3) * jnp.any(crossing.weights != 0)
+    return (crossing.weights @ margins - clearance)[None]

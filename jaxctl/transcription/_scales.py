@@ -18,9 +18,9 @@ Vector = Float[Array, " size"]
 _NUDGE = 0.0197
 # A secant this much steeper than its opposite has met a wall, which says nothing of scale.
 _MOST_LOPSIDED = 100
-# A thin obstacle's steep flanks would make its whole depth look like rounding. So its scale is at
-# most so many times that depth.
-_DEPTHS = 100
+# A thin obstacle's steep flanks would make its whole depth look like noise, and rounding its kinks
+# would erase it. So its scale is at most so many times that depth, and the kinks' shrink to match.
+_DEPTHS = 10
 
 
 class Scales(NamedTuple):
@@ -156,6 +156,8 @@ def measure(
         (integral, path, finish, kinks + at_end),
     )
     if model.swept_rows:
-        path = path.at[np.array(model.swept_rows)].min(_DEPTHS * jnp.stack(model.swept_depths))
+        rows, most = np.array(model.swept_rows), _DEPTHS * jnp.stack(model.swept_depths)
+        kinks *= jnp.min(most / path[rows], initial=1.0)
+        path = path.at[rows].min(most)
     steerable = jnp.any(is_moved[:, integrals + model.kink_count :], axis=0).astype(float)
     return Scales(*variables, integral, path, finish, kinks, steerable)
