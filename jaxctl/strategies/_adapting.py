@@ -28,9 +28,8 @@ _ORDER = 4
 # A longer padded grid must be compiled, which only a gain this many times the target is worth:
 # the second once the grid has ample room.
 _WORTH_COMPILING = (5, 30)
-# A control that leaves this share of the cost ungained will take many knots, so it gets this room,
-# and this slack in the integration, which a check tightens again if it must.
-_UNRESOLVED, _AMPLE_ROOM, _SLACK = 0.2, 1024, 300.0
+# A control that leaves this share of the cost ungained will take many knots, so it gets this room.
+_UNRESOLVED, _AMPLE_ROOM = 0.2, 1024
 
 
 def _succeeded(result: Polished) -> bool:
@@ -41,9 +40,11 @@ def _cost(result: Polished) -> float:
     return float(result.certificate.objectives[0])
 
 
-def _tried(result: Polished, refiner: Refiner, design: Design, slack: float = 1.0) -> Polished:
+def _tried(
+    result: Polished, refiner: Refiner, design: Design, is_unresolved: bool = False
+) -> Polished:
     _journal.keep(lambda: finding_of(result, None))
-    return polish(refiner, design, np.True_, result.evaluations, slack=slack)
+    return polish(refiner, design, np.True_, result.evaluations, is_unresolved=is_unresolved)
 
 
 def _unchanged(result: Polished, trial: Polished) -> Polished:
@@ -146,10 +147,11 @@ def finer_grids(result: Polished) -> Polished:
         finer = np.union1d(_grid.split(np.unique(grid), pieces), _round_sharp_peaks(result))
         if len(finer) == len(promised) + 1 or not fits_in_memory(result.refiner.model, len(finer)):
             break
-        is_far_off = name == "success" and promised.sum() > _UNRESOLVED and len(finer) > len(grid)
-        is_far_off &= result.refiner.model.cases is None  # their idle intervals are too dear
-        finer = _grid.padded(finer, max(len(grid) - 1, is_far_off * _AMPLE_ROOM))
-        trial = _on_grid(result, finer, _SLACK if is_far_off else 1.0)
+        is_unresolved = bool(name == "success" and promised.sum() > _UNRESOLVED)
+        needs_room = is_unresolved and len(finer) > len(grid)
+        needs_room &= result.refiner.model.cases is None  # their idle intervals are too dear
+        finer = _grid.padded(finer, max(len(grid) - 1, needs_room * _AMPLE_ROOM))
+        trial = _on_grid(result, finer, is_unresolved)
         if not _succeeded(trial):
             if name == "success" or not _is_closer(trial, result):
                 return _believed(_unchanged(result, trial), belief if idle_levels >= 2 else 1.0)
@@ -208,7 +210,7 @@ def _round_sharp_peaks(result: Polished) -> Float[np.ndarray, " knots"]:
     return knots[(knots > 0) & (knots < 1)]
 
 
-def _on_grid(result: Polished, grid: Any, slack: float) -> Polished:
+def _on_grid(result: Polished, grid: Any, is_unresolved: bool) -> Polished:
     refiner, design, control = result.refiner, result.candidate.design, Segments(len(grid) - 1)
     start = design.on(grid, refiner.model, refiner.control, control)
     if _succeeded(result):  # the verified state is far better than straight lines
@@ -218,7 +220,7 @@ def _on_grid(result: Polished, grid: Any, slack: float) -> Polished:
     refiner = dataclasses.replace(
         refiner.with_transcription(control=control), inspection=inspection
     )
-    return _tried(result, refiner, start, slack)
+    return _tried(result, refiner, start, is_unresolved)
 
 
 def tidied(result: Polished) -> Polished:

@@ -27,6 +27,7 @@ from ._assembly import Polished
 from ._backoff import backed_off, shaken
 from ._descent import Candidate, Effort, certify, descend, effort_for, least_floor, sizes_of
 from ._multistart import Screened
+from ._narrowing import narrowed, sharp_enough
 from ._refiner import Refiner
 from ._request import Request
 
@@ -37,9 +38,10 @@ _MOST_RESTARTS = 2
 _SWITCH_PASSES = 2
 # Scales that are off by more than this factor distort the KKT residual.
 _MOST_SCALE_RATIO = 30
-# Each pass narrows the rounding of kinks by the first factor, or tightens the integration by the
-# second.
-_NARROWING, _TIGHTENING = 20, 1e3
+_KINK_BARRIER = 1e-2  # over the width of rounded kinks
+_TIGHTENING = 1e3  # of the integration, in one pass
+# An unresolved control gets this slack in the integration, which a check tightens if it must.
+_SLACK = 300.0
 # An aliased signal looks resolved on 1, 2 and 4 steps alike, so the fewest steps grow oddly.
 _ODD_GROWTH = 6
 
@@ -112,13 +114,14 @@ def polish(
     is_warm: Any,
     evaluations: Any = 0,
     appraises: bool = True,
-    slack: float = 1.0,
+    is_unresolved: bool = False,
     may_be_far: bool = False,
 ) -> Polished:
     """Each pass repairs what the last one's check found: integration error, a path constraint
     that peaks between its samples, scales that no longer fit, a kink that is still rounded, or a
-    switch that has further to go. The first pass integrates `slack` times less accurately.
+    switch that has further to go.
 
+    If the design `is_unresolved`, its steps are no switches, so the first pass holds the knots.
     A warm start that `may_be_far` from the optimum can work its way up to a cold one's barrier.
     """
 
@@ -129,19 +132,24 @@ def polish(
     def review(
         now: _Pass, result: tuple[Candidate, Certificate], kept: Any
     ) -> tuple[_Pass, Any, Any]:
-        following, again = _remedy(refiner, now, *result, kept[1])
-        # A pass that loses a confirmed answer is undone, and so is a piecewise check that fails.
-        is_lost = (result[1].status != "success") & (
-            (kept[1].status == "success") | now.is_piecewise
-        )
+        following, again = _remedy(refiner, now, result, kept)
+        # A pass that loses a confirmed answer, or strays from a feasible point, is undone. So is a
+        # piecewise check that fails.
+        new, old = result[1].status, kept[1].status
+        is_lost = (new != "success") & ((old == "success") | now.is_piecewise)
+        is_dearer = cost_of(refiner, result[1])[0] > cost_of(refiner, kept[1])[0]
+        is_worse = (new == "infeasible") | (new == "not_converged") & is_dearer
+        is_lost |= is_worse & (old == "not_converged") & ~_is_stationary(refiner, result[0])
         result = select((now.number > 0) & is_lost, kept, result)
         _journal.announce("Polishing", result[1].objectives)
         return following, result, again & (following.number < _MOST_PASSES)
 
     zero, effort = known(0), effort_for(refiner, design, False, is_warm)
-    resolution = effort.detail.resolution
-    resolution = resolution._replace(accuracy=known(slack) * resolution.accuracy)
-    effort = effort._replace(detail=effort.detail._replace(resolution=resolution))
+    if is_unresolved:
+        resolution = effort.detail.resolution
+        resolution = resolution._replace(accuracy=known(_SLACK * resolution.accuracy))
+        detail = effort.detail._replace(resolution=resolution, moves_switches=known(False))
+        effort = effort._replace(detail=detail)
     if may_be_far:
         effort = effort._replace(most_barrier=effort.most_barrier + refiner.method.barrier)
     first = _Pass(design, effort, known(False), zero, zero, zero + evaluations)
@@ -196,7 +204,7 @@ def _checked(refiner: Refiner, candidate: Candidate, is_piecewise: Any) -> Certi
         shrunk * candidate.iterate.kkt_residual <= tolerances().stationary
     )
     if model.kink_count:
-        is_converged &= candidate.frame.rounding <= by_precision(1, 0.2) * tolerances().cost
+        is_converged &= candidate.frame.rounding <= sharp_enough()
     if model.is_static:
         is_open = ~is_converged & (certificate.status == "success")
         so_far = is_converged
@@ -236,11 +244,11 @@ def _is_at_kink(refiner: Refiner, design: Design, certificate: Certificate) -> A
 def _remedy(
     refiner: Refiner,
     now: _Pass,
-    candidate: Candidate,
-    certificate: Certificate,
-    earlier: Certificate,
+    result: tuple[Candidate, Certificate],
+    kept: tuple[Candidate, Certificate],
 ) -> tuple[_Pass, Any]:
     """The next pass, and whether there is reason for one."""
+    (candidate, certificate), earlier = result, kept[1]
     model, detail, xp = refiner.model, now.effort.detail, namespace(now, candidate, certificate)
     is_feasible, status = candidate.is_feasible, certificate.status
     if model.is_static:  # a run that converged met its rows, though in scales that may not fit
@@ -256,21 +264,27 @@ def _remedy(
         & (now.restarts < _MOST_RESTARTS)
     )
     restarts &= (status != "success") & (is_feasible | model.is_static)
-    is_sharp, rounding = np.True_, detail.rounding
+    is_sharp, rounding, design = np.True_, detail.rounding, candidate.design
     if model.kink_count:
         (cost, scale), before = cost_of(refiner, certificate), cost_of(refiner, earlier)[0]
         has_settled = (status == "success") & (
             abs(cost - before) <= tolerances().feasible * cost_size(cost, scale)
         )
+        has_settled |= (earlier.status == "success") & ~_is_stationary(refiner, candidate)
         is_sharp = has_settled | (rounding < by_precision(1e-8, 1e-3))
-        rounding = xp.where(is_sharp, rounding, rounding / _NARROWING)
+        narrower, ahead, is_on_course = narrowed(
+            candidate, kept[0], *(_is_stationary(refiner, each) for each in (candidate, kept[0]))
+        )
+        rounding = xp.where(is_sharp, rounding, narrower)
+        # The usual barrier would push the start off its course by more than a kink is wide.
+        gentle = effort._replace(barrier=xp.minimum(effort.barrier, _KINK_BARRIER * rounding))
+        design, effort = select(is_on_course & ~is_sharp, (ahead, gentle), (design, effort))
     again |= ~is_sharp
     resolution, margins, is_piecewise = detail.resolution, detail.margins, now.is_piecewise
     tolerance, has_failed = (
         now.effort.tolerance,
         (status != "success") & (status != "not_converged"),
     )
-    design = candidate.design
     if model.is_static:
         again |= ~detail.moves_switches & has_failed  # a cold pass does not tighten large rows
     else:

@@ -88,7 +88,7 @@ def switch_reach(
 
     A knot that `is_at_jump` of the dynamics moves too, and stands for any switch beside it.
     """
-    xp = namespace(design, scale, model.start_time, model.schedule)
+    xp = namespace(design, scale, model.start_time, model.schedule, model.control_bounds)
     widths = xp.diff(design.grid)
     means = (design.values[::2] + design.values[1::2]) / (2 * scale)
     if model.rate_limits is not None:  # a limited control switches its slope
@@ -99,13 +99,27 @@ def switch_reach(
     is_peak = xp.abs(own) > xp.maximum(0.99 * xp.maximum(abs(before), abs(after)), _LEAST_JUMP)
     # A switch shows at one knot or two. On a slope, a knot gains little and takes long to settle.
     is_slope = xp.minimum(before * own, after * own) > own**2 / 2
-    moves = xp.pad(xp.any(is_peak & ~is_slope, axis=1), 1)
+    is_switch = is_peak & ~is_slope
+    if _switches_only_at_bounds(model):
+        lower, upper = (side / scale for side in model.control_bounds)
+        is_held = xp.pad(xp.minimum(means - lower, upper - means) < _LEAST_JUMP, ((1, 1), (0, 0)))
+        is_switch &= is_held[:-3] | is_held[1:-2] | is_held[2:-1] | is_held[3:]
+    moves = xp.pad(xp.any(is_switch, axis=1), 1)
     if is_at_jump is not None:
         follows = is_at_jump & xp.pad(is_loose, 1)
         moves = follows | moves & ~xp.roll(follows, 1) & ~xp.roll(follows, -1)
     # Two moving knots share the interval between them.
     share = xp.where(moves[:-1] & moves[1:], 0.45, 0.9) * widths
     return xp.pad(xp.where(moves[1:-1], xp.minimum(share[:-1], share[1:]), 0.0), 1)
+
+
+def _switches_only_at_bounds(model: Model) -> bool:
+    """Whether nothing but its own bounds is likely to make the control jump between the knots."""
+    has_limits = (
+        model.path_rows or model.rate_limits is not None or model.segment_bounds is not None
+    )
+    has_loose_data = model.schedule.times.size and not model.schedule.is_pinned
+    return not (has_limits or has_loose_data or model.kink_count or model.switch_count("events"))
 
 
 def is_pinned(model: Model, design: Design) -> Bool[Array, " knots"]:

@@ -28,7 +28,8 @@ from ._transcription import Detail, Frame, Scalar, Transcription
 # Steps to an interval for a first guess at the transition matrices, which Newton's method mends.
 _TRANSITION_STEPS = 16
 # Up to about so many operations in one step of a Hessian, a local solve is compiled as one stage.
-_SMALL = 200_000
+# Nothing can interrupt that, so a grid may not be longer than the second number.
+_SMALL, _LONGEST_SMALL = 200_000, 512
 # A crossing's place is only estimated, so a knot follows one within this share of its reach.
 _SURE_REACH = 0.7
 
@@ -53,7 +54,8 @@ class Lifting(Transcription):
         model = self.model
         operations = count_of("operations", [regime.dynamics for regime in model.regimes])
         inputs = model.state_count + model.control_count + model.free_count
-        return self.control.intervals * inputs**2 * operations < _SMALL
+        intervals = self.control.intervals
+        return intervals * inputs**2 * operations < _SMALL and intervals <= _LONGEST_SMALL
 
     @property
     def is_adaptive(self) -> bool:
