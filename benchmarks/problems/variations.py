@@ -62,6 +62,42 @@ def absolute_error():
     return Reference(_integrator([1.0], 3, (-1, 1), running_cost=lambda t, x, u, _: abs(x[0])), 0.5)
 
 
+def square_tracking():
+    """Each of five steps is met by a ramp of half a time unit, which leaves two triangles."""
+    miss = lambda t, x, u, args: abs(x[0] - jnp.floor(t) % 2)  # noqa: E731
+    return Reference(_integrator([0.0], 6, (-2, 2), running_cost=miss), 5 / 8)
+
+
+def demand_charge():
+    """A store shaves a load at hourly prices, with a surcharge above 4 kW. Time is in seconds."""
+    draw, each = np.random.default_rng(1), np.eye(24)
+    load, prices, sums = draw.uniform(1, 6, 24), draw.uniform(1, 3, 24), np.tri(24)
+
+    def paid(t, x, u, args):
+        hour = (t // 3600).astype(int)
+        power = jnp.asarray(load)[hour] + u[0]
+        return (jnp.asarray(prices)[hour] * power + 5 * jnp.maximum(power - 4, 0)) / 3600
+
+    problem = ControlProblem(
+        lambda t, x, u, args: u / 3600,
+        [2.0],
+        86400,
+        (-2, 2),
+        running_cost=paid,
+        state_bounds=(0, 5),
+        terminal_eq=lambda t, x, args: x - 2,
+    )
+    plan = linprog(
+        np.append(prices, np.full(24, 5)),
+        np.block([[sums, 0 * each], [-sums, 0 * each], [each, -each]]),
+        np.concatenate([np.full(24, 3), np.full(24, 2), 4 - load]),
+        np.repeat([[1, 0]], 24, axis=1),
+        [0],
+        np.repeat([(-2, 2), (0, np.inf)], 24, axis=0),
+    )
+    return Reference(problem, plan.fun + prices @ load)
+
+
 def slow_zone():
     problem = ControlProblem(
         lambda t, x, u, args: u * jnp.where(x < 0.5, 1, 0.25),
@@ -198,10 +234,13 @@ REFERENCES = {
     "battery-year": battery_over(8760),
     "buying-and-selling": buying_and_selling(),
     "absolute-error": absolute_error(),
+    "square-tracking": square_tracking(),
+    "demand-charge": demand_charge(),
     "slow-zone": slow_zone(),
     "headwind": headwind(),
     "refraction": refraction(),
     "damped-swing": damped_swing(),
+    "long-ringing": regulator(np.array([[0, 20], [-20, 0]]), np.array([0, 0.1]), np.ones(2), 15),
     "boundary-layer": boundary_layer(),
     "small-disc": keep_out(0.002, (0.4137, 0.0005), lambda d, r: 1 - d @ d / r**2),
     "disc-ahead": keep_out(0.004, (0.6071, 0.0), lambda d, r: r - jnp.linalg.norm(d)),

@@ -149,7 +149,9 @@ class Flow(Held):
             return sampled
         rates = jax.vmap(lambda *at: model.rates(instant(*at))[0])(edges, states)
 
-        def over_part(edges: Array, states: Array, rates: Array, row: Array) -> Array:
+        def over_part(ends: list[Array], row: Array) -> Array:
+            edges, states, rates = ends
+
             def height(share: Array) -> Array:
                 length = edges[1] - edges[0]
                 x = between_samples(states, piece.width * length * rates, share)
@@ -159,7 +161,7 @@ class Flow(Held):
 
         ends = [jnp.stack([each[:-1], each[1:]], axis=1) for each in (edges, states, rates)]
         rows = np.array(model.swept_rows)
-        crests = jax.vmap(lambda row: jax.vmap(over_part, (0, 0, 0, None))(*ends, row), 0, 1)(rows)
+        crests = jax.vmap(jax.vmap(over_part, (None, 0)), (0, None))(ends, jnp.asarray(rows))
         return sampled.at[1:, rows].set(crests)
 
     def fewest_steps(self, x: StateVector, piece: Piece, free: FreeValues) -> Time:

@@ -4,7 +4,7 @@ Newton steps overshoot a kink from more than its width away. But the optimum mov
 the width, so two passes show where the next one should start.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -20,8 +20,31 @@ _NARROWING, _PROBING = 20, 2
 _MOST_KNOT_SPEED = 10
 
 
+class Rounded(NamedTuple):
+    """A pass's rounded cost, and its kinks' widths, which are zero unless it converged."""
+
+    cost: Any
+    widths: Any
+
+    @classmethod
+    def of(cls, candidate: Candidate, has_converged: Any) -> "Rounded":
+        frame = candidate.frame
+        return cls(candidate.rank.cost, has_converged * frame.rounding * frame.sizes.kinks)
+
+
+def sharp_cost(last: Candidate, wider: Rounded) -> Any:
+    """Where the line through two rounded optima ends at no width, or NaN without two.
+
+    In a convex problem, that is no higher than the true optimum. So it can confirm a cost where
+    narrow kinks cannot: no step count resolves one that the state passes through.
+    """
+    xp, own = namespace(last, wider), Rounded.of(last, 1.0)
+    ratio = xp.min(wider.widths / own.widths)
+    return own.cost - (wider.cost - own.cost) / xp.where(ratio > 1, ratio - 1, np.nan)
+
+
 def sharp_enough() -> float:
-    """The widest rounding at which a search may count as converged."""
+    """The bias that rounded kinks may leave, as a share of the cost's scale."""
     return by_precision(1, 0.2) * tolerances().cost
 
 

@@ -27,7 +27,7 @@ from ._assembly import Polished
 from ._backoff import backed_off, shaken
 from ._descent import Candidate, Effort, certify, descend, effort_for, least_floor, sizes_of
 from ._multistart import Screened
-from ._narrowing import narrowed, sharp_enough
+from ._narrowing import Rounded, narrowed, sharp_cost, sharp_enough
 from ._refiner import Refiner
 from ._request import Request
 
@@ -53,6 +53,7 @@ class _Pass(NamedTuple):
     number: Int[Array, ""]
     restarts: Int[Array, ""]
     evaluations: Int[Array, ""]
+    wider: Rounded
 
 
 def polish_best(
@@ -127,7 +128,7 @@ def polish(
 
     def attempt(now: _Pass) -> tuple[Candidate, Certificate]:
         candidate = descend(refiner, now.effort, now.design)
-        return candidate, _checked(refiner, candidate, now.is_piecewise)
+        return candidate, _checked(refiner, candidate, now)
 
     def review(
         now: _Pass, result: tuple[Candidate, Certificate], kept: Any
@@ -152,7 +153,8 @@ def polish(
         effort = effort._replace(detail=detail)
     if may_be_far:
         effort = effort._replace(most_barrier=effort.most_barrier + refiner.method.barrier)
-    first = _Pass(design, effort, known(False), zero, zero, zero + evaluations)
+    unknown = Rounded(known(0.0), known(np.zeros(refiner.model.kink_count)))
+    first = _Pass(design, effort, known(False), zero, zero, zero + evaluations, unknown)
     last, (candidate, certificate) = retry(attempt, review, first)
     appraisal = appraised(refiner, candidate, certificate) if appraises else None
     return Polished(refiner, candidate, certificate, appraisal, last.evaluations)
@@ -192,9 +194,9 @@ def _scale_ratios(
     return xp.concatenate(jax.tree.leaves(jax.tree.map(lambda new, old: new / old, *sizes)))
 
 
-def _checked(refiner: Refiner, candidate: Candidate, is_piecewise: Any) -> Certificate:
+def _checked(refiner: Refiner, candidate: Candidate, now: _Pass) -> Certificate:
     model, design, typical = refiner.model, candidate.design, refiner.transcription.typical
-    certificate = certify(refiner, design, is_piecewise)
+    certificate = certify(refiner, design, now.is_piecewise)
     (cost, scale), xp = cost_of(refiner, certificate), namespace(certificate)
     # A residual says little once variables have outgrown their scales, or the cost's has shrunk.
     grown = _scale_ratios(refiner, candidate, certificate, ("state", "control", "free"))
@@ -203,8 +205,11 @@ def _checked(refiner: Refiner, candidate: Candidate, is_piecewise: Any) -> Certi
     is_converged &= (shrunk < _MOST_SCALE_RATIO) | (
         shrunk * candidate.iterate.kkt_residual <= tolerances().stationary
     )
+    error = abs(cost - candidate.rank.cost) / scale
     if model.kink_count:
-        is_converged &= candidate.frame.rounding <= sharp_enough()
+        gap = abs(cost - sharp_cost(candidate, now.wider)) / scale
+        is_converged &= xp.fmin(candidate.frame.rounding, gap) <= sharp_enough()
+        error = xp.fmin(error, gap)
     if model.is_static:
         is_open = ~is_converged & (certificate.status == "success")
         so_far = is_converged
@@ -215,7 +220,6 @@ def _checked(refiner: Refiner, candidate: Candidate, is_piecewise: Any) -> Certi
     ran_away = (
         candidate.has_diverged | has_no_floor | xp.any(abs(design.free) > DIVERGED * typical.free)
     )
-    error = abs(cost - candidate.rank.cost) / scale
     certificate = confirmed(
         certificate, Claim(candidate.is_feasible, error, is_converged, ran_away)
     )
@@ -328,5 +332,6 @@ def _remedy(
         now.number + 1,
         now.restarts + restarts,
         now.evaluations + candidate.rank.evaluations,
+        Rounded.of(candidate, _is_stationary(refiner, candidate)),
     )
     return following, (again & is_feasible | restarts) & (status != "unbounded")

@@ -9,8 +9,9 @@ import pytest
 
 import jaxctl
 from benchmarks.oracles import confirm, replay
+from jaxctl.compiling import _loops
 from jaxctl.methods import _driver
-from jaxctl.strategies import _adapting
+from jaxctl.strategies import _adapting, _multistart
 from paper_repro.problems.terminal import PENDULUM_SWITCHES, drive, landing, pendulum
 
 PENDULUM_COST = 11.908013767
@@ -113,6 +114,24 @@ def test_a_time_limit_gives_the_best_point_so_far():
     assert solution.status == "time_limit" and "time ran out" in str(solution.status)
     assert solution.cost == pytest.approx(replay(pendulum, solution).cost, rel=1e-8)
     assert jaxctl.solve(pendulum, time_limit=600).success
+
+
+def test_a_stop_within_a_batch_of_starts_keeps_those_that_finished(monkeypatch):
+    descend, costs = _multistart.descend, []
+
+    def only_once(*arguments):
+        if costs:
+            raise KeyboardInterrupt
+        found = descend(*arguments)
+        costs.append(float(found.rank.cost))
+        return found
+
+    jaxctl.solve(pendulum)
+    monkeypatch.setattr(_loops, "core_count", lambda: 1)
+    monkeypatch.setattr(_multistart, "descend", only_once)
+    solution = jaxctl.solve(pendulum)
+    assert solution.status == "interrupted"
+    assert float(solution.cost) == pytest.approx(costs[0], rel=1e-4)
 
 
 def test_progress_shows_only_when_asked_or_on_a_terminal(capsys):
