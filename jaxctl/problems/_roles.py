@@ -88,6 +88,8 @@ def roles_of(graph: Graph, numbers: Sequence[Any], sources: Sequence[Source]) ->
         elif _union(slope, inputs) & _VARIABLES and name not in JUMPS | BUMPS:
             is_norm = name in ("hypot", "abs") or (name == "sqrt" and inputs[0] in unsigned)
             is_corner = name == "select_n" and len(inputs) == 3 and reach[inputs[0]] & _VARIABLES
+            # Branches that the control moves do not meet on a surface that it does not.
+            is_corner = is_corner and not _union(slope, inputs) & Source.CONTROL & ~reach[inputs[0]]
             if is_real and (is_norm or (is_corner and max(degree[s] for s in inputs) == 1)):
                 found["rounded"].append(index)
         if is_real and _is_root(operation, known) and reach[inputs[0]]:

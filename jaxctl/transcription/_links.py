@@ -183,9 +183,12 @@ class Links(NamedTuple):
 
 
 def _suits_forward_mode(model: Model, inputs: int) -> bool:
-    """Reverse mode cannot cross a `while` loop: the user's, or the one that locates events."""
+    """Reverse mode cannot cross a `while` loop: the user's, or the one that locates events. Nor can
+    its own loop carry the tangents that a limit on the multipliers needs.
+    """
     functions = [each for regime in model.regimes for each in regime.functions]
-    if model.switch_count("events") or count_of("while_loops", functions):
+    has_while_loop = model.switch_count("events") or count_of("while_loops", functions)
+    if has_while_loop or model.max_multiplier is not None:
         return True
     has_branches = count_of("branches", functions) or len(model.regimes) > 1 or model.has_links
     return inputs <= (_MOST_IF_BRANCHING if has_branches else _MOST_FORWARD_INPUTS)

@@ -45,6 +45,31 @@ def test_other_problems_of_the_same_kinds(name):
     assert solution.cost == pytest.approx(variations.REFERENCES[name].checked, rel=1e-3)
 
 
+@pytest.mark.slow
+def test_a_control_that_jumps_where_the_dynamics_do_in_a_sweep():
+    def build(edge):
+        return jaxctl.ControlProblem(
+            lambda t, x, u, args: jnp.where(x < edge, u, 3 * u - 2),
+            [0.0],
+            2,
+            (-6, 6),
+            running_cost=lambda t, x, u, args: u @ u,
+            terminal_eq=lambda t, x, args: x - 4,
+        )
+
+    edges, times = np.linspace(0.4, 2.5, 6), np.linspace(0.1, 1.9, 20001)[:, None]
+    costs = edges**2 / times + ((4 - edges) / (2 - times) + 2) ** 2 * (2 - times) / 9
+    result = jaxctl.sweep(build, edges)
+    assert np.all(result.success)
+    np.testing.assert_allclose(result.cost, costs.min(axis=0), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_finer_rod():
+    solution = jaxctl.solve(large.heated_rod(32))
+    assert solution.success and float(solution.cost) == pytest.approx(0.46684, rel=1e-3)
+
+
 @pytest.mark.usefixtures("quick_compilation")
 @pytest.mark.parametrize(
     "kind", [slow_unless(k is random_problems.fuel, k) for k in random_problems.KINDS]
@@ -92,28 +117,3 @@ def test_a_controllers_stops_and_longest_step_are_kept():
         )
         solution = jaxctl.solve(problem, jaxctl.methods.InteriorPoint(), integrator=integrator)
         assert solution.success and solution.cost == pytest.approx(area**2 / 2, rel=1e-5)
-
-
-@pytest.mark.slow
-def test_a_control_that_jumps_where_the_dynamics_do_in_a_sweep():
-    def build(edge):
-        return jaxctl.ControlProblem(
-            lambda t, x, u, args: jnp.where(x < edge, u, 3 * u - 2),
-            [0.0],
-            2,
-            (-6, 6),
-            running_cost=lambda t, x, u, args: u @ u,
-            terminal_eq=lambda t, x, args: x - 4,
-        )
-
-    edges, times = np.linspace(0.4, 2.5, 6), np.linspace(0.1, 1.9, 20001)[:, None]
-    costs = edges**2 / times + ((4 - edges) / (2 - times) + 2) ** 2 * (2 - times) / 9
-    result = jaxctl.sweep(build, edges)
-    assert np.all(result.success)
-    np.testing.assert_allclose(result.cost, costs.min(axis=0), rtol=1e-6)
-
-
-@pytest.mark.slow
-def test_a_finer_rod():
-    solution = jaxctl.solve(large.heated_rod(32))
-    assert solution.success and float(solution.cost) == pytest.approx(0.46684, rel=1e-3)

@@ -85,7 +85,7 @@ def test_a_solution_far_from_any_optimum_is_as_good_a_guess_as_its_control():
         jaxctl.solve(pendulum, method, control=control, guess=guess)
         for guess in (rough, rough.control)
     )
-    assert warm.success and warm.cost == pytest.approx(cold.cost, rel=1e-8)
+    assert warm.success and warm.cost == pytest.approx(float(cold.cost), rel=1e-8)
     assert len(warm.history) < 1.5 * len(cold.history)
 
 

@@ -57,3 +57,17 @@ def test_the_hessian_of_a_link_is_the_exact_one(rate, states):
     x, expected = np.linspace(0.5, 1.5, states), np.zeros((states, states))
     expected[0] = expected[:, 0] = np.append(x[1:].sum(), -np.ones(states - 1)) * np.exp(-x[0])
     np.testing.assert_allclose(hessian_at(x), expected, rtol=1e-5, atol=1e-12)
+
+
+def test_a_stability_limit_on_many_states_can_be_differentiated():
+    problem = jaxctl.PeriodicProblem(
+        dynamics=lambda t, x, u, args: u - x,
+        state_guess=np.zeros(4),
+        period=1,
+        control_bounds=(0, 1),
+        averages=lambda t, x, u, args: x @ x,
+        max_multiplier=0.9,
+    )
+    method, control = jaxctl.methods.InteriorPoint(), jaxctl.PiecewiseConstant(2)
+    shapes = jax.eval_shape(lambda: jaxctl.solve(problem, method, control=control))
+    assert shapes.floquet_multipliers.shape == (4,)
