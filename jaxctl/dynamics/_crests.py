@@ -1,6 +1,7 @@
 """The highest value of a path constraint between two samples, as a smooth function of both."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,17 +11,18 @@ from jaxtyping import Array, Float
 from .._arrays import by_precision
 
 Scalar = Float[Array, ""]
-Ends = Float[Array, "2 states"]
+Ends = Float[Array, "2 states"] | Sequence[Float[Array, " states"]]
 
 # Each zoom looks at so many even steps to each side, and then keeps one of them.
 _STEPS = 4
 
 
-def between_samples(states: Ends, slopes: Ends, share: Scalar) -> Float[Array, " states"]:
+def between_samples(states: Ends, slopes: Ends, share: Any) -> Float[Array, "*shares states"]:
     """The cubic through two states, whose slopes are by the share of the way between them."""
     change = states[1] - states[0]
-    bend = (1 - share) * (slopes[0] - change) - share * (slopes[1] - change)
-    return states[0] + share * (change + (1 - share) * bend)
+    early, late = slopes[0] - change, slopes[1] - change
+    bend = share * (1 - share) * ((1 - share) * early - share * late)
+    return (1 - share) * states[0] + share * states[1] + bend
 
 
 def crest(height: Callable[[Scalar], Scalar]) -> Scalar:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._arrays import highest, joined, namespace, take
 from ..compiling._parts import Held
 from ._arguments import Arguments
-from ._function import Function, Reading, call_all, labels_of, size_of
+from ._function import Function, Reading, call_all, count_of, labels_of, size_of
 from ._layout import Layout
 from ._limits import Modes, Rates
 from ._numbers import Bounds, Numbers
@@ -210,6 +210,11 @@ class Model(Held):
     @property
     def control_count(self) -> int:
         return self.control_bounds[0].size if self.regimes else 0
+
+    @property
+    def operation_count(self) -> int:
+        """Roughly the work of one call of the dynamics."""
+        return count_of("operations", [regime.dynamics for regime in self.regimes])
 
     @property
     def running_count(self) -> int:

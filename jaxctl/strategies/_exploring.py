@@ -13,7 +13,6 @@ from ..dynamics._flow import Flow
 from ..dynamics._integrator import Stepper
 from ..methods._driver import Run, run
 from ..methods._members import Members
-from ..problems._function import count_of
 from ..results._solution import Solution
 from ..transcription._grid import first_intervals, flow_for
 from ..transcription._single_shooting import SingleShooting
@@ -71,8 +70,7 @@ def step_price(flow: Flow) -> float:
     """A step's cost in explicit steps. An implicit one adds a dense product to each call."""
     if not flow.stepper.is_implicit:
         return 1.0
-    operations = count_of("operations", [regime.dynamics for regime in flow.model.regimes])
-    return _IMPLICIT_CALLS * (1 + flow.model.state_count**2 / max(operations, 1))
+    return _IMPLICIT_CALLS * (1 + flow.model.state_count**2 / max(flow.model.operation_count, 1))
 
 
 def _better(explicit: Survey, implicit: Survey) -> Survey:

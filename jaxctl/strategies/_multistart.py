@@ -218,6 +218,6 @@ def _hessian_price(refiner: Refiner) -> float:
     if model.is_static:
         return 0
     inputs = model.state_count + model.control_count + model.free_count
-    price = inputs**2 * count_of("operations", [regime.dynamics for regime in model.regimes])
+    price = inputs**2 * model.operation_count
     price *= model.case_count
     return price * step_price(refiner.transcription.flow)

@@ -13,7 +13,6 @@ from .._arrays import finite_or, joined, picked
 from ..controls._classes import Control, Segments
 from ..controls._signal import polynomial
 from ..dynamics._flow import Flow, Piece
-from ..problems._function import count_of
 from ..problems._model import Model
 from . import _rates, _stays
 from ._crossings import Crossing, nearest_crossings
@@ -51,11 +50,11 @@ class Lifting(Transcription):
 
     @property
     def is_small(self) -> bool:
-        model = self.model
-        operations = count_of("operations", [regime.dynamics for regime in model.regimes])
+        model, intervals = self.model, self.control.intervals
         inputs = model.state_count + model.control_count + model.free_count
-        intervals = self.control.intervals
-        return intervals * inputs**2 * operations < _SMALL and intervals <= _LONGEST_SMALL
+        return (
+            intervals * inputs**2 * model.operation_count < _SMALL and intervals <= _LONGEST_SMALL
+        )
 
     @property
     def is_adaptive(self) -> bool:

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import by_precision, finite_or, joined, largest, select
+from ..dynamics._crests import between_samples
 from ..dynamics._flow import Flow, Piece
 from ..problems._model import FreeValues, Instant, StateVector
 from ..problems._schedule import lowest_if_convex, time_resolution
@@ -154,11 +155,8 @@ def _stepping(flow: Flow, piece: Piece, free: FreeValues, sizes: Scales, columns
         change = jnp.clip(0.9 * finite_or(error, jnp.inf) ** (-1 / order), 0.2, 10.0)
         is_good, flips, seen = error <= 1, jnp.zeros((), bool), walk
         if sizes.path.size or model.switch_count("watched"):
-            along, change_of_y = _SHARES[:, None], y - walk.y
-            early, late = (size * slopes[side] - change_of_y for side in ("first", "last"))
-            bend = along * (1 - along) * ((1 - along) * early - along * late)
-            places = s + size * _SHARES
-            states = ((1 - along) * walk.y + along * y + bend)[:, :count] * scale
+            places, ends = s + size * _SHARES, [size * slopes[side] for side in ("first", "last")]
+            states = between_samples((walk.y, y), ends, _SHARES[:, None])[:, :count] * scale
             share, is_clear, rows = _watch(
                 flow, jax.vmap(instant)(places, states), sizes, walk.heights
             )
