@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from ._solution import Solution
+from ._text import show_verbatim
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -68,5 +69,5 @@ class PiTest:
         axes.fill_between(self.frequencies, np.minimum(self.curve, 0), alpha=0.3)
         axes.axhline(0, color="black", linewidth=0.8)
         axes.set(xlabel="angular frequency", ylabel="least eigenvalue of Pi")
-        axes.set_title(self.verdict, fontsize="medium", wrap=True)
+        show_verbatim(axes.set_title("", fontsize="medium", wrap=True), self.verdict)
         return finished(figure, path)

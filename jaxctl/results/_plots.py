@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from ..controls._signal import Signal
 from ._record import Record
+from ._text import show_verbatim
 
 _POINTS_PER_CURVE = 600
 _MOST_LEGEND_ENTRIES = 10
@@ -93,7 +94,9 @@ def _draw_trajectory(figure: Any, solution: Record) -> None:
             )
         phase.plot(across, up)
         phase.plot(across[:1], up[:1], "o", color="C0", label="start")
-        phase.set(xlabel=names[0], ylabel=name, title="orbit")
+        phase.set_title("orbit")
+        show_verbatim(phase.xaxis.label, names[0])
+        show_verbatim(phase.yaxis.label, name)
         phase.legend()
 
 
@@ -111,9 +114,13 @@ def _draw_lines(
 ) -> None:
     for index in indices:
         axes.plot(times, values[:, index], color=f"C{index % 10}", label=labels[index])
-    axes.set_ylabel(name if len(indices) > 1 else f"{name} {labels[indices[0]]}")
+    show_verbatim(axes.yaxis.label, name if len(indices) > 1 else f"{name} {labels[indices[0]]}")
     if 1 < len(indices) <= _MOST_LEGEND_ENTRIES:
-        axes.legend(ncols=min(len(indices), 5), fontsize="small")
+        # The entries get their names afterwards, since one that starts with `_` would be dropped.
+        blank = [name] * len(indices)
+        legend = axes.legend(axes.lines, blank, ncols=min(len(indices), 5), fontsize="small")
+        for entry, index in zip(legend.get_texts(), indices, strict=True):
+            show_verbatim(entry, labels[index])
 
 
 def _draw_limits(axes: Any, limits: Any) -> None:

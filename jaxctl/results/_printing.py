@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ._record import Record
+from ._text import printable
 
 _UNSTABLE = (
     "too unstable to replay open loop; verified interval by interval. To run it, use "
@@ -26,7 +27,7 @@ def describe(solution: Record) -> str:
     rows = _of_batch(solution) if solution.violation.ndim else _of_case(solution)
     indent = " " * 15
     lines = (
-        textwrap.fill(text, 96, initial_indent=f"  {name:<13}", subsequent_indent=indent)
+        textwrap.fill(printable(text), 96, initial_indent=f"  {name:<13}", subsequent_indent=indent)
         for name, text in rows
     )
     return "\n".join(["Solution", *lines])

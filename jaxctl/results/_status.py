@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._arrays import take
+from ._text import printable
 
 # `Status.code` holds these positions: add new outcomes at the end.
 _MESSAGES = {
@@ -107,7 +108,7 @@ class Status(eqx.Module):
             names, counts = np.unique(self.name, return_counts=True)
             return ", ".join(f"{count} {name}" for name, count in zip(names, counts, strict=True))
         culprit, time, amount = int(self._culprit), float(self._time), float(self._amount)
-        label = self._labels[culprit] if culprit >= 0 else "the problem"
+        label = printable(self._labels[culprit]) if culprit >= 0 else "the problem"
         when = "" if np.isnan(time) else f" at t = {time:.6g}"
         about = f" ({label} is off by {amount:.3g}{when})" if culprit >= 0 else ""
         text = (_MESSAGES | _OTHER_CAUSES if culprit == -2 else _MESSAGES)[self.name]

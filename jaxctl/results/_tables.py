@@ -1,8 +1,7 @@
 """Results as CSV files, pandas tables and xarray Datasets."""
 
-import csv
 import importlib
-import io
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,6 +13,7 @@ from ..controls._signal import Signal
 from ..problems._numbers import as_numbers
 from ._atomic import FilePath, replacing
 from ._record import Record
+from ._text import as_cell
 
 _EVEN_TIMES = 201
 # A larger array in `args`, such as a network's weights, would drown a table in columns.
@@ -47,10 +47,8 @@ def solution_to_csv(solution: Record, path: FilePath, times: Any = None) -> None
         _write(_trajectory_columns(solution, times), path)
     else:
         batch = _flattened(solution)
-        parts = [_trajectory_columns(batch[index], times) for index in range(len(batch))]
-        columns = {"case": np.repeat(np.arange(len(batch)), len(parts[0]["t"]))}
-        columns |= {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-        _write(columns, path)
+        parts = [_trajectory_columns(batch[index], times, index) for index in range(len(batch))]
+        _write({name: np.concatenate([part[name] for part in parts]) for name in parts[0]}, path)
 
 
 def front_to_csv(front: Any, path: FilePath) -> None:
@@ -158,7 +156,7 @@ def _as_times(times: Any) -> Float[np.ndarray, " times"]:
     return numbers
 
 
-def _trajectory_columns(solution: Record, times: Any) -> Columns:
+def _trajectory_columns(solution: Record, times: Any, case: int | None = None) -> Columns:
     control, state = solution.control, solution.state
     assert control is not None and state is not None
     if times is None:
@@ -169,19 +167,20 @@ def _trajectory_columns(solution: Record, times: Any) -> Columns:
         times = np.union1d(knots, even[np.abs(knots[nearest] - even) > near])
     else:
         times = _as_times(times)
-    columns = {"t": times}
+    columns = ({} if case is None else {"case": np.full(len(times), case)}) | {"t": times}
     for symbol, signal in (("x", state), ("u", control), ("costate", solution.costate)):
         if signal is not None:
-            labels = signal._labels(symbol)
-            labels = [f"{symbol}[{label}]" if label in columns else label for label in labels]
-            columns |= dict(zip(labels, np.asarray(signal._flat(times)).T, strict=True))
+            values = np.asarray(signal._flat(times)).T
+            for label, column in zip(signal._labels(symbol), values, strict=True):
+                while label in columns:  # no name may displace another column
+                    label = f"{symbol}[{label}]"
+                columns[label] = column
     return columns
 
 
 def _write(columns: Columns, path: FilePath) -> None:
+    """The `csv` module would leave a carriage return unquoted, and a formula live."""
+    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
     with replacing(path) as file:
-        text = io.TextIOWrapper(file, encoding="utf-8", newline="")
-        writer = csv.writer(text, lineterminator="\n")
-        writer.writerow(columns)
-        writer.writerows(zip(*(column.tolist() for column in columns.values()), strict=True))
-        text.detach()  # flushes, and leaves the file open for `replacing`
+        for row in itertools.chain([columns], rows):
+            file.write(",".join(map(as_cell, row)).encode() + b"\n")
