@@ -5,8 +5,9 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float
+
+from ._internals._tracers import Tracer
 
 T = TypeVar("T")
 

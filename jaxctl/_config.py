@@ -4,6 +4,8 @@ import os
 
 import jax
 
+from ._precision import keeps_32_bits
+
 _EXTRA_OPTIONS = "--xla_backend_extra_options"
 _LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
 
@@ -20,7 +22,7 @@ def with_loop_flag(flags: str) -> str:
 
 
 def configure() -> None:
-    if "JAX_ENABLE_X64" not in os.environ:
+    if not keeps_32_bits():
         jax.config.update("jax_enable_x64", True)
     if os.environ.get("JAXCTL_XLA_FLAGS") != "0":
         os.environ["XLA_FLAGS"] = with_loop_flag(os.environ.get("XLA_FLAGS", ""))

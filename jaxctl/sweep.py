@@ -4,13 +4,14 @@ import math
 import os
 import warnings
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import Any
 
 import jax
 
 from ._checks import check_count
 from ._progress import progress_bar
+from ._threads import Workers
 from .controls._classes import Control
 from .methods._hybrid import Hybrid
 from .methods._method import Method
@@ -62,7 +63,7 @@ def sweep(
     kernel = Kernel(job, math.ceil(min(batch_size, job.size) / jax.process_count()))
     results = Results(kernel.blank(), job.structure, job.size)
     if store is not None:
-        store.restore(results)
+        store.restore(results, kernel)
     if is_distributed:
         check_agreement(
             "`checkpoint` must be one directory that every process can read.", results.is_done
@@ -90,7 +91,7 @@ def sweep(
 def _solve_batches(
     kernel: Kernel, batches: list[Indices], results: Results, store: Checkpoint | None, bar: Any
 ) -> None:
-    pool = ThreadPoolExecutor(kernel.threads)
+    pool = Workers(kernel.threads)
 
     def start(batch: Indices) -> list[tuple[Indices, Future]]:
         blocks = kernel.blocks(own_share(batch))

@@ -22,10 +22,32 @@ def quick_compilation():
 
 def pytest_configure(config):
     # Workers, and later runs, then compile each stage once. The user's own cache is left alone.
-    os.environ["JAXCTL_CACHE_DIR"] = str(config.cache.mkdir("jaxctl"))
+    folder = config.cache.mkdir("jaxctl")
+    folder.chmod(0o700)
+    os.environ["JAXCTL_CACHE_DIR"] = str(folder)
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
     jax.config.update("jax_compilation_cache_dir", None)
     matplotlib.use("Agg")
+
+
+def pytest_terminal_summary(terminalreporter):
+    terminalreporter.write_line(f"Python {sys.version.split()[0]}, JAX {jax.__version__}")
+
+
+@pytest.fixture(autouse=True)
+def fallbacks(caplog):
+    """Gives what jaxctl has gone on without, and forgets it. Any that is left fails the test."""
+
+    def taken():
+        messages = [
+            each.getMessage() for each in caplog.get_records("call") if each.name == "jaxctl"
+        ]
+        caplog.get_records("call").clear()
+        return messages
+
+    with caplog.at_level("INFO", "jaxctl"):
+        yield taken
+    assert not taken()
 
 
 @pytest.fixture

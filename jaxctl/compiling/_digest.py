@@ -4,27 +4,23 @@ import dataclasses
 import enum
 import functools
 import hashlib
+import itertools
 import re
 import types
-import uuid
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from .._arrays import is_key
-from . import _internals
-from ._internals import Body
+from .._arrays import has_tracer, is_key
+from .._internals._jaxprs import KNOWN_PACKAGES, Body, Equation
+from .._internals._rules import RULE_DEPTH, derivative_rule
+from .._internals._tracers import Tracer
 
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
-# Newton methods differentiate twice, so a custom rule's own rule matters too.
-_RULE_DEPTH = 2
-# Their classes are known by name, since the cache's key covers their code or their versions.
-_KNOWN_PACKAGES = frozenset({
-    "builtins", "collections", "diffrax", "equinox", "jax", "jaxctl", "jaxlib", "lineax", "numpy",
-    "optimistix",
-})  # fmt: skip
+# The word that stands for Python code.
+_PYTHON = "<python>"
 
 Words = Iterator[Any]
 
@@ -33,9 +29,22 @@ class Unportable(Exception):
     """The value is, or runs, Python code whose behaviour no digest can capture."""
 
 
+class Description(NamedTuple):
+    """A computation's digest. Unless it `is_portable`, it also runs Python code."""
+
+    digest: str
+    is_portable: bool
+
+
 def digest(*values: Any) -> str:
     """Equal for values with equal content, whatever their identity. May raise `Unportable`."""
-    return hashed(_words(values))
+    return hashed(_words(values, _refuse))
+
+
+def describe(computation: Body | Equation) -> Description:
+    of = _of_body if isinstance(computation, Body) else _of_equation
+    short, *python = _shortened(of(computation, RULE_DEPTH))  # type: ignore[arg-type]
+    return Description(short, not python)
 
 
 def hashed(words: Words) -> str:
@@ -46,29 +55,56 @@ def hashed(words: Words) -> str:
     return total.hexdigest()
 
 
-def _words(value: Any) -> Words:
+def of_array(value: Any) -> Words:
+    array = np.asarray(jax.random.key_data(value) if is_key(value) else value)
+    yield array.dtype, array.shape
+    yield array.tolist() if array.dtype.hasobject else array.tobytes()
+
+
+def _refuse(value: Any) -> Words:
+    raise Unportable
+
+
+def _words(value: Any, of_other: Callable[[Any], Words]) -> Words:
+    """`of_other` is for whatever is not plain data, or code of a known package."""
     if isinstance(value, str | bytes | int | float | complex | None | enum.Enum | np.dtype):
         yield repr(value)
+    elif isinstance(value, Tracer):
+        yield from of_other(value)
     elif isinstance(value, jax.Array | np.ndarray | np.generic):
         yield from of_array(value)
-    elif isinstance(value, Body):
-        yield from of_body(value)
     elif hasattr(value, "content_digest"):
         yield value.content_digest()
     elif isinstance(value, type | types.FunctionType):
-        if value.__module__.partition(".")[0] not in _KNOWN_PACKAGES or "<" in value.__qualname__:
-            raise Unportable
-        yield value.__module__, value.__qualname__
+        is_named = _is_known(value) and "<" not in value.__qualname__
+        yield from [(value.__module__, value.__qualname__)] if is_named else of_other(value)
     elif isinstance(value, frozenset):
-        yield sorted(map(digest, value))
-    else:
-        yield type(value).__name__ if isinstance(value, tuple) else digest(type(value))
-        for part in _parts(value):
-            yield from _words(part)
+        members = [_shortened(_words((each,), of_other)) for each in value]
+        yield sorted(each[0] for each in members)
+        yield from [word for each in members for word in each[1:]]
+    elif (parts := _parts(value)) is not None:
+        if isinstance(value, tuple):
+            yield type(value).__name__
+        else:
+            yield from _shortened(_words((type(value),), of_other))
+        for part in parts:
+            yield from _words(part, of_other)
         yield "end"
+    else:
+        yield from of_other(value)
 
 
-def _parts(value: Any) -> list[Any]:
+def _shortened(words: Words) -> list[str]:
+    """One word for many, and another if they stand for Python code."""
+    listed = list(words)
+    return [hashed(iter(listed))] + [_PYTHON] * any(word is _PYTHON for word in listed)
+
+
+def _is_known(code: Any) -> bool:
+    return (code.__module__ or "").partition(".")[0] in KNOWN_PACKAGES
+
+
+def _parts(value: Any) -> list[Any] | None:
     if isinstance(value, list | tuple):
         return list(value)
     if isinstance(value, dict):
@@ -81,53 +117,52 @@ def _parts(value: Any) -> list[Any]:
         return [value.func, value.args, value.keywords]
     if type(value).__module__.startswith("equinox"):  # its marks for a module's unset fields
         return [getattr(value, "__dict__", None)]
-    raise Unportable
+    return None
 
 
-def of_array(value: Any) -> Words:
-    array = np.asarray(jax.random.key_data(value) if is_key(value) else value)
-    yield array.dtype, array.shape
-    yield array.tolist() if array.dtype.hasobject else array.tobytes()
-
-
-def of_body(body: Body, rules: int = _RULE_DEPTH) -> Words:
+def _of_body(body: Body, rules: int) -> Words:
     """The operations, their wiring and their numbers. A printed jaxpr would omit some."""
-    jaxpr, numbering = body.jaxpr, {}
+    words, numbers = [], itertools.count()
 
-    def of_atoms(atoms: Any) -> Words:
-        for atom in atoms:
-            if _internals.is_literal(atom):
-                yield from of_array(atom.val)
-            else:
-                yield numbering.setdefault(atom, len(numbering)), atom.aval.str_short()
+    def slot(kind: jax.ShapeDtypeStruct) -> int:
+        words.append((kind.shape, kind.dtype.name))
+        return next(numbers)
 
-    for constant in body.consts:
-        yield from of_array(constant)
-    yield from of_atoms([*jaxpr.constvars, *jaxpr.invars])
-    for equation in jaxpr.eqns:
-        yield from of_equation(equation, rules)
-        yield from of_atoms([*equation.invars, *equation.outvars])
-    yield from of_atoms(jaxpr.outvars)
+    def constant(value: Any, kind: jax.ShapeDtypeStruct) -> int:
+        # A library that passes a body's constants as operands leaves tracers in their place.
+        words.extend([] if value is None or isinstance(value, Tracer) else of_array(value))
+        return slot(kind)
+
+    def apply(equation: Equation, operands: list[int]) -> list[int]:
+        words.extend([*_of_equation(equation, rules), operands])
+        return list(map(slot, equation.result_types))
+
+    outputs = body.walk(list(map(slot, body.input_types)), constant, apply)
+    yield from [*words, outputs]
 
 
-def of_equation(equation: Any, rules: int = _RULE_DEPTH) -> Words:
+def _of_equation(equation: Equation, rules: int) -> Words:
     """What one operation does, apart from its operands."""
-    if _internals.calls_python(equation):
-        raise Unportable
-    yield equation.primitive.name
-    for name, value in sorted(equation.params.items()):
-        bodies = list(_internals.inner_bodies(value))
-        for body in bodies:
-            yield from of_body(body, rules)
-        if isinstance(value, jax.Array | np.ndarray):
-            yield from of_array(value)
-        elif not bodies:
-            yield name, _ADDRESS.sub("", repr(value))
-    rule = _internals.derivative_rule(equation) if rules else None
-    if rule is not None:
-        yield from of_body(rule, rules - 1)
 
+    def of_other(value: Any) -> Words:
+        if (body := Body.within(value)) is not None:
+            yield from _of_body(body, rules)
+        elif isinstance(value, jax.sharding.Mesh) or (
+            _is_known(type(value)) and not callable(value) and not isinstance(value, Tracer)
+        ):
+            yield _ADDRESS.sub("", repr(value))
+        else:
+            yield _PYTHON
 
-def unique() -> str:
-    """A digest that equals no other."""
-    return uuid.uuid4().hex
+    yield equation.primitive
+    if equation.calls_python:
+        yield _PYTHON
+    if equation.custom_rule is None:
+        yield from _words(sorted(equation.parameters.items()), of_other)
+        return
+    for body in equation.bodies:
+        yield from _of_body(body, rules)
+    if rules:
+        rule = derivative_rule(equation)
+        is_closed = rule is not None and not has_tracer(rule.consts)
+        yield from _of_body(rule, rules - 1) if rule is not None and is_closed else [_PYTHON]

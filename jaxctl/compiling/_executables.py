@@ -3,18 +3,22 @@
 import contextlib
 import functools
 import gc
-import io
-import pickle
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-from jax.experimental import serialize_executable
 
 from .._devices import core_count
-from . import _internals, _store
+from .._internals import _runtime
+from . import _store
+
+_CPU_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,  # the older emitters compile a third sooner
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_parallel_codegen_split_count": 1,  # stages compile side by side already
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",  # it makes two kernels of each sum
+}
 
 
 class Executable(NamedTuple):
@@ -24,58 +28,36 @@ class Executable(NamedTuple):
     code: Future
 
 
-class _Pickler(pickle.Pickler):
-    """Keeps the identity of Equinox's marks, which a copy would lose."""
-
-    def persistent_id(self, obj: Any) -> int | None:
-        return next((i for i, mark in enumerate(_internals.equinox_marks()) if mark is obj), None)
-
-
-class _Unpickler(pickle.Unpickler):
-    def persistent_load(self, pid: Any) -> Any:
-        return _internals.equinox_marks()[pid]
-
-
 @functools.cache
 def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(core_count(), "jaxctl-compile")
 
 
 def compiler_options(level: int) -> dict[str, Any]:
-    """Options for XLA at an optimisation level. The older CPU emitters compile a third sooner."""
+    """The options that this XLA takes, at an optimisation level."""
     if jax.default_backend() != "cpu":
         return {}
-    return {
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_cpu_prefer_vector_width": 512,
-        "xla_cpu_parallel_codegen_split_count": 1,  # stages compile side by side already
-        "xla_disable_hlo_passes": "tree_reduction_rewriter",  # it makes two kernels of each sum
-        "xla_backend_optimization_level": level,
-    }
+    return _runtime.accepted((*_CPU_OPTIONS.items(), ("xla_backend_optimization_level", level)))
 
 
 def obtain(lower: Callable[[], tuple[Any, Any]], level: int, digest: str | None) -> Executable:
     """`lower` gives the lowered stage and its result's form. With no `digest`, skip the disk."""
-    directory = None if digest is None else _store.folder()
-    key = "" if digest is None or directory is None else _store.key_of(digest)
-    stored = None if directory is None else _loaded(directory, key)
+    entry = None if digest is None else _store.entry_for(digest)
+    content = None if entry is None else _store.read(*entry)
+    stored = None if content is None else _runtime.deserialised(content)
     if stored is not None:
-        return stored
+        ready = Future()
+        ready.set_result(stored[0])
+        return Executable(stored[1], ready)
     with _without_collection():
         lowered, form = lower()
-    uses_lapack = directory is not None and "lapack_" in lowered.as_text()
+    options, needs_lapack = compiler_options(level), bool(entry) and _runtime.uses_lapack(lowered)
 
     def compile_and_store() -> Any:
-        with _internals.hits_of_jax_cache() as hits:
-            try:
-                compiled = lowered.compile(compiler_options(level))
-            except jax.errors.JaxRuntimeError:  # another XLA may not know an option
-                compiled = lowered.compile()
-        if directory is not None and not hits:
-            with contextlib.suppress(Exception):  # not every executable can be serialised
-                code, content = serialize_executable.serialize(compiled), io.BytesIO()
-                _Pickler(content).dump((form, uses_lapack, code))
-                _store.write(directory, key, content.getvalue())
+        with _runtime.hits_of_jax_cache() as hits:
+            compiled = lowered.compile(options)
+        if entry and not hits and (content := _runtime.serialised(compiled, form, needs_lapack)):
+            _store.write(*entry, content)
         return compiled
 
     return Executable(form, _pool().submit(compile_and_store))
@@ -91,22 +73,3 @@ def _without_collection() -> Iterator[None]:
     finally:
         if was_on:
             gc.enable()
-
-
-def _loaded(directory: Path, key: str) -> Executable | None:
-    content = _store.read(directory, key)
-    if content is None:
-        return None
-    try:
-        form, uses_lapack, code = _Unpickler(io.BytesIO(content)).load()
-        if uses_lapack:
-            _internals.prepare_lapack()
-        ready = Future()
-        ready.set_result(
-            serialize_executable.deserialize_and_load(
-                *code, execution_devices=jax.local_devices()[:1]
-            )
-        )
-    except Exception:
-        return None
-    return Executable(form, ready)

@@ -11,7 +11,6 @@ import numbers
 import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -21,6 +20,7 @@ import numpy as np
 
 from .._arrays import take
 from .._devices import core_count
+from .._threads import Workers
 from ._stage import is_rehearsing, is_traced
 
 T = TypeVar("T")
@@ -138,10 +138,10 @@ def _in_threads(function: Callable[[Any], T], rows: list[Any]) -> list[T]:
     workers = min(core_count(), len(rows)) if jax.default_backend() == "cpu" else 1
     if workers == 1 or is_rehearsing():
         return [function(row) for row in (rows[:1] if is_rehearsing() else rows)]
-    pool, abandoned = ThreadPoolExecutor(workers), threading.Event()
+    pool, abandoned = Workers(workers), threading.Event()
     token = _abandoned.set(abandoned)
     try:
-        futures = [pool.submit(contextvars.copy_context().run, function, row) for row in rows]
+        futures = [pool.submit(function, row) for row in rows]
         return [future.result() for future in futures]
     finally:
         abandoned.set()

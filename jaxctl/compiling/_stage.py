@@ -9,16 +9,15 @@ import contextvars
 import functools
 import threading
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
-from jax.core import Tracer
 
 from .._arrays import has_tracer, on_host
-from . import _internals
+from .._internals._tracers import Tracer, is_top_level
 from ._digest import Unportable, digest
 from ._executables import Executable, obtain
 from ._parts import Form, Held, Parts, Passed, functions_in, parts_of, remember, shared_out, split
@@ -35,7 +34,7 @@ _MOST_KEPT = 64
 
 def is_traced(*trees: Any) -> bool:
     """Whether we are under `jit`, or any leaf is under `vmap` or `grad`."""
-    if _internals.is_top_level():
+    if is_top_level():
         return False
     return has_tracer(trees) or isinstance(jax.lax.iota(np.int32, 1), Tracer)
 
@@ -62,6 +61,16 @@ def with_rehearsal(pipeline: Callable[[], T]) -> T:
             return pipeline()
     finally:
         _understudy.reset(token)
+
+
+@contextlib.contextmanager
+def in_earnest() -> Iterator[None]:
+    """Run stages even in a rehearsal, because their results decide what there is to compile."""
+    token = _rehearsing.set(False)
+    try:
+        yield
+    finally:
+        _rehearsing.reset(token)
 
 
 def _rehearse() -> None:

@@ -8,11 +8,13 @@ import os
 import platform
 import sys
 import uuid
+import warnings
 import zlib
 from pathlib import Path
 
 import jax
 
+from .._internals._runtime import xla_settings
 from ._digest import digest
 
 _MOST_BYTES = 2**30
@@ -55,15 +57,39 @@ def _machine() -> list[str]:
     return [platform.machine(), features, device.device_kind, device.client.platform_version]
 
 
-def key_of(stage_digest: str) -> str:
-    """The name of an entry, which covers all that an executable depends on."""
+def entry_for(stage_digest: str) -> tuple[Path, str] | None:
+    """The folder, and a key that covers all that an executable depends on; None for no cache."""
+    directory, flags = folder(), xla_settings()
+    if directory is None or flags is None or not _is_ours(directory):
+        return None
     options = {
         name: str(value)
         for name, value in sorted(jax.config.values.items())
         if not any(word in name for word in _IDLE_OPTIONS)
     }
-    setting = (jax.__version__, os.environ.get("XLA_FLAGS"), options)
-    return digest(stage_digest, _code(), _versions(), _machine(), setting)
+    setting = (jax.__version__, flags, options)
+    return directory, digest(stage_digest, _code(), _versions(), _machine(), setting)
+
+
+def _is_ours(directory: Path) -> bool:
+    """Whether the folder, which this makes if need be, belongs to this user alone."""
+    try:
+        directory.mkdir(0o700, parents=True, exist_ok=True)
+        is_private = _is_private(directory.stat())
+    except OSError:
+        return False
+    if not is_private:
+        _warn_of(directory)
+    return is_private
+
+
+@functools.cache
+def _warn_of(directory: Path) -> None:
+    warnings.warn(
+        f"Compiled code is not cached, since another user owns or may write to {directory}. Make "
+        "it yours alone (chmod 700), or name another folder in JAXCTL_CACHE_DIR.",
+        stacklevel=1,
+    )
 
 
 def _is_private(status: os.stat_result) -> bool:

@@ -7,10 +7,10 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.core import eval_jaxpr
 from jaxtyping import Array, Int
 
 from .._arrays import take
+from .._internals._jaxprs import Body
 
 T = TypeVar("T")
 
@@ -23,14 +23,14 @@ _MOST_MARKS = 2 ** (_SLOTS - 1) - 1
 
 def reversible_loop(step: Callable[[Any, T], T], count: Int[Array, ""], first: T) -> T:
     """`lax.fori_loop(0, count, step, first)`, recomputed from a few checkpoints going back."""
-    traced = jax.make_jaxpr(step)(count, first)
+    body = Body.tracing(step, count, first)
     structure = jax.tree.structure(first)
 
     def closed_step(captured: list[Any], index: Any, carry: T) -> T:
-        leaves = eval_jaxpr(traced.jaxpr, captured, index, *jax.tree.leaves(carry))
+        leaves = body._replace(consts=captured)(index, *jax.tree.leaves(carry))
         return jax.tree.unflatten(structure, leaves)
 
-    return _loop((list(traced.consts), first), closed_step, count)
+    return _loop((list(body.consts), first), closed_step, count)
 
 
 def _stride(count: Int[Array, ""]) -> Int[Array, ""]:

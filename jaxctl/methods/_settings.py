@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 import numpy as np
-from jax.core import Tracer
 
+from .._internals._tracers import Tracer
 from ..transcription._program import Program
 
 

@@ -8,10 +8,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import Array, Float
 
 from .._arrays import is_key
+from .._internals._tracers import Tracer
 from ._numbers import Free
 
 

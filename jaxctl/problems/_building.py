@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import eval_context
 
 from .._arrays import has_tracer, known, namespace, picked
+from .._internals._tracers import untraced
+from ..tracing._dependence import Source
 from ._function import Function, Reading
 from ._layout import Layout
 from ._model import Link, Segment
 from ._numbers import Bounds, Free, Numbers, as_numbers, as_scalar
 from ._parts import Algebraic, Waypoint
 from ._regime import Functions, Regime
-from ._roles import Source
 from ._schedule import schedule_of
 from ._tracing import Input, Signature, Tracing
 
@@ -264,7 +264,7 @@ def check_index_one(model: Any) -> None:
         )
         x = x + (np.abs(x) + 1) * draw.uniform(0, 0.1, (8, x.size))
         u = np.clip(draw.uniform(size=(8, model.control_count)), *model.control_bounds)
-        with eval_context():
+        with untraced():
             matrices = np.asarray(
                 jax.jit(jax.vmap(slopes))(model.start_time + draw.uniform(size=8), x, u)
             )

@@ -7,9 +7,9 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax import errors
-from jax.core import Tracer
 
 from .._arrays import is_key
+from .._internals._tracers import Tracer
 
 # What `build` raises if it treats a traced case as a Python number.
 NEEDS_A_VALUE = (

@@ -13,18 +13,23 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import joined
-from ..compiling._internals import Body
+from .._fallback import or_do_without
+from .._internals._jaxprs import Body
 from ..compiling._parts import UserCode
-from . import _rounding, _switches
-from ._elementary import is_fractional, root, sine_and_cosine
-from ._graph import Graph, Operation, graph_of
-from ._rerolling import rerolled
-from ._roles import Roles, Source, roles_of
+from ..tracing import _rounding, _switches
+from ..tracing._dependence import Source
+from ..tracing._elementary import is_fractional, root, sine_and_cosine
+from ..tracing._graph import Graph, Operation
+from ..tracing._reading import read
+from ..tracing._rerolling import rerolled
+from ..tracing._roles import Roles, roles_of
+from ..tracing._simplifying import simplified
+from ..tracing.tables._finding import with_tables
 
 Vector = Float[Array, " size"]
 
 # Operations that may drop a value which is not finite, or whose insides are unknown.
-_BRANCHING = ("select_n", "scan", "while", "whole", "effect", "custom")
+_BRANCHING = ("cond", "custom", "scan", "select_n", "table", "while", "whole")
 
 
 class Counts(NamedTuple):
@@ -39,7 +44,6 @@ class Counts(NamedTuple):
     watched: int
     operations: int = 0
     branches: int = 0
-    while_loops: int = 0
 
 
 class Reading(eqx.Module):
@@ -53,13 +57,31 @@ class Reading(eqx.Module):
     widths: Vector | None = None
 
 
+class _Numbers(NamedTuple):
+    """A graph's lifted numbers. The real scalars travel as one vector, since each array costs."""
+
+    scalars: Any
+    arrays: tuple[Any, ...]
+
+
 @dataclasses.dataclass(frozen=True)
 class _Code:
-    """A graph with its roles. The lifted numbers that are `packed` travel as one vector."""
+    """A graph with its roles, and which of its lifted numbers are `packed` among the scalars."""
 
     graph: Graph
     roles: Roles
     packed: bytes
+
+    @classmethod
+    def of(cls, graph: Graph, numbers: list[Any], roles: Roles) -> tuple["_Code", _Numbers]:
+        real = jnp.result_type(float)
+        packed = [isinstance(n, np.ndarray) and not n.ndim and n.dtype == real for n in numbers]
+        scalars = np.array([n for n, is_in in zip(numbers, packed, strict=True) if is_in], real)
+        arrays = [n for n, is_in in zip(numbers, packed, strict=True) if not is_in]
+        return cls(graph, roles, bytes(packed)), _Numbers(scalars, tuple(arrays))
+
+    def count(self, role: str) -> int:
+        return sum(map(math.prod, self.shapes(role)))
 
     def shapes(self, role: str) -> list[tuple[int, ...]]:
         shape = _rounding.width_shape if role == "rounded" else _switches.mode_shape
@@ -75,12 +97,14 @@ class _Code:
 class Function(UserCode):
     """It returns a vector of `size` numbers. `first_kink` is its place in a Reading's widths.
 
-    If it has `pieces`, its events stay on those.
+    `written` is the user's own computation, and `code` the search's rewriting of it. If it has
+    `pieces`, its events stay on those.
     """
 
-    scalars: Any
-    arrays: tuple[Any, ...]
+    numbers: _Numbers | None
+    written_numbers: _Numbers | None
     code: _Code | None = eqx.field(static=True)
+    written: _Code | None = eqx.field(static=True)
     name: str = eqx.field(static=True)
     labels: tuple[str, ...] = eqx.field(static=True)
     counts: Counts = eqx.field(static=True)
@@ -89,45 +113,39 @@ class Function(UserCode):
 
     @classmethod
     def of(
-        cls, body: Body, sources: Sequence[Source], name: str, labels: Sequence[str], kinks: int
+        cls,
+        body: Body,
+        sources: Sequence[Source],
+        known: Sequence[Any] | None,
+        name: str,
+        labels: Sequence[str],
+        first_kink: int,
     ) -> "Function":
-        """Roots are guarded only in a function of time, where a path constraint can hold them."""
-        stated, numbers = graph_of(body)
-        names = [each.name for each in stated.operations]
-        graph, numbers = rerolled(stated, numbers)
-        roles = roles_of(graph, numbers, sources)
-        if not any(Source.CONTROL in each for each in sources):
-            roles = roles._replace(guarded=(), sometimes_guarded=())
-        real = jnp.result_type(float)
-        packed = [isinstance(n, np.ndarray) and not n.ndim and n.dtype == real for n in numbers]
-        code = _Code(graph, roles, bytes(packed))
-        sizes = [
-            sum(map(math.prod, code.shapes(role)))
-            for role in (
-                "guarded",
-                "sometimes_guarded",
-                "rounded",
-                "scheduled",
-                "events",
-                "watched",
-            )
-        ]
-        work = sum(_work_of(graph, each) for each in graph.operations)
-        branches = sum(each.startswith(_BRANCHING) for each in names)
-        counts = Counts(sizes[0] + sizes[1], *sizes[2:])._replace(
-            operations=work, branches=branches, while_loops=names.count("while")
+        """`known` has a NumPy array for each input whose value is known now.
+
+        With no `known`, the function is only to be checked, and is not rewritten for a search.
+        """
+        graph, lifted = read(body)
+        written, written_numbers = _Code.of(graph, lifted, Roles())
+        code, numbers = written, written_numbers
+        if known is not None:
+            with or_do_without(f"the kinks and jumps of `{name}`"):
+                code, numbers = _for_search(graph, lifted, sources, known)
+        counts = Counts(
+            code.count("guarded") + code.count("sometimes_guarded"),
+            *map(code.count, ("rounded", "scheduled", "events", "watched")),
+            operations=sum(_work_of(code.graph, each) for each in code.graph.operations),
+            branches=sum(each.name.startswith(_BRANCHING) for each in code.graph.operations),
         )
-        scalars = np.array([n for n, is_in in zip(numbers, packed, strict=True) if is_in], real)
-        arrays = [n for n, is_in in zip(numbers, packed, strict=True) if not is_in]
-        return cls(scalars, tuple(arrays), code, name, tuple(labels), counts, kinks)
+        return cls(numbers, written_numbers, code, written, name, (*labels,), counts, first_kink)
 
     @property
     def size(self) -> int:
         return len(self.labels)
 
     def outline(self) -> "Function":
-        counts = self.counts._replace(operations=0, branches=0, while_loops=0)
-        return Function(None, (), None, self.name, self.labels, counts, self.first_kink)
+        counts = self.counts._replace(operations=0, branches=0)
+        return Function(None, None, None, None, self.name, self.labels, counts, self.first_kink)
 
     def reads(self, slot: int) -> bool:
         assert self.code is not None
@@ -173,8 +191,51 @@ class Function(UserCode):
         if widths is not None:
             widths = widths[self.first_kink :][: self.counts.kinks] if self.counts.kinks else None
         modes = modes if getattr(self.counts, role) else None
-        numbers = (self.scalars, self.arrays)
-        return _evaluate(self.code, what, role, reading.as_written, numbers, inputs, widths, modes)
+        code, numbers = self.code, self.numbers
+        if reading.as_written and what == "value" and modes is None:
+            code, numbers = self.written, self.written_numbers
+        return _evaluate(code, what, role, reading.as_written, numbers, inputs, widths, modes)
+
+
+def _for_search(
+    graph: Graph, numbers: list[Any], sources: Sequence[Source], known: Sequence[Any]
+) -> tuple[_Code, _Numbers]:
+    """Roots are guarded only in a function of time, where a path constraint can hold them."""
+    graph, numbers = simplified(graph, numbers)
+    with or_do_without("telling interpolated tables from jumps"):
+        graph, numbers = with_tables(graph, numbers, sources, known)
+    graph, numbers = rerolled(graph, numbers)
+    roles = roles_of(graph, numbers, sources)
+    if not any(Source.CONTROL in each for each in sources):
+        roles = roles._replace(guarded=(), sometimes_guarded=())
+    code, packed = _Code.of(graph, numbers, roles)
+    if roles.watched or roles.rounded:
+        _try_out(code)
+    return code, packed
+
+
+@functools.lru_cache(maxsize=256)
+def _try_out(code: _Code) -> None:
+    """Trace what the search will ask of the kinks and switches, so that any fault shows now."""
+    graph, real = code.graph, jnp.result_type(float)
+    arrays = [
+        graph.types[s] for s, is_in in zip(graph.lifted, code.packed, strict=True) if not is_in
+    ]
+    numbers = _Numbers(jax.ShapeDtypeStruct((sum(code.packed),), real), tuple(arrays))
+
+    def ask(numbers: _Numbers, inputs: tuple[Any, ...]) -> None:
+        get = functools.partial(_evaluate, code)
+        if code.roles.rounded:
+            widths = get("kinks", "events", False, numbers, inputs, None, None)
+            assert widths.size == code.count("rounded")
+            value = get("value", "events", False, numbers, inputs, widths, None)
+            assert value.shape == graph.types[graph.outputs[0]].shape
+        if code.roles.watched:
+            modes = get("modes", "watched", True, numbers, inputs, None, None)
+            margins = get("margins", "watched", True, numbers, inputs, None, modes)
+            assert 2 * modes.size == margins.size == 2 * code.count("watched")
+
+    jax.eval_shape(ask, numbers, tuple(graph.types[: graph.input_count]))
 
 
 # Under `jit`, a function is traced and differentiated once, however many stages call it.
@@ -184,7 +245,7 @@ def _evaluate(
     what: str,
     role: str,
     as_written: bool,
-    packed: tuple[Vector, tuple[Any, ...]],
+    packed: _Numbers,
     inputs: Sequence[Any],
     widths: Vector | None,
     modes: Vector | None,
@@ -260,6 +321,8 @@ def count_of(kind: str, functions: Sequence[Function]) -> int:
 def _work_of(graph: Graph, operation: Operation) -> int:
     """The numbers that an operation gives, times the terms of each if it multiplies matrices."""
     work = math.prod(graph.types[operation.outputs[0]].shape)
+    if operation.name == "table":
+        return work * sum(each.name != "copy" for each in operation.parameters["table"].operations)
     if operation.name != "dot_general":
         return work
     summed, shape = (

@@ -217,6 +217,11 @@ class Model(Held):
         return count_of("operations", [regime.dynamics for regime in self.regimes])
 
     @property
+    def has_kinked_dynamics(self) -> bool:
+        functions = [f for each in self.regimes for f in (each.dynamics, each.algebraic) if f]
+        return count_of("kinks", functions) > 0
+
+    @property
     def running_count(self) -> int:
         return size_of(self.regimes[0].integrands) if self.regimes else 0
 

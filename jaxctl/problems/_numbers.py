@@ -7,8 +7,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import Float
+
+from .._internals._tracers import Tracer
 
 # Concrete numbers stay in NumPy, so that they can still be inspected under `jit`.
 Numbers = Float[Any, "..."]

@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ..tracing._dependence import Source
 from . import _building
 from ._arguments import Structure, leaves_of
 from ._building import Variables
@@ -28,7 +29,6 @@ from ._numbers import (
 from ._parts import Algebraic, Constraint, RateLimit, Switching, UserFunction, Waypoint
 from ._relaxing import relaxing_changes
 from ._resources import MeanControl, as_resources
-from ._roles import Source
 from ._tracing import Input, Setting, Signature, Tracing
 
 # For each leaf of the times, then of `args`: the first time that is the same Free object.

@@ -7,9 +7,9 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jax.core import Tracer
 
 from .._arrays import has_tracer, on_host
+from .._internals._tracers import Tracer
 from ._arguments import Structure
 from ._cases import NEEDS_A_VALUE, NOT_TRACEABLE, split_cases
 from ._model import Cases, Model

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer, eval_context
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import has_tracer, joined, namespace
+from .._internals._tracers import Tracer, untraced
 from ..compiling._stage import LOOP, kernel
 from ._function import Function, Reading
 from ._model import Schedule
@@ -75,7 +75,7 @@ def _switch_times(functions: list[Any], first: float, last: float) -> Times:
         functions,
     )
     cells, near = _FIRST_CELLS, time_resolution(first, last)
-    with eval_context():
+    with untraced():
         while True:
             found = _narrowed(functions, np.linspace(first - near, last + near, cells + 1), near)
             if 2 * found.size < cells:  # else some cells may hold a switch and its return

@@ -8,14 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import errors
-from jax.core import Tracer
 
 from .._arrays import has_tracer, namespace
-from ..compiling._internals import Body
+from .._fallback import or_do_without
+from .._internals._jaxprs import Body, Equation
+from .._internals._tracers import Tracer
+from ..tracing._custom_rules import with_usable_rules
+from ..tracing._dependence import Source
 from ._arguments import Arguments, Structure, split
 from ._function import Function
 from ._numbers import Bounds, Free, Numbers
-from ._roles import Source
 
 T = TypeVar("T")
 
@@ -115,8 +117,10 @@ class Tracing:
         _check_signature(name, function, call, len(signature.names) + 1)
         shapes = [jax.ShapeDtypeStruct(s, jnp.result_type(float)) for s, _ in signature.inputs]
         labels: list[str] = []
+        tracers: list[Any] = []
 
         def flat(*inputs: Any) -> Any:
+            tracers.extend(inputs)
             given = signature.present(*inputs[:leading])
             try:
                 value = function(*given, self._presented(inputs[leading:]))
@@ -127,12 +131,14 @@ class Tracing:
             labels.extend(names)
             return jnp.asarray(vector, float)
 
-        traced = jax.make_jaxpr(flat)(*shapes, *map(_type_of, self._numbers))
-        _check_indices(name, call, traced, shapes)
+        body = Body.tracing(flat, *shapes, *map(_type_of, self._numbers))
+        _check_indices(name, call, body, shapes)
+        body = with_usable_rules(body, tracers, name)
         sources = [*(each.source for each in signature.inputs), *map(_source_of, self._numbers)]
         if self.setting.has_modes:
             sources = [s | Source.WHOLE if s == Source.CONTROL else s for s in sources]
-        result = Function.of(Body.of(traced), sources, name, labels, self.kink_count)
+        known = None if self.setting.stops is None else [None] * leading + self._numbers
+        result = Function.of(body, sources, known, name, labels, self.kink_count)
         self.kink_count += result.counts.kinks
         return result
 
@@ -200,22 +206,28 @@ def _check_signature(name: str, function: Any, call: str, count: int) -> None:
         ) from None
 
 
-def _check_indices(name: str, call: str, traced: Any, shapes: Sequence[Any]) -> None:
+def _check_indices(name: str, call: str, body: Body, shapes: Sequence[Any]) -> None:
     """JAX clamps `x[5]` on a shorter `x` in silence, which would solve the wrong problem."""
-    written = {}  # a literal index reaches the slice through the selection that wraps negatives
-    for equation in traced.jaxpr.eqns:
-        if equation.primitive.name == "select_n":
-            written[id(equation.outvars[0])] = getattr(equation.invars[1], "val", 0)
-        if equation.primitive.name == "dynamic_slice":
-            array, *starts = equation.invars
-            for start, length in zip(starts, array.aval.shape, strict=True):
-                index = int(getattr(start, "val", written.get(id(start), 0)))
-                if not -length <= index < length:
-                    raise ValueError(
-                        f"`{name}` reads index {index} of an array of length {length}. In {call} "
-                        f"the inputs have shapes {[s.shape for s in shapes]}, and indices count "
-                        "from 0."
-                    )
+    stated = []
+
+    def literal(value: Any, kind: Any) -> int:
+        is_index = not kind.shape and jnp.issubdtype(kind.dtype, jnp.integer)
+        return int(value) if is_index and not has_tracer(value) else 0
+
+    def apply(equation: Equation, operands: list[int]) -> list[int]:
+        if equation.name == "dynamic_slice":
+            stated.extend(zip(operands[1:], equation.operand_types[0].shape, strict=True))
+        # A literal index reaches the slice through the selection that wraps negatives.
+        return [operands[1] if equation.name == "select_n" else 0] * len(equation.result_types)
+
+    with or_do_without(f"a check of the indices in `{name}`"):
+        body.walk([0] * len(body.input_types), literal, apply)
+    for index, length in stated:
+        if not -length <= index < length:
+            raise ValueError(
+                f"`{name}` reads index {index} of an array of length {length}. In {call} the "
+                f"inputs have shapes {[s.shape for s in shapes]}, and indices count from 0."
+            )
 
 
 def _explained(name: str, call: str, inputs: Sequence[Any], error: Exception) -> Exception:

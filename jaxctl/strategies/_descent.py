@@ -18,6 +18,7 @@ from ..methods._stopping import Seconds, StoppingRule, Verdict
 from ..methods.gradient._interior_point import DIVERGED
 from ..transcription._branch import has_strayed
 from ..transcription._design import Design
+from ..transcription._lifting import Lifting
 from ..transcription._links import MOST_STEPS, Resolution, group_shape
 from ..transcription._pieces import PieceTranscription, are_apart, has_pieces
 from ..transcription._program import Evaluation, Memory, Point
@@ -186,6 +187,7 @@ def _descend(refiner: Refiner, effort: Effort, design: Design, sizes: Scales) ->
     transcription, method = refiner.transcription, refiner.method
     reads_model = refiner.model.max_multiplier is not None
     reads_model |= isinstance(transcription, PieceTranscription)
+    reads_model |= isinstance(transcription, Lifting) and transcription.follows_crossings
     lift = _lift_by_evaluating if reads_model else _lift
     frame, program, start, tolerance = lift(transcription, design, sizes, effort)
     limit = _Spent(effort.max_steps, effort.max_work, effort.patience)
@@ -210,7 +212,13 @@ def sizes_of(transcription: Transcription, design: Design, floor: Scalar) -> Sca
 
 def _lifted(transcription: Transcription, design: Design, sizes: Scales, effort: Effort) -> tuple:
     frame = transcription.frame(design, sizes, effort.detail)
-    program = transcription.program(frame, effort.detail.resolution)
+    resolution = effort.detail.resolution
+    if transcription.model.has_kinked_dynamics:
+        # Rounding moves a state that crosses a kink by about the width's square. To integrate
+        # more finely than that would take hundreds of steps, and gain nothing.
+        accuracy = jnp.maximum(resolution.accuracy, frame.rounding**2)
+        resolution = resolution._replace(accuracy=accuracy)
+    program = transcription.program(frame, resolution)
     # A large constraint must hold to a millionth of a unit too, not only of its scale.
     largest_row = jnp.max(joined(*program.scales[1:], 1.0))
     is_final = effort.detail.moves_switches

@@ -7,10 +7,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import Array, Float
 
 from .._arrays import has_tracer, known, namespace
+from .._internals._tracers import Tracer
 from ..compiling._stage import ONCE, algebra
 from ..controls._classes import Control
 from ..controls._signal import Signal

@@ -271,8 +271,10 @@ def _remedy(
     is_sharp, rounding, design = np.True_, detail.rounding, candidate.design
     if model.kink_count:
         (cost, scale), before = cost_of(refiner, certificate), cost_of(refiner, earlier)[0]
+        # What narrower kinks could still change: by the last pass's gain, or by their own width.
+        left = xp.fmin(abs(cost - before), rounding * scale)
         has_settled = (status == "success") & (
-            abs(cost - before) <= tolerances().feasible * cost_size(cost, scale)
+            left <= tolerances().feasible * cost_size(cost, scale)
         )
         has_settled |= (earlier.status == "success") & ~_is_stationary(refiner, candidate)
         is_sharp = has_settled | (rounding < by_precision(1e-8, 1e-3))
@@ -295,6 +297,8 @@ def _remedy(
         path, transcription = certificate.path, refiner.transcription
         pushed, overshoots = backed_off(margins, path.peaks, model.path_kinds)
         has_drifted = path.drift > tolerances().feasible
+        if model.kink_count:  # rounded kinks drift by design, which finer steps would not mend
+            has_drifted &= status != "success"
         disagrees = (
             is_feasible
             & is_sharp

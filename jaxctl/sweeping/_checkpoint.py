@@ -1,6 +1,7 @@
 """A directory that holds each finished batch as an ordinary Solution file."""
 
 import dataclasses
+import functools
 import json
 import re
 import warnings
@@ -9,22 +10,20 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from .._arrays import known
-from ..problems._problems import model_of
 from ..results._atomic import FilePath, as_path, replacing
 from ..results._loading import load
 from ..results._solution import Solution
-from ..simulate import simulate
-from ..strategies._guess import free_values_of
-from ..verification._tolerances import tolerances
-from ._kernel import Indices
+from ._confirming import agrees, replays
+from ._kernel import Indices, Kernel
 from ._recipe import Job
 from ._results import Results
 
 _MANIFEST = "sweep.json"
-# The first manifests have no version, and their digests of the problem and the settings follow
-# classes that no longer exist.
-_VERSION = 2
+# Earlier manifests have digests of the problem that follow classes which no longer exist. The first
+# have no version, and the same goes for their digests of the settings.
+_VERSION = 3
+# So many saved cases, evenly spread, are solved again where no digest vouches for the problem.
+_CONFIRMED = 32
 _BATCH_NAME = re.compile(r"cases-(\d+)-(\d+)\.npz")
 _MEANINGS = {
     "precision": "another floating-point precision",
@@ -39,24 +38,24 @@ class Checkpoint:
 
     def __init__(self, path: FilePath, job: Job):
         self._directory, self._job = as_path("checkpoint", path), job
-        self._fingerprint, self._is_old = job.fingerprint(), False
+        self._fingerprint, self._version = job.fingerprint(), _VERSION
         if self._directory.exists() and not self._directory.is_dir():
             raise self._refusal("is a file, but a checkpoint is a directory")
         self._check_manifest()
 
-    def restore(self, results: Results) -> None:
+    def restore(self, results: Results, kernel: Kernel) -> None:
         for path, cases in self._batches():
             try:
                 batch = load(path)
             except ValueError as error:
                 warnings.warn(f"Solving a checkpoint's batch again: {error}", stacklevel=3)
                 continue
-            if self._is_old:
-                self._check_old(batch, cases)
             leaves = jax.tree.leaves(_relabelled(batch, results.labels))
             if not results.fits(leaves, len(cases)) or np.any(cases >= len(results.is_done)):
                 raise self._refusal(f"holds {path.name}, whose arrays do not fit this sweep")
             results.put(cases, leaves)
+        if not self._belongs(results, kernel):
+            raise self._refusal(f"was written for {_MEANINGS['problem']}")
 
     def claim(self) -> None:
         """Mark the directory as this sweep's. An unwritable one fails here, before any solving."""
@@ -82,29 +81,34 @@ class Checkpoint:
         try:
             saved = json.loads(manifest.read_bytes())
             changed = [name for name, value in self._fingerprint.items() if saved[name] != value]
-            self._is_old = "version" not in saved
-            changed = [
-                name for name in changed if not self._is_old or name in ("precision", "cases")
-            ]
+            self._version = int(saved.get("version", 1))
         except (ValueError, TypeError, KeyError):
             raise self._refusal(f"has a {_MANIFEST} that is damaged or foreign") from None
+        if self._version < _VERSION:
+            has_settings = self._version > 1 and not self._job.has_traced_settings
+            comparable = ["precision", "cases", *["settings"] * has_settings]
+            changed = [name for name in changed if name in comparable]
         if changed:
             changed = ["precision"] if "precision" in changed else changed
             reasons = " and ".join(_MEANINGS[name] for name in changed)
             raise self._refusal(f"was written for {reasons}")
 
-    def _check_old(self, batch: Solution, cases: Indices) -> None:
-        """Evaluate one saved answer on today's problem, which must give the saved cost."""
-        for index in np.flatnonzero(batch.success & (cases < self._job.size))[:1]:
-            problem, saved = self._job.problem_of(int(cases[index])), batch[index]
-            model = model_of(problem)[0].as_written()
-            if model.is_static:
-                free = free_values_of(saved, model, known(np.zeros(model.free_count)))
-                cost = model.evaluate(free).objectives[0]
-            else:
-                cost = simulate(problem, saved).cost
-            if not np.isclose(cost, saved.cost, rtol=tolerances().cost, atol=tolerances().gap):
-                raise self._refusal(f"was written for {_MEANINGS['problem']}")
+    def _belongs(self, results: Results, kernel: Kernel) -> bool:
+        """Whether the saved successes answer today's problem."""
+        if self._version == _VERSION and not self._job.runs_python:
+            return True
+        done = np.flatnonzero(results.is_done)
+        done = done[results.part(done).success]
+        sample = done[np.linspace(0, done.size - 1, min(done.size, _CONFIRMED)).astype(int)]
+        if self._version == 1:  # its settings are unknown, so a new solve would prove nothing
+            return all(replays(self._job.problem_of(i), results.part(i)) for i in sample)
+        for block in kernel.blocks(sample):
+            fresh = results.solution_of(kernel.solve(block))
+            for place, index in enumerate(block):
+                problem = functools.partial(self._job.problem_of, index)
+                if not agrees(problem, results.part(index), fresh[place]):
+                    return False
+        return True
 
     def _refusal(self, reason: str) -> ValueError:
         return ValueError(

@@ -4,8 +4,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental.multihost_utils import process_allgather
 
+from .._internals._runtime import gathered
 from ..compiling._digest import digest
 from ._kernel import Indices
 from ._results import Results
@@ -22,7 +22,7 @@ def _shares(batch: Indices) -> list[Indices]:
 
 def check_agreement(complaint: str, *values: Any) -> None:
     """Wait for every process, and raise in all of them unless they hold the same values."""
-    digests = process_allgather(np.frombuffer(digest(*values).encode(), np.uint8))
+    digests = gathered(np.frombuffer(digest(*values).encode(), np.uint8))
     if np.any(digests != digests[0]):
         raise ValueError(complaint)
 
@@ -34,6 +34,6 @@ def exchange(results: Results, batch: Indices) -> None:
     names, records = layout.names or (), np.zeros(len(shares[0]), layout)
     for name, column in zip(names, columns, strict=True):
         records[name][: len(own)] = column[own]
-    gathered = np.asarray(process_allgather(records.view(np.uint8))).view(layout)
-    for share, received in zip(shares, gathered, strict=True):
+    everyone = gathered(records.view(np.uint8)).view(layout)
+    for share, received in zip(shares, everyone, strict=True):
         results.put(share, [received[name][: len(share)] for name in names])

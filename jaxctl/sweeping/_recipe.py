@@ -13,21 +13,26 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 
 from .._arrays import on_host
+from .._internals._jaxprs import Body
+from .._internals._tracers import Tracer
 from ..compiling import _digest
-from ..compiling._digest import Unportable, digest
-from ..compiling._internals import Body
+from ..compiling._digest import Unportable, describe, digest
+from ..compiling._parts import functions_in
 from ..compiling._stage import is_traced
 from ..problems._arguments import Structure
 from ..problems._cases import NEEDS_A_VALUE, NOT_TRACEABLE, split_cases
-from ..problems._graph import Graph, graph_of
 from ..problems._problems import Problem, model_of
 from ..results._solution import Solution
 from ..solve import request_for, solve_request
 from ..strategies._request import integrator_and_stops
+from ..tracing._graph import Graph
+from ..tracing._reading import read
 from ._settings import split_settings
+
+# In a description, the word before each piece of traced code.
+_TRACED = "traced"
 
 
 class Shared(NamedTuple):
@@ -66,6 +71,11 @@ class _Outline(NamedTuple):
                 marks.append(("static", leaf))
         return cls(treedef, tuple(marks)), arrays["concrete"], arrays["traced"]
 
+    @property
+    def marked(self) -> Any:
+        """The pytree, with each array's number in its place."""
+        return self.treedef.unflatten([mark for _, mark in self.leaves])
+
     def filled(self, **arrays: list[Any]) -> Any:
         leaves = [mark if kind == "static" else arrays[kind][mark] for kind, mark in self.leaves]
         return jax.tree.unflatten(self.treedef, leaves)
@@ -83,7 +93,7 @@ class _TracedGuess(eqx.Module):
         traced, result = jax.make_jaxpr(guess, return_shape=True)(
             np.zeros((), jnp.result_type(float))
         )
-        graph, numbers = graph_of(Body.of(traced))
+        graph, numbers = read(Body.of(traced))
         return cls(numbers, graph, jax.tree.structure(result))
 
     def __call__(self, t: Any) -> Any:
@@ -116,6 +126,18 @@ class Job(NamedTuple):
     structure: Structure
     problem_of: Callable[[int], Problem]
 
+    @property
+    def runs_python(self) -> bool:
+        """Whether the problem calls Python code, which its digest cannot cover."""
+        functions = functions_in(self.recipe.model.marked)
+        graphs = [self.recipe.build, *(each.written.graph for each in functions)]
+        return not all(each.is_portable for each in graphs)
+
+    @property
+    def has_traced_settings(self) -> bool:
+        """Whether the settings' digest covers traced code, and so may change between releases."""
+        return any(word is _TRACED for word in _described(self.recipe.settings))
+
     def fingerprint(self) -> dict[str, str]:
         """A digest of each thing that the results depend on."""
         recipe, shared, own = self.recipe, self.shared, self.rows.settings
@@ -138,10 +160,12 @@ class Job(NamedTuple):
 def _described(value: Any) -> Iterator[Any]:
     """Words for a value's content. Python code that cannot be traced is known by its name."""
     if isinstance(value, _Outline):
-        value = value.treedef.unflatten([mark for _, mark in value.leaves])
+        value = value.marked
     if all(callable(getattr(value, name, None)) for name in ("init", "update")):  # Optax's
-        yield digest(Body.of(jax.make_jaxpr(functools.partial(_one_update, value))(np.ones(2))))
+        yield _TRACED
+        yield describe(Body.tracing(functools.partial(_one_update, value), np.ones(2))).digest
     elif isinstance(value, Graph) or hasattr(value, "roles"):
+        yield _TRACED
         yield getattr(value, "graph", value).description
         yield getattr(value, "roles", None)
     elif dataclasses.is_dataclass(value) and not isinstance(value, type):
@@ -194,13 +218,13 @@ def job_of(build: Callable[[Any], Any], cases: Any, settings: dict[str, Any]) ->
         return traced
 
     try:
-        traced = jax.make_jaxpr(model_arrays)(jax.tree.map(lambda leaf: leaf[0], arrays))
+        body = Body.tracing(model_arrays, jax.tree.map(lambda leaf: leaf[0], arrays))
     except NEEDS_A_VALUE as error:
         raise TypeError(NOT_TRACEABLE) from error
-    _check_untraced(traced.consts)
+    _check_untraced(body.consts)
     model, constants, structure = found
     outline, setting_arrays, _ = _Outline.of(common)
-    graph, numbers = graph_of(Body.of(traced))
+    graph, numbers = read(body)
     shared = on_host(Shared(numbers, constants, setting_arrays))
 
     def problem_of(index: int) -> Problem:

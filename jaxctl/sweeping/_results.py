@@ -31,7 +31,10 @@ class Results:
         self.is_done[cases] = True
 
     def part(self, cases: Indices) -> Solution:
-        return jax.tree.unflatten(self._treedef, [column[cases] for column in self.columns])
+        return self.solution_of([column[cases] for column in self.columns])
+
+    def solution_of(self, leaves: Sequence[np.ndarray]) -> Solution:
+        return jax.tree.unflatten(self._treedef, leaves)
 
     def batches_left(self, batch_size: int) -> list[Indices]:
         """The unsolved cases, in consecutive runs of at most `batch_size`."""
@@ -44,7 +47,7 @@ class Results:
         left = ~self.is_done
         for column in self.columns:
             column[left] = np.nan if column.dtype.kind in "fc" else 0
-        solution = jax.tree.unflatten(self._treedef, self.columns)
+        solution = self.solution_of(self.columns)
         code = solution.status.code.copy()
         code[left] = code_of("interrupted")
         return dataclasses.replace(solution, status=dataclasses.replace(solution.status, code=code))

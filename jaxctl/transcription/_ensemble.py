@@ -131,6 +131,10 @@ class Ensemble(Program):
     def for_exact_hessians(self, memory: Memory) -> Memory:
         return joined(jax.vmap(self.each.for_exact_hessians)(self._rows(memory)), memory[-1])
 
+    @property
+    def _has_kinked_constraints(self) -> bool:
+        return self.model.has_kinked_dynamics
+
     def _loosened(self, memory: Memory, error: Array, needs_hessian: Array) -> Memory:
         loosened = jax.vmap(self.each._loosened, (0, None, None))
         return joined(loosened(self._rows(memory), error, needs_hessian), memory[-1])

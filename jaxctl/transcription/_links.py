@@ -154,6 +154,8 @@ class Links(NamedTuple):
         most, stable = (1, 1) if stepper.is_implicit else (3, jnp.maximum(2 * fewest, 1))
         halvings = jnp.clip(jnp.floor(jnp.log2(slack) / stepper.order), 0, most)
         rough = jnp.minimum(used, jnp.maximum(jnp.ceil(used / 2**halvings), stable))
+        if self.flow.model.has_kinked_dynamics:  # other steps would meet or miss other kinks
+            rough = used
         return jnp.where(trusted, values, jnp.nan).T, Counts(used, rough, jnp.maximum(following, 2))
 
     def _flow(self, steps: Array, loop: Loop) -> Flow:
@@ -183,12 +185,11 @@ class Links(NamedTuple):
 
 
 def _suits_forward_mode(model: Model, inputs: int) -> bool:
-    """Reverse mode cannot cross a `while` loop: the user's, or the one that locates events. Nor can
-    its own loop carry the tangents that a limit on the multipliers needs.
+    """Reverse mode cannot cross the `while` loop that locates events. Nor can its own loop carry
+    the tangents that a limit on the multipliers needs.
     """
     functions = [each for regime in model.regimes for each in regime.functions]
-    has_while_loop = model.switch_count("events") or count_of("while_loops", functions)
-    if has_while_loop or model.max_multiplier is not None:
+    if model.switch_count("events") or model.max_multiplier is not None:
         return True
     has_branches = count_of("branches", functions) or len(model.regimes) > 1 or model.has_links
     return inputs <= (_MOST_IF_BRANCHING if has_branches else _MOST_FORWARD_INPUTS)

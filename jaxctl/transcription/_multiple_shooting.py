@@ -87,6 +87,10 @@ class MultipleShooting(Program):
         return self.model.max_multiplier is not None
 
     @property
+    def _has_kinked_constraints(self) -> bool:
+        return self.model.has_kinked_dynamics
+
+    @property
     def node_sizes(self) -> tuple[int, ...]:
         states = self.model.state_count
         controls = self.control.node_rows * self.model.control_count

@@ -58,6 +58,10 @@ class Program(Held):
         """`evaluate`, warm-started from the memory of a nearby point (such as its orbit)."""
         return self.evaluate(z), memory
 
+    @property
+    def _has_kinked_constraints(self) -> bool:
+        return False
+
     def _loosened(self, memory: Memory, error: Array, needs_hessian: Array) -> Memory:
         """The memory that makes `derivatives` cheapest, if the Jacobian may have this `error`."""
         return memory

@@ -86,7 +86,7 @@ def test_another_version_gets_no_old_entry(folder, compilations, monkeypatch, ch
     cost_at_half(lambda x: 2 * x)
     compilations.clear()
     if change == "flags":
-        monkeypatch.setenv("XLA_FLAGS", "--other")
+        monkeypatch.setattr(_store, "xla_settings", lambda: b"other")
     elif change == "jax":
         monkeypatch.setattr(jax, "__version__", "99")
     else:
@@ -122,6 +122,46 @@ def test_a_folder_that_cannot_be_written(folder, monkeypatch):
 
     monkeypatch.setattr(os, "open", refuse)  # file modes do not stop root
     assert cost_at_half(lambda x: 2 * x) == 1 and not list(folder.iterdir())
+
+
+@pytest.mark.parametrize("fault", ["owner", "mode"])
+def test_a_folder_that_others_control_is_not_used(folder, compilations, monkeypatch, fault):
+    cost_at_half(lambda x: 2 * x)
+    before = list(folder.iterdir())
+    if fault == "mode":
+        folder.chmod(0o777)
+    else:
+        monkeypatch.setattr(os, "getuid", lambda: folder.stat().st_uid + 1)
+    compilations.clear()
+    with pytest.warns(UserWarning, match="another user owns or may write to"):
+        assert cost_at_half(lambda x: 2 * x) == 1 and cost_at_half(lambda x: 2 + x) == 2.5
+    assert len(compilations) == 2 and list(folder.iterdir()) == before
+
+
+def test_a_batching_rule_is_never_served_from_the_cache(folder):
+    stage = kernel(ONCE)(_over_rows)
+
+    def batched(factor):
+        double = jax.custom_batching.custom_vmap(lambda x: 2 * x)
+        double.def_vmap(lambda size, is_batched, x: (factor * x, True))
+        return stage(model(double))
+
+    assert (batched(2.0), batched(3.0)) == (1.0, 1.5)
+
+
+def _over_rows(model):
+    return jax.vmap(model.evaluate)(np.array([[0.5]])).objectives[0, 0]
+
+
+def test_the_key_holds_the_flags_that_xla_read():
+    def key(before, after):
+        script = f"{before}; import jaxctl; {after}; from jaxctl.compiling import _store"
+        script += "; print(_store.entry_for('stage')[1])"
+        settings = {k: v for k, v in os.environ.items() if k != "XLA_FLAGS"}
+        return subprocess.check_output([sys.executable, "-c", script], env=settings)
+
+    usual = key("import os, jax", "jax.devices(); os.environ['XLA_FLAGS'] = ''")
+    assert usual == key("pass", "pass") != key("import jax; jax.numpy.ones(1)", "pass")
 
 
 def test_the_cache_is_bounded_and_drops_the_longest_unused(folder, monkeypatch):

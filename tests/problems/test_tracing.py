@@ -6,9 +6,9 @@ import numpy as np
 
 import jaxctl
 from jaxctl._config import with_loop_flag
-from jaxctl.problems._elementary import sine_and_cosine
 from jaxctl.problems._model import Instant
 from jaxctl.problems._problems import model_of
+from jaxctl.tracing._elementary import sine_and_cosine
 
 
 def rates_of(dynamics):

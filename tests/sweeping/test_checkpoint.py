@@ -1,7 +1,10 @@
+import dataclasses
 import shutil
 import signal
 from pathlib import Path
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -11,6 +14,7 @@ import jaxctl
 from jaxctl.methods import InteriorPoint, OptaxMethod
 from jaxctl.sweeping._recipe import job_of
 from tests.sweeping.families import (
+    EVOLUTION,
     NEWTON,
     TARGETS,
     assert_identical,
@@ -18,6 +22,7 @@ from tests.sweeping.families import (
     nearest_point,
     regulator,
     regulator_cases,
+    squared_distance,
     wait_for,
 )
 
@@ -140,6 +145,49 @@ def test_an_old_checkpoint_of_another_problem_is_refused(tmp_path):
     folder = shutil.copytree(Path(__file__).parent / "format_1" / "static", tmp_path / "old")
     with pytest.raises(ValueError, match="another problem"):
         run(folder, build=lambda target: nearest_point(target + 1))
+
+
+def test_a_checkpoint_of_the_second_release_resumes_only_its_own_sweep(tmp_path):
+    folder = shutil.copytree(Path(__file__).parent / "version_2", tmp_path / "old")
+    before = contents(folder)
+
+    def loosened(target):  # the saved answers still hold, at their saved costs
+        return dataclasses.replace(nearest_point(target), ineq=lambda x, args: 0.5 - x[0] - x[1])
+
+    for changes in ({"build": loosened}, {"build": lambda t: nearest_point(t + 1)}, {"seed": 1}):
+        with pytest.raises(ValueError, match="was written for"):
+            run(folder, **changes)
+    assert contents(folder) == before
+    result = run(folder)
+    np.testing.assert_array_equal(result.x[:3], jaxctl.load(min(folder.glob("cases-*"))).x)
+    np.testing.assert_allclose(result.cost, squared_distance(TARGETS), rtol=1e-7)
+    assert_identical(run(folder), result)
+
+
+def printing(x, power):
+    jax.lax.cond(x > 99, lambda: jax.debug.print("large"), lambda: None)
+    return x**power
+
+
+def in_numpy(x, power):
+    return jax.pure_callback(lambda x: x**power, x, x, vmap_method="expand_dims")
+
+
+@pytest.mark.parametrize(
+    "raised", [printing, in_numpy, lambda x, power: eqx.error_if(x, x > 99, "large") ** power]
+)
+def test_an_edit_is_noticed_in_a_model_that_calls_python(tmp_path, capfd, raised):
+    def sweep(power):
+        def build(a):
+            return jaxctl.StaticProblem(lambda x, a: raised(x[0], power) + a, (2, 3), args=a)
+
+        return run(tmp_path, build=build, cases=np.arange(2.0), method=EVOLUTION)
+
+    first = sweep(2)
+    assert_identical(sweep(2), first)
+    with pytest.raises(ValueError, match="another problem"):
+        sweep(3)
+    assert "large" not in capfd.readouterr().out
 
 
 def test_foreign_paths_are_refused(tmp_path):

@@ -15,6 +15,8 @@ _MOST_BACKTRACKS = 20
 _FILTER_MARGIN, _SUFFICIENT_DECREASE = 1e-5, 1e-4
 # Below this scaled infeasibility, a step that promises enough must lower the cost.
 _NEARLY_FEASIBLE = 1e-4
+# A penalty is exact if it exceeds the multiplier.
+_PENALTY_PER_MULTIPLIER = 2
 
 
 class Trial(NamedTuple):
@@ -41,7 +43,7 @@ class Line(NamedTuple):
     move: Vector
     slack_move: Vector
     softness: Scalar
-    measures: Float[Array, "3"]
+    measures: Float[Array, "4"]
     slope: Scalar
     limits: Float[Array, "2 variables"]
 
@@ -77,11 +79,11 @@ class Line(NamedTuple):
         self, program: Program, point: Members, now: Iterate, trial: Trial, moved: Members
     ) -> Trial:
         """`trial` accepted, given its values `moved`, or else the next one."""
-        (infeasibility, cost, merit), length = self.measures, trial.length
+        (infeasibility, cost, merit, penalised), length = self.measures, trial.length
         slacks = jnp.maximum(now.slacks + length * self.slack_move, _kept(now) * now.slacks)
         room = -scaled_outputs(program, moved)[2]
         slacks = jnp.where(room > slacks / 2, room, slacks)
-        new_infeasibility, new_cost, new_merit = _measures(
+        new_infeasibility, new_cost, new_merit, new_penalised = _measures(
             program, moved, now, slacks, self.softness
         )
         unfiltered = jnp.all(
@@ -95,8 +97,12 @@ class Line(NamedTuple):
         foretold = cost + _SUFFICIENT_DECREASE * length * self.slope + noise
         improved = jnp.where(optimising, new_cost <= foretold, improved)
         # So close to a solution, the measures are noisier than the step is long.
-        negligible = largest(self.move) < by_precision(1e-6, 1e-3)
-        accepted = (unfiltered & improved) | (new_merit < merit) | negligible
+        accepted, negligible = unfiltered & improved, by_precision(1e-6, 1e-3)
+        if program._has_kinked_constraints:
+            # A step past a kink gains the cost that it foretold and breaks the constraint instead,
+            # which a filter would accept again and again. And a kink may be narrower than 1e-6.
+            accepted, negligible = new_penalised <= penalised + noise, by_precision(1e-9, 1e-3)
+        accepted |= (new_merit < merit) | (largest(self.move) < negligible)
         accepted &= jnp.isfinite(new_merit)
 
         entries = jnp.concatenate([self.measures[None, :2], now.rejected[:-1]])
@@ -116,11 +122,14 @@ def _kept(now: Iterate) -> Scalar:
 
 def _measures(
     program: Program, point: Members, now: Iterate, slacks: Vector, softness: Scalar
-) -> Float[Array, "3"]:
-    """The infeasibility, the cost with its barrier, and the augmented Lagrangian."""
+) -> Float[Array, "4"]:
+    """The infeasibility, the cost with its barrier, the augmented Lagrangian, and the cost with an
+    exact penalty.
+    """
     cost, equalities, inequalities = scaled_outputs(program, point)
     residuals = joined(equalities, inequalities + slacks)
     gaps = joined(gaps_to_bounds(program, point.z), slacks)
     cost -= now.barrier * jnp.sum(jnp.log(jnp.where(gaps == jnp.inf, 1.0, gaps)))
     merit = cost + jnp.sum(residuals * (now.multipliers + residuals / (2 * softness)))
-    return jnp.stack([jnp.sum(jnp.abs(residuals)), cost, merit])
+    penalised = cost + _PENALTY_PER_MULTIPLIER * jnp.sum(jnp.abs(residuals * now.multipliers))
+    return jnp.stack([jnp.sum(jnp.abs(residuals)), cost, merit, penalised])

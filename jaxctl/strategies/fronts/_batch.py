@@ -1,7 +1,6 @@
 """Apply one compiled function to any number of points."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 
 from ..._arrays import concatenate, take
 from ..._devices import core_count
+from ..._threads import Workers
 from ...compiling._loops import check_abandoned, each
 from ...compiling._stage import LOOP, kernel
 
@@ -40,7 +40,7 @@ def over_points(
 
     if workers == 1:
         return concatenate(*map(chunk, spans))
-    pool = ThreadPoolExecutor(workers)
+    pool = Workers(workers)
     try:
         return concatenate(*pool.map(chunk, spans))
     finally:

@@ -13,8 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._arrays import namespace
-from ..compiling._internals import Body
-from ._graph import Graph, Operation, graph_of
+from .._internals._jaxprs import Body
+from ._graph import Builder, Graph, Operation
+from ._reading import read
+from ._simplifying import simplified
 
 _LARGE = 600
 _LEAST_GROUP = 8
@@ -27,10 +29,22 @@ _ELEMENTWISE = frozenset({
 
 def rerolled(graph: Graph, numbers: list[Any]) -> tuple[Graph, list[Any]]:
     """The same function, up to the order of its sums, if it is large enough to be worth it."""
-    if len(graph.operations) < _LARGE:
+    if len(graph.operations) < _LARGE or any(each.has_effects for each in graph.operations):
         return graph, numbers
+    tables = [each for each in graph.operations if each.name == "table"]
+    types = [*graph.types[: graph.input_count], *(graph.types[t.outputs[0]] for t in tables)]
     run = functools.partial(_in_groups, graph, numbers)
-    return graph_of(Body.of(jax.make_jaxpr(run)(*graph.types[: graph.input_count])))
+    grouped, numbers = simplified(*read(Body.tracing(run, *types)))
+
+    # Each table goes back in where its operands are ready.
+    builder = Builder(list(grouped.operations), grouped.types, grouped.constants(numbers))
+    outputs, operands = grouped.outputs[: len(graph.outputs)], grouped.outputs[len(graph.outputs) :]
+    for slot, table in enumerate(tables, graph.input_count):
+        own, operands = operands[: len(table.inputs)], operands[len(table.inputs) :]
+        makers = [i for i, each in enumerate(builder.operations) if set(each.outputs) & set(own)]
+        place = max(makers, default=-1) + 1
+        builder.operations.insert(place, table._replace(inputs=own, outputs=(slot,)))
+    return builder.finished(graph.input_count, outputs)
 
 
 def _with_reductions(graph: Graph) -> list[Operation]:
@@ -57,10 +71,15 @@ def _with_reductions(graph: Graph) -> list[Operation]:
 
 
 def _in_groups(graph: Graph, numbers: Sequence[Any], *inputs: Any) -> list[Any]:
-    """Evaluate the graph, with like operations at one depth as one."""
+    """Evaluate the graph, with like operations at one depth as one.
+
+    The tables are left out: their results follow the inputs, and their operands the outputs.
+    """
+    tables = [each for each in graph.operations if each.name == "table"]
+    given = [*range(graph.input_count), *(each.outputs[0] for each in tables)]
     lone = {
         **graph.fixed,
-        **dict(enumerate(inputs)),
+        **dict(zip(given, inputs, strict=True)),
         **dict(zip(graph.lifted, numbers, strict=True)),
     }
     rows: dict[int, tuple[Any, int]] = {}
@@ -99,10 +118,12 @@ def _in_groups(graph: Graph, numbers: Sequence[Any], *inputs: Any) -> list[Any]:
             columns = zip(*(each.inputs for each in group), strict=True)
             (stack,) = jax.vmap(first.apply)([stacked(c, graph.types[c[0]].shape) for c in columns])
             rows.update({each.outputs[0]: (stack, row) for row, each in enumerate(group)})
+        elif first.name == "table":
+            list(map(value, first.inputs))  # its operands must come before all that reads it
         else:
             for each in group:
                 lone.update(zip(each.outputs, each.apply([*map(value, each.inputs)]), strict=True))
-    return [value(slot) for slot in graph.outputs]
+    return [value(slot) for slot in (*graph.outputs, *(s for t in tables for s in t.inputs))]
 
 
 def _spread(stack: Any, shape: tuple[int, ...]) -> Any:

@@ -15,14 +15,18 @@ from ._graph import Graph, Operation
 
 Real = Float[Array, "*shape"]
 
-_COMPARISONS = {"lt": -1, "le": -1, "gt": 1, "ge": 1}
-_ROUNDINGS = {"floor": (0.0, 1.0), "ceil": (-1.0, 0.0), "round": (-0.5, 0.5)}
+COMPARISONS = {"lt": -1, "le": -1, "gt": 1, "ge": 1}
+ROUNDINGS = {
+    "floor": (0.0, 1.0),
+    "floor_divide": (0.0, 1.0),
+    "ceil": (-1.0, 0.0),
+    "round": (-0.5, 0.5),
+}
+QUOTIENTS = frozenset({"floor_divide", "rem"})
 _EXTREMES = {"reduce_max": 1, "reduce_min": -1, "argmax": 1, "argmin": -1}
 
-JUMPS = frozenset(
-    {*_COMPARISONS, *_ROUNDINGS, "convert_element_type", "rem", "searchsorted", "sign"}
-)
-KINKS = frozenset({"abs", "interp", "max", "min", "reduce_max", "reduce_min"})
+JUMPS = frozenset({*COMPARISONS, *ROUNDINGS, "convert_element_type", "rem", "searchsorted", "sign"})
+KINKS = frozenset({"abs", "interp", "max", "min", "reduce_max", "reduce_min", "table"})
 # These are smooth, but flat far from zero, so they make pulses that leave no trace nearby.
 BUMPS = frozenset({"erf", "exp", "logistic", "tanh"})
 _BUMP_WIDTH = 12.0
@@ -35,20 +39,25 @@ def deciding_inputs(graph: Graph, operation: Operation) -> tuple[int, ...]:
         return ()
     if name == "convert_element_type" and graph.types[operation.outputs[0]].dtype.kind not in "iu":
         return ()
-    if name in ("interp", "searchsorted"):
-        is_table = len(graph.types[inputs[name == "interp"]].shape) == 1
-        return inputs[:2] if is_table else ()
-    return inputs if jnp.issubdtype(graph.types[inputs[0]].dtype, jnp.floating) else ()
+    if name in ("floor_divide", "interp", "searchsorted"):  # these take integers too
+        return inputs[:2]
+    if name == "table":
+        return inputs[: len(operation.parameters["table"].axes)]
+    return inputs if graph.is_real(inputs[0]) else ()
 
 
 def mode_shape(graph: Graph, operation: Operation) -> tuple[int, ...]:
+    if operation.name == "table":
+        return (sum(operation.parameters["table"].mode_sizes),)
     is_of_input = operation.name in _EXTREMES or operation.name == "interp"
     return graph.types[(operation.inputs if is_of_input else operation.outputs)[0]].shape
 
 
 def mode_of(operation: Operation, operands: Sequence[Any], result: Any) -> Real:
     name, value = operation.name, operands[0]
-    if name == "rem":
+    if name == "table":
+        result = operation.parameters["table"].modes(operands)
+    elif name == "rem":
         result = jnp.round((value - result) / operands[1])
     elif name == "interp":
         result = jnp.searchsorted(operands[1], value, side="right")
@@ -68,6 +77,8 @@ def held(operation: Operation, operands: Sequence[Any], mode: Real, dtype: Any) 
 
 
 def margins_of(operation: Operation, operands: Sequence[Any], mode: Real) -> Float[Array, " twice"]:
+    if operation.name == "table":
+        return operation.parameters["table"].margins(operands, mode)
     name, level = operation.name, _level(operation.name, operands)
     if name in _EXTREMES:
         signed, axes = _EXTREMES[name] * level, operation.parameters["axes"]
@@ -77,8 +88,8 @@ def margins_of(operation: Operation, operands: Sequence[Any], mode: Real) -> Flo
         edges = jnp.asarray(operands[name == "interp"], float)
         edges = jnp.pad(edges, 1, constant_values=(-jnp.inf, jnp.inf))
         low, high = edges[mode.astype(int)], edges[mode.astype(int) + 1]
-    elif name in _ROUNDINGS:
-        low, high = (mode + offset for offset in _ROUNDINGS[name])
+    elif name in ROUNDINGS:
+        low, high = (mode + offset for offset in ROUNDINGS[name])
     elif name in ("convert_element_type", "rem"):  # both round towards zero
         low, high = mode - (mode <= 0), mode + (mode >= 0)
     elif name == "sign" or name in BUMPS:
@@ -93,6 +104,6 @@ def margins_of(operation: Operation, operands: Sequence[Any], mode: Real) -> Flo
 
 def _level(name: str, operands: Sequence[Any]) -> Real:
     """The number whose range the pieces divide."""
-    if name in _COMPARISONS or name in ("max", "min"):
-        return _COMPARISONS.get(name, 1) * (operands[0] - operands[1])
-    return operands[0] / operands[1] if name == "rem" else operands[name == "searchsorted"]
+    if name in COMPARISONS or name in ("max", "min"):
+        return COMPARISONS.get(name, 1) * (operands[0] - operands[1])
+    return operands[0] / operands[1] if name in QUOTIENTS else operands[name == "searchsorted"]

@@ -1,33 +1,16 @@
 """Read from a graph where its function jumps, bends, or has a limited domain."""
 
-import enum
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
+from ._dependence import MOVING, VARIABLES, Dependence, Source, union
 from ._elementary import is_fractional
 from ._graph import Graph, Operation
+from ._rounding import width_shape
 from ._switches import BUMPS, JUMPS, KINKS, deciding_inputs
-
-
-class Source(enum.IntFlag):
-    """What a value depends on. `UNKNOWN` marks a number that is traced, and `WHOLE` a control
-    with whole values, which may index a table without making a switch.
-    """
-
-    NOTHING = 0
-    TIME = 1
-    STATE = 2
-    CONTROL = 4
-    FREE = 8
-    UNKNOWN = 16
-    WHOLE = 32
-
-
-_VARIABLES = Source.STATE | Source.CONTROL | Source.FREE
-_MOVING = Source.TIME | Source.STATE | Source.CONTROL
 
 _REARRANGING = frozenset({
     "broadcast_in_dim", "concatenate", "copy", "dynamic_slice", "gate", "gather", "pad", "reshape",
@@ -37,7 +20,6 @@ _PIECEWISE_LINEAR = _REARRANGING | {
     "abs", "add", "add_any", "convert_element_type", "max", "min", "neg", "reduce_sum", "select_n",
     "sub",
 }  # fmt: skip
-_STEPWISE = frozenset({"ceil", "floor", "round", "sign"})
 _NEVER_NEGATIVE = frozenset({"abs", "exp", "hypot", "logistic", "sqrt", "square"})
 _KEEPS_SIGN = _REARRANGING | {"add", "div", "mul", "reduce_sum"}
 
@@ -46,63 +28,58 @@ class Roles(NamedTuple):
     """Indices of a graph's operations, by the care that each needs."""
 
     # Jumps and kinks that follow the clock alone, so that their times are known beforehand.
-    scheduled: tuple[int, ...]
+    scheduled: tuple[int, ...] = ()
     # Other jumps along a trajectory, which the search locates as it integrates.
-    events: tuple[int, ...]
+    events: tuple[int, ...] = ()
     # All that can hide a narrow feature, which verification watches.
-    watched: tuple[int, ...]
+    watched: tuple[int, ...] = ()
     # Kinks in the variables, which Newton methods see rounded.
-    rounded: tuple[int, ...]
-    roots: tuple[int, ...]
+    rounded: tuple[int, ...] = ()
+    roots: tuple[int, ...] = ()
     # Roots whose argument may turn negative and spoil the result: always, or in some branches.
-    guarded: tuple[int, ...]
-    sometimes_guarded: tuple[int, ...]
-    waves: tuple[int, ...]
+    guarded: tuple[int, ...] = ()
+    sometimes_guarded: tuple[int, ...] = ()
+    waves: tuple[int, ...] = ()
 
 
 def roles_of(graph: Graph, numbers: Sequence[Any], sources: Sequence[Source]) -> Roles:
     known = {s: n for s, n in zip(graph.lifted, numbers, strict=True) if isinstance(n, np.ndarray)}
-    reach = [Source.NOTHING] * len(graph.types)
-    reach[: graph.input_count] = sources
-    for slot in set(graph.lifted) - known.keys():
-        reach[slot] = Source.UNKNOWN
-    # `slope` leaves out what acts only through a jump, and `degree` is 2 for all beyond linear.
-    slope, degree = list(reach), [int(bool(each & _VARIABLES)) for each in reach]
+    reach, slope = Dependence.of(graph, numbers, sources)
+    degree = [int(bool(each & VARIABLES)) for each in reach]  # 2 for all beyond linear
     unsigned = {s for s, n in known.items() if n.dtype.kind == "f" and np.all(n >= 0)}
     found: dict[str, list[int]] = {name: [] for name in Roles._fields}
 
     for index, operation in enumerate(graph.operations):
         name, inputs = operation.name, operation.inputs
-        is_real = jnp.issubdtype(graph.types[operation.outputs[0]].dtype, jnp.floating)
+        is_real = graph.is_real(operation.outputs[0])
         deciding = deciding_inputs(graph, operation)
-        moves, reads = _union(slope, deciding), _union(reach, deciding)
+        moves, reads = union(slope, deciding), union(reach, deciding)
         is_look_up = moves == Source.CONTROL | Source.WHOLE and name == "convert_element_type"
-        if moves & (_MOVING | Source.FREE) and not is_look_up:
+        if operation.is_in_smooth:
+            found["watched"] += [index] * bool(name in BUMPS and moves & (MOVING | Source.FREE))
+        elif moves & (MOVING | Source.FREE) and not is_look_up:
             found["watched"].append(index)
             if reads == Source.TIME:
                 found["scheduled"].append(index)
-            elif name in JUMPS and moves & _MOVING:
+            elif name in JUMPS and moves & MOVING:
                 found["events"].append(index)
-            if name in KINKS and moves & _VARIABLES:
+            if name in KINKS and moves & VARIABLES and all(width_shape(graph, operation)):
                 found["rounded"].append(index)
-        elif _union(slope, inputs) & _VARIABLES and name not in JUMPS | BUMPS:
+        elif union(slope, inputs) & VARIABLES and name not in JUMPS | BUMPS:
             is_norm = name in ("hypot", "abs") or (name == "sqrt" and inputs[0] in unsigned)
-            is_corner = name == "select_n" and len(inputs) == 3 and reach[inputs[0]] & _VARIABLES
+            is_corner = name == "select_n" and len(inputs) == 3 and reach[inputs[0]] & VARIABLES
             # Branches that the control moves do not meet on a surface that it does not.
-            is_corner = is_corner and not _union(slope, inputs) & Source.CONTROL & ~reach[inputs[0]]
+            is_corner = is_corner and not union(slope, inputs) & Source.CONTROL & ~reach[inputs[0]]
             if is_real and (is_norm or (is_corner and max(degree[s] for s in inputs) == 1)):
                 found["rounded"].append(index)
         if is_real and _is_root(operation, known) and reach[inputs[0]]:
             found["roots"].append(index)
             if inputs[0] not in unsigned and reach[inputs[0]] & (Source.STATE | Source.CONTROL):
                 found["guarded"].append(index)
-        if is_real and name in ("sin", "cos") and slope[inputs[0]] & _MOVING:
+        if is_real and name in ("sin", "cos") and slope[inputs[0]] & MOVING:
             found["waves"].append(index)
 
         for slot in operation.outputs:
-            reach[slot] = _union(reach, inputs)
-            is_smooth = jnp.issubdtype(graph.types[slot].dtype, jnp.inexact)
-            slope[slot] = _union(slope, inputs if is_smooth and name not in _STEPWISE else ())
             degree[slot] = _degree(name, [degree[s] for s in inputs]) if slope[slot] else 0
         if _is_unsigned(operation, unsigned):
             unsigned.update(operation.outputs)
@@ -110,13 +87,6 @@ def roles_of(graph: Graph, numbers: Sequence[Any], sources: Sequence[Source]) ->
     always, sometimes = _spoiling(graph, found["guarded"], reach)
     found |= {"guarded": always, "sometimes_guarded": sometimes}
     return Roles(**{name: tuple(indices) for name, indices in found.items()})
-
-
-def _union(sources: Sequence[Source], slots: Sequence[int]) -> Source:
-    total = 0
-    for slot in slots:
-        total |= sources[slot].value
-    return Source(total)
 
 
 def _degree(name: str, degrees: list[int]) -> int:
@@ -148,7 +118,9 @@ def _is_square(operation: Operation) -> bool:
     return operation.parameters.get("dimension_numbers", [((0,), (0,))])[0] == ((0,), (0,))
 
 
-def _spoiling(graph: Graph, roots: list[int], reach: list[Source]) -> tuple[list[int], list[int]]:
+def _spoiling(
+    graph: Graph, roots: list[int], reach: Sequence[Source]
+) -> tuple[list[int], list[int]]:
     """The roots that always reach the result, and those that do in some branches.
 
     A root behind a test of its own argument is left out: its author already handles that.

@@ -1,0 +1,123 @@
+"""XLA's settings, and executables as bytes. Where these fail, stages compile again."""
+
+import contextlib
+import functools
+import io
+import pickle
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ._tracers import optional, untraced
+
+_SERIALISER = "jax.experimental.serialize_executable"
+
+
+@functools.cache
+def accepted(options: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
+    """Those of the compiler options that this XLA knows. It refuses a whole call for one."""
+    try:
+        with untraced():
+            _trivial().compile(dict(options))
+    except Exception:
+        parts = [accepted((each,)) for each in options] if len(options) > 1 else []
+        return {name: value for part in parts for name, value in part.items()}
+    return dict(options)
+
+
+@functools.cache
+def _trivial() -> Any:
+    return jax.jit(lambda: ()).lower()
+
+
+@functools.cache
+def xla_settings() -> bytes | None:
+    """XLA's flags as it read them when it started, whatever `XLA_FLAGS` has become since."""
+    try:
+        jax.devices()
+        options = optional("jax.extend.backend", "get_compile_options")(1, 1)
+        return bytes(options.SerializeAsString())
+    except Exception:
+        return None
+
+
+def gathered(array: np.ndarray) -> np.ndarray:
+    """Every process's array, stacked. Only a sweep over several processes imports this."""
+    from jax.experimental.multihost_utils import process_allgather
+
+    return np.asarray(process_allgather(array))
+
+
+_threads = threading.local()
+
+
+def _note_cache_hit(event: str, **_: Any) -> None:
+    if event == "/jax/compilation_cache/cache_hits":
+        getattr(_threads, "hits", []).append(event)
+
+
+jax.monitoring.register_event_listener(_note_cache_hit)
+
+
+@contextlib.contextmanager
+def hits_of_jax_cache() -> Iterator[list[str]]:
+    """What JAX's own disk cache supplies in this thread. Such code loses parts if saved again."""
+    _threads.hits = []
+    try:
+        yield _threads.hits
+    finally:
+        del _threads.hits
+
+
+class _Empty(eqx.Module):
+    pass
+
+
+@functools.cache
+def _equinox_marks() -> list[Any]:
+    """Objects in a Module's pytree structure that Equinox knows by identity."""
+    data = (jax.tree.structure(_Empty()).node_data() or (None, ()))[1]
+    parts = data if isinstance(data, tuple) else ()
+    return [part for part in parts if type(part).__module__.startswith("equinox")]
+
+
+class _Pickler(pickle.Pickler):
+    """Keeps the identity of Equinox's marks, which a copy would lose."""
+
+    def persistent_id(self, obj: Any) -> int | None:
+        return next((i for i, mark in enumerate(_equinox_marks()) if mark is obj), None)
+
+
+class _Unpickler(pickle.Unpickler):
+    def persistent_load(self, pid: Any) -> Any:
+        return _equinox_marks()[pid]
+
+
+def uses_lapack(lowered: Any) -> bool:
+    return "lapack_" in lowered.as_text()
+
+
+def serialised(compiled: Any, form: Any, needs_lapack: bool) -> bytes | None:
+    """An executable with the form of its result, or None if it cannot be saved."""
+    content = io.BytesIO()
+    try:
+        _Pickler(content).dump((form, needs_lapack, optional(_SERIALISER, "serialize")(compiled)))
+    except Exception:
+        return None
+    return content.getvalue()
+
+
+def deserialised(content: bytes) -> tuple[Any, Any] | None:
+    """The executable and the form, or None if they cannot be loaded."""
+    try:
+        form, needs_lapack, code = _Unpickler(io.BytesIO(content)).load()
+        if needs_lapack:  # JAX binds its routines when it lowers a call; loaded code would crash
+            jax.jit(jax.lax.linalg.cholesky).lower(np.ones((1, 1), np.float32))
+        load = optional(_SERIALISER, "deserialize_and_load")
+        return load(*code, execution_devices=jax.local_devices()[:1]), form
+    except Exception:
+        return None
