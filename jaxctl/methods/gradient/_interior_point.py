@@ -46,7 +46,8 @@ class InteriorPoint(Method):
     Each step solves one positive definite system: the constraints enter it with a large but
     finite weight, which also copes with dependent or inconsistent ones, and the Hessian is
     damped until the factorisation succeeds. A step is accepted by a filter on infeasibility and
-    cost, or else by the augmented Lagrangian that the step is sure to reduce.
+    cost, or else by the augmented Lagrangian that the step is sure to reduce. If the dynamics have
+    kinks, an exact penalty takes the filter's place.
 
     `barrier` is the share of the cost's scale that the bounds may distort it by at first. A
     larger one smooths away shallow local optima; a smaller one stays nearer the start.
