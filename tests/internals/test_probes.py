@@ -10,8 +10,7 @@ from jaxctl._internals import _jaxprs, _runtime, _tracers
 from jaxctl._internals._jaxprs import Body
 from jaxctl.compiling import _stage, _store
 from jaxctl.compiling._executables import compiler_options
-from jaxctl.problems import _function
-from jaxctl.tracing import _rounding
+from jaxctl.tracing import _code, _rounding
 from jaxctl.tracing._reading import read
 
 NODES = np.arange(3.0)
@@ -68,7 +67,7 @@ def fail(*_, **__):
         ([(_jaxprs, "can_apply_equations", lambda: False)], False),
         ([(_jaxprs.Body, "walk", fail)], True),
         ([(_jaxprs, "_control_flow", fail), (_jaxprs, "_eval_jaxpr", None)], False),
-        ([(_function, "roles_of", fail)], True),
+        ([(_code, "roles_of", fail)], True),
         ([(_rounding, "rounded", fail)], True),
         (
             [
@@ -88,7 +87,7 @@ def test_a_fault_in_reading_costs_no_answer(monkeypatch, fallbacks, faults, is_l
 
     for fault in faults:
         monkeypatch.setattr(*fault)
-    _function._try_out.cache_clear()
+    _code._try_out.cache_clear()
     jax.clear_caches()
     solution = jaxctl.solve(jaxctl.StaticProblem(objective, (0, 1)), jaxctl.methods.InteriorPoint())
     assert solution.success and solution.x[0] == pytest.approx(0.25, abs=1e-5)

@@ -162,4 +162,6 @@ def test_nine_states_with_a_table_or_a_jump(bend):
     )
     solution = jaxctl.solve(problem)
     assert solution.success
-    assert staged_oracle.replay(problem, solution).cost == pytest.approx(solution.cost, rel=1e-6)
+    assert staged_oracle.replay(problem, solution).cost == pytest.approx(
+        float(solution.cost), rel=1e-6
+    )

@@ -6,8 +6,8 @@ import pytest
 
 import jaxctl
 from jaxctl.methods import InteriorPoint
-from jaxctl.problems import _function
 from jaxctl.problems._problems import model_of
+from jaxctl.tracing import _code
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -16,12 +16,12 @@ def test_a_faulty_rewriting_is_no_success(monkeypatch):
     def faulty(graph, numbers):
         return graph, [1.1 * number for number in numbers]
 
-    monkeypatch.setattr(_function, "rerolled", faulty)
+    monkeypatch.setattr(_code, "rerolled", faulty)
     problem = jaxctl.StaticProblem(
         lambda x, _: x[0] + 2.0, (0, 1), ineq=lambda x, _: 0.55 - x[0] ** 2 * 0.7 * 2.0
     )
     solution = jaxctl.solve(problem, InteriorPoint())
-    assert not solution.success and solution.cost == pytest.approx(solution.x[0] + 2)
+    assert not solution.success and solution.cost == pytest.approx(float(solution.x[0]) + 2)
 
 
 def test_a_long_sum_keeps_its_order():
