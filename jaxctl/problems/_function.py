@@ -38,11 +38,13 @@ class Reading(eqx.Module):
     """How to evaluate functions. Verification reads them `as_written`.
 
     A search gives roots a finite slope at zero and extends them below it, and rounds kinks over
-    `widths` if it has any.
+    `widths` if it has any. What only sizes a tolerance takes many values and slopes, so it may read
+    the search's graph as written: that `is_rewritten`, and may be hundreds of times shorter.
     """
 
     as_written: bool = eqx.field(static=True)
     widths: Vector | None = None
+    is_rewritten: bool = eqx.field(static=True, default=False)
 
 
 class Function(UserCode):
@@ -143,7 +145,7 @@ class Function(UserCode):
             widths = widths[self.first_kink :][: self.counts.kinks] if self.counts.kinks else None
         modes = modes if getattr(self.counts, role) else None
         code, numbers = self.code, self.numbers
-        if reading.as_written and what == "value" and modes is None:
+        if reading.as_written and not reading.is_rewritten and what == "value" and modes is None:
             code, numbers = self.written, self.written_numbers
         return evaluate(code, what, role, reading.as_written, numbers, inputs, widths, modes)
 

@@ -155,6 +155,9 @@ class Model(Held):
     def as_written(self) -> "Model":
         return dataclasses.replace(self, reading=Reading(as_written=True))
 
+    def for_tolerances(self) -> "Model":
+        return dataclasses.replace(self, reading=Reading(as_written=True, is_rewritten=True))
+
     def rounded(self, widths: Vector) -> "Model":
         """The model with its kinks rounded over these widths."""
         return dataclasses.replace(self, reading=Reading(False, widths)) if widths.size else self

@@ -33,7 +33,7 @@ def certify_point(model: Model, free: FreeValues, sizes: Scales, in_order: bool)
         objectives, equalities, inequalities = model.evaluate(free)
 
         def rows(free: FreeValues) -> Vector:
-            _, eq, ineq = model.evaluate(free)
+            _, eq, ineq = model.for_tolerances().evaluate(free)
             return joined(jnp.where(equalities < 0, -eq, eq), ineq)
 
         excess, judged = joined(jnp.abs(equalities), inequalities), objectives
@@ -65,7 +65,7 @@ def is_unimprovable_kink(
     A descent may run along a ridge or a constraint, which scattered points would miss. So it also
     tries the steepest way that keeps every active switch, constraint and bound as it is.
     """
-    model, limits, scale = model.as_written(), tolerances(), sizes.free
+    model, limits, scale = model.for_tolerances(), tolerances(), sizes.free
     functions, finish, near = model.ending.functions, sizes.finish, by_precision(1e-5, 1e-3)
 
     def inputs(move: Vector) -> tuple:

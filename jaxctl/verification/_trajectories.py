@@ -223,7 +223,8 @@ def _ending_checks(
         return objectives, timeless(excess, 0.0)
 
     def rows(point: Vector) -> Vector:
-        _, eq, ineq = model.finish(*jnp.split(point, np.cumsum([each.size for each in parts[:2]])))
+        inputs = jnp.split(point, np.cumsum([each.size for each in parts[:2]]))
+        _, eq, ineq = model.for_tolerances().finish(*inputs)
         return joined(jnp.where(equalities < 0, -eq, eq), ineq)
 
     scale = joined(sizes.state, sizes.integral, sizes.free)
@@ -250,7 +251,10 @@ def _path_checks(
     def allowed_at(piece: Piece, worst: Vector) -> Vector:
         now = flow.instant(piece, worst[0], worst[1:], free)
         bounds = np.cumsum([model.state_count, model.control_count])
-        rows = lambda point: model.path(Instant(*now[:2], *jnp.split(point, bounds)))  # noqa: E731
+
+        def rows(point: Vector) -> Vector:
+            return model.for_tolerances().path(Instant(*now[:2], *jnp.split(point, bounds)))
+
         scale = joined(sizes.state, sizes.control, sizes.free)
         return allowance(rows, joined(*now[2:]), scale, joined(peak, jnp.abs(now.u), jnp.abs(free)))
 
