@@ -62,3 +62,15 @@ def test_a_sweep_keeps_a_precision_that_is_local_to_its_thread():
     finally:
         jax.config.update("jax_enable_x64", True)
     assert result.cost[1] == 1e8 + 1 and result.x[1, 0] == pytest.approx(1 / 3, abs=1e-6)
+
+
+@pytest.mark.usefixtures("quick_compilation")
+def test_both_precisions_in_one_process():
+    def final_state(rate):
+        problem = jaxctl.ControlProblem(lambda t, x, u, _: u - rate * jnp.abs(x), [1.0], 1, (0, 1))
+        return jaxctl.simulate(problem, 0.0).state(1.0)[0]
+
+    traced = jax.jit(final_state)
+    assert float(traced(1.0)) == pytest.approx(np.exp(-1), rel=1e-9)
+    with jax.enable_x64(False):
+        assert float(final_state(1.0)) == pytest.approx(np.exp(-1), rel=1e-4)

@@ -31,7 +31,7 @@ _LEAST_CONTROL_SHARE, _NO_WEIGHT = 1e-2, 1e-9
 _ACTIVE = 1e-4
 _MOST_PERIODS = 200
 # Where a piece is sampled, to fit a cubic to its course.
-_PLACES = np.array([1, 3, 5, 7]) / 8
+_PLACES = (1 / 8, 3 / 8, 5 / 8, 7 / 8)
 
 
 class Nominal(NamedTuple):
@@ -62,7 +62,7 @@ def course_along(model: Model, nominal: Nominal) -> tuple[Signal, Any]:
     """The control, state and gain as one Signal, and a cycle's closed-loop multipliers."""
     count, knots = model.state_count, nominal.state.knots
     widths, cubics = jnp.diff(knots), nominal.state.coefficients[..., :count]
-    times = knots[:-1, None] + widths[:, None] * _PLACES
+    times = knots[:-1, None] + widths[:, None] * np.array(_PLACES)
     samples = nominal.control._flat(times.ravel()).reshape(*times.shape, -1)
     spans = (model.control_bounds[1] - model.control_bounds[0]) / 2
     used = positive_or(largest(samples, (0, 1)), positive_or(spans, 1.0))

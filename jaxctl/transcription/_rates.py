@@ -16,9 +16,7 @@ Vector = Float[Array, " size"]
 
 # From a cubic's coefficients, the Bernstein points of its slope on each half of its interval.
 # The slope stays between the least and the greatest of them.
-_SLOPE_HULL = np.array(
-    [[0, 1, 0, 0], [0, 1, 0.5, 0], [0, 1, 1, 0.75], [0, 1, 1.5, 1.5], [0, 1, 2, 3]]
-)
+_SLOPE_HULL = ((0, 1, 0, 0), (0, 1, 0.5, 0), (0, 1, 1, 0.75), (0, 1, 1.5, 1.5), (0, 1, 2, 3))
 
 
 def row_counts(model: Model, control: Control) -> tuple[int, int]:
@@ -63,7 +61,7 @@ def link_rows(
         equalities, rises = jnp.zeros(0), jnp.stack([into, onward])
     else:
         equalities = jnp.where(is_on, jnp.stack([into, onward]) / scale, 0.0)
-        rises, is_on = terms[1:] if len(terms) == 2 else _SLOPE_HULL @ terms, is_real
+        rises, is_on = terms[1:] if len(terms) == 2 else np.array(_SLOPE_HULL) @ terms, is_real
     sides = [
         jnp.where(
             is_on & jnp.isfinite(limit),

@@ -31,7 +31,7 @@ _MOST_STEPS = 8192
 _PEAK_NOISE = 1e3
 # A step is watched at its start, middle and end, and just inside each end for the slope there.
 _INSET = 1 / 1024
-_SHARES = np.array([0, 0.5, 1, _INSET, 1 - _INSET])
+_SHARES = (0, 0.5, 1, _INSET, 1 - _INSET)
 
 
 class Replay(NamedTuple):
@@ -155,8 +155,9 @@ def _stepping(flow: Flow, piece: Piece, free: FreeValues, sizes: Scales, columns
         change = jnp.clip(0.9 * finite_or(error, jnp.inf) ** (-1 / order), 0.2, 10.0)
         is_good, flips, seen = error <= 1, jnp.zeros((), bool), walk
         if sizes.path.size or model.switch_count("watched"):
-            places, ends = s + size * _SHARES, [size * slopes[side] for side in ("first", "last")]
-            states = between_samples((walk.y, y), ends, _SHARES[:, None])[:, :count] * scale
+            shares = np.array(_SHARES)
+            places, ends = s + size * shares, [size * slopes[side] for side in ("first", "last")]
+            states = between_samples((walk.y, y), ends, shares[:, None])[:, :count] * scale
             share, is_clear, rows = _watch(
                 flow, jax.vmap(instant)(places, states), sizes, walk.heights
             )

@@ -38,7 +38,9 @@ class Embedded(StatelessSolver):
         table = (np.append(0, tableau.c), rows, np.eye(count, dtype=bool))
         slopes = jax.lax.scan(stage, jnp.zeros((y.size, count)), table)[0]
         ends = {"first": slopes[:, 0], "last": slopes[:, -1]}
-        return y + dt * times(slopes, tableau.b_sol), dt * times(slopes, tableau.b_error), ends
+        # Copies, since JAX remembers a lasting NumPy array in the precision of its first use.
+        weights, of_error = np.array(tableau.b_sol), np.array(tableau.b_error)
+        return y + dt * times(slopes, weights), dt * times(slopes, of_error), ends
 
 
 class Extrapolated(StatelessSolver):
