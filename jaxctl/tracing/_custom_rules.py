@@ -26,7 +26,7 @@ def with_usable_rules(body: Body, tracers: Sequence[Any], name: str) -> Body:
     with or_do_without(f"restating the custom derivatives in `{name}`"), reopened(tracers):
         needs = _needs(body.equations, RULE_DEPTH)
         if needs.is_restated:
-            run = _Interpreter(name, needs.captured).outermost(body)
+            run = functools.partial(_Interpreter(name, needs.captured).run, {}, body)
             return Body.tracing(run, *body.input_types)
     return body
 
@@ -62,37 +62,37 @@ class _Interpreter(NamedTuple):
     name: str
     captured: list[Any]
 
-    def outermost(self, body: Body) -> Call:
-        def run(*inputs: Any) -> list[Any]:
-            values: dict[Any, Any] = {}
+    def run(self, known: dict[int, Any], body: Body, *inputs: Any) -> list[Any]:
+        values: dict[Any, Any] = {}
 
-            def apply(equation: Equation, operands: list[Any]) -> Sequence[Any]:
-                # A tracer that is not of this function is of the caller's, and still has its value.
-                known = {id(t): _value_of(t, values) for t in _needs([equation], RULE_DEPTH)[1]}
-                return self._apply(known, equation, operands)
+        def apply(equation: Equation, operands: list[Any]) -> list[Any]:
+            with reopened(self.captured):
+                needs = _needs([equation], RULE_DEPTH)
+            if not needs.is_restated:
+                return equation.bind(operands)
+            of_body = {id(variable): value for variable, value in values.items()}
+            # A tracer that is of neither this body nor one round it is the caller's, or an inner
+            # body's. The caller's still has its value.
+            own = {
+                id(each): of_body.get(id(variable_of(each)), known.get(id(each), each))
+                for each in needs.captured
+            }
+            return self._restated(own, equation, operands)
 
-            return body.walk(inputs, lambda value, _: value, apply, values)
+        return body.walk(inputs, lambda value, _: known.get(id(value), value), apply, values)
 
-        return run
-
-    def _run(self, known: dict[int, Any], body: Body, *inputs: Any) -> list[Any]:
-        apply = functools.partial(self._apply, known)
-        return body.walk(inputs, lambda value, _: known.get(id(value), value), apply)
-
-    def _apply(self, known: dict[int, Any], equation: Equation, operands: list[Any]) -> list[Any]:
-        with reopened(self.captured):
-            is_restated = _needs([equation], RULE_DEPTH).is_restated
-        if not is_restated:
-            return equation.bind(operands)
+    def _restated(
+        self, known: dict[int, Any], equation: Equation, operands: list[Any]
+    ) -> list[Any]:
         if (flow := equation.control_flow) is not None:
-            return flow.run([functools.partial(self._run, known, b) for b in flow.bodies], operands)
+            return flow.run([functools.partial(self.run, known, b) for b in flow.bodies], operands)
         (body,), count, keys = equation.bodies, len(operands), list(known)
 
         def jacobian_by(moving: tuple[int, ...]) -> Call:
             derivative = self._traced(equation, moving, [*map(jax.typeof, known.values())])
 
             def run(*each: Any) -> list[Any]:
-                return self._run(dict(zip(keys, each[count:], strict=True)), derivative, *each)
+                return self.run(dict(zip(keys, each[count:], strict=True)), derivative, *each)
 
             return reversible(run)
 
@@ -113,11 +113,6 @@ class _Interpreter(NamedTuple):
                 "jax.numpy, and pass it every traced value as an argument. For diffeqsolve, give "
                 "adjoint=diffrax.ForwardMode()."
             ) from error
-
-
-def _value_of(tracer: Any, values: dict[Any, Any]) -> Any:
-    variable = variable_of(tracer)
-    return next((value for key, value in values.items() if key is variable), tracer)
 
 
 def _jacobian(equation: Equation, moving: tuple[int, ...], *operands: Any) -> list[Any]:

@@ -100,3 +100,13 @@ def test_a_while_loop_in_an_objective():
     problem = jaxctl.StaticProblem(lambda x, args: x[0] - 3 * heron(x[0]), (1, 4))
     solution = jaxctl.solve(problem, InteriorPoint())
     assert solution.success and solution.x[0] == pytest.approx(2.25)
+
+
+def test_a_rule_may_close_over_a_value_within_a_loop():
+    def turn(_, y):
+        gain = 2 * y
+        return closing(lambda z: gain * z, lambda z: gain)(y)
+
+    model = traced(lambda x, args: jax.lax.fori_loop(0, 2, turn, x[0]))
+    found = derivatives(readings(model)[1], [[0.5]])
+    np.testing.assert_allclose([each.ravel()[0] for each in found], [0.5, 4, 24])
