@@ -147,7 +147,7 @@ def test_a_control_that_rests_on_a_tables_nodes():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "bend", [lambda x, u: BILINEAR["grid"]((u, x)), lambda x, u: jnp.sign(x - 1)]
+    "bend", [lambda x, u: BILINEAR["grid"](jnp.stack([u, x])), lambda x, u: jnp.sign(x - 1)]
 )
 def test_nine_states_with_a_table_or_a_jump(bend):
     def dynamics(t, x, u, args):
