@@ -124,9 +124,8 @@ def _jacobian(equation: Equation, moving: tuple[int, ...], *operands: Any) -> li
     closed = [place for place in moving if place < first]
     passed = [p for p in range(first, count) if p in moving or (closed and is_inexact(operands[p]))]
     mode = jax.jacfwd if equation.custom_rule == "forward" else jax.jacrev
-    rows = raveled([jnp.zeros_like(each) for each in equation.result_types if is_inexact(each)])[
-        0
-    ].size
+    results = [jnp.zeros_like(each) for each in equation.result_types if is_inexact(each)]
+    rows = raveled(results)[0].size
     widths = {place: raveled([operands[place]])[0].size for place in {*moving, *passed}}
 
     def columns(function: Call, places: list[int], mode: Any) -> dict[int, Any]:

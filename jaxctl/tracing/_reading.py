@@ -1,7 +1,7 @@
 """The user's function as it is written: its own operations, all of them, in their own order.
 
-Only its numbers move, to become arguments. Verification evaluates this, and nothing that the search
-derives from it. Branches stay branches and loops stay loops.
+Only its numbers move, to become arguments. Branches stay branches and loops stay loops.
+Verification takes its values from this, never from what the search derives from it.
 """
 
 import functools
@@ -67,14 +67,15 @@ class _Reader(Builder):
             is_number = isinstance(known, np.ndarray) and known.dtype.kind != "c"
             if is_number and jnp.issubdtype(types[0].dtype, jnp.inexact):  # 1 and 1.5 are alike
                 return [self.constant(known, types[0])]
+        may_harm = _may_harm(equation)
         if flow is None:
             identity, is_portable = describe(equation)
             operation = Operation(name, identity, equation.bind, equation.parameters, is_portable)
         else:
-            operation, numbers = self._of_control_flow(flow, _may_harm(equation))
+            operation, numbers = self._of_control_flow(flow, may_harm)
             inputs = [*inputs, *numbers]
         operation = operation._replace(
-            is_safe=not (equation.has_effects or _may_harm(equation)),
+            is_safe=not (equation.has_effects or may_harm),
             has_effects=equation.has_effects,
         )
         if types:

@@ -96,12 +96,12 @@ class Line(NamedTuple):
         noise = by_precision(1e-13, 1e-6) * (1 + jnp.abs(cost))
         foretold = cost + _SUFFICIENT_DECREASE * length * self.slope + noise
         improved = jnp.where(optimising, new_cost <= foretold, improved)
-        # So close to a solution, the measures are noisier than the step is long.
         accepted, negligible = unfiltered & improved, by_precision(1e-6, 1e-3)
         if program._has_kinked_constraints:
             # A step past a kink gains the cost that it foretold and breaks the constraint instead,
             # which a filter would accept again and again. And a kink may be narrower than 1e-6.
             accepted, negligible = new_penalised <= penalised + noise, by_precision(1e-9, 1e-3)
+        # So close to a solution, the measures are noisier than the step is long.
         accepted |= (new_merit < merit) | (largest(self.move) < negligible)
         accepted &= jnp.isfinite(new_merit)
 
