@@ -9,7 +9,8 @@ from .problems._problems import Problem, model_of
 from .results._solution import Solution
 from .steering._gains import Nominal, course_along
 from .steering._policy import Policy
-from .strategies._guess import check_solution, known_free_values
+from .strategies._guess import check_single, known_free_values
+from .strategies.guesses._by_name import by_name
 from .transcription._duals import from_keywords
 
 
@@ -20,7 +21,7 @@ def feedback(problem: Problem, solution: Solution) -> Policy:
     a control with no curvature of its own, as on a bang-bang arc, is given some. For a cycle the
     gain is periodic, and `floquet_multipliers` are the closed loop's.
     """
-    model = model_of(problem)[0]
+    model, structure = model_of(problem)
     if model.is_static or not isinstance(solution, Solution):
         raise TypeError("`feedback` needs a problem with dynamics, and a Solution of it.")
     refused = {
@@ -32,8 +33,8 @@ def feedback(problem: Problem, solution: Solution) -> Policy:
     }
     for name in (name for name, applies in refused.items() if applies):
         raise ValueError(f"`feedback` does not combine with {name}.")
-    check_solution("solution", solution, model)
-    solution = on_host(solution)
+    check_single("solution", solution)
+    solution = by_name("solution", on_host(solution), model, structure)
     if not has_tracer(solution) and not np.isfinite(solution.violation):
         raise ValueError(f"`solution` has no trajectory to follow. Its status is {solution.status}")
     assert solution.control is not None and solution.state is not None
@@ -44,10 +45,9 @@ def feedback(problem: Problem, solution: Solution) -> Policy:
     _, equalities, inequalities = model.finish_labels
     multipliers = from_keywords([*equalities, *inequalities], solution.multipliers or {})
     free = known_free_values(model, solution)
-    nominal = Nominal(
-        solution.control, solution.state, solution.costate, free, integrals, multipliers
-    )
+    costate = solution.costate and solution.costate._laid_out(model.differential_layout, "solution")
+    nominal = Nominal(solution.control, solution.state, costate, free, integrals, multipliers)
     course, floquet = course_along(model, nominal)
     lower, upper = model.segment_bounds or (side[None] for side in model.control_bounds)
     layouts = (model.differential_layout, model.control_layout)
-    return Policy(floquet, course, (lower, upper), solution, layouts)
+    return Policy(floquet, course, (lower, upper), solution, layouts, model.state_layout)

@@ -8,9 +8,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from ._arrays import by_precision, frozen, has_tracer, known, namespace, positive_or
+from ._arrays import by_precision, frozen, has_tracer, known, namespace, positive_or, take
 from ._checks import check_count
 from .compiling._stage import LOOP, is_traced, kernel
 from .controls._classes import PiecewiseConstant
@@ -19,21 +19,29 @@ from .dynamics._flow import Flow, Piece
 from .dynamics._integrator import Integrator, as_integrator
 from .methods.gradient._interior_point import InteriorPoint
 from .problems._arguments import Arguments, split
+from .problems._building import blaming
 from .problems._model import Model
-from .problems._numbers import Free, as_duration
+from .problems._numbers import Free, as_duration, check_no_clock_time
 from .problems._problems import ControlProblem, model_of
+from .problems._schedule import time_resolution
+from .problems._short_tables import warn_of_short_tables
+from .problems._waypoints import without_waypoints
 from .results._solution import Solution
 from .results._status import Status
 from .simulate import simulate_signal, unmeasured_scales
 from .solve import request_for, search
 from .steering import _receding
-from .steering._policy import measured
+from .steering._limits import rate_verdict
+from .steering._measurement import measured
 from .steering._receding import Controller, Memory
+from .steering._signature import Order, Signature
 from .strategies._request import integrator_and_stops
 from .verification._replay import replay
 
 # A step's most Newton iterations, and the barrier that it starts from after a failure.
 _MOST_ITERATIONS, _COLD_BARRIER = 100, 1e-3
+# Limits on a whole plan, which a plant inherits from the problem that it was copied from.
+_OF_THE_HORIZON = ("terminal_eq", "terminal_ineq", "integral_eq", "integral_ineq", "resources")
 
 
 class MPC:
@@ -78,10 +86,17 @@ class MPC:
         chosen, self._stops = integrator_and_stops(integrator)
         self._integrator, self._cap = as_integrator(chosen), known(max_steps or -1)
         tolerance, accuracy = by_precision(1e-6, 1e-4), by_precision(1e-5, 1e-3)
-        accuracy = None if self._integrator.steps else known(self._integrator.rtol or accuracy)
+        stated = self._integrator.tolerances or (known(accuracy), known(0.0))
         model, self._structure = self._model_of(self._problem)
         method = InteriorPoint(_MOST_ITERATIONS, known(tolerance), known(_COLD_BARRIER))
-        self._controller = Controller(model, PiecewiseConstant(count), method, interval, accuracy)
+        self._controller = Controller(
+            model,
+            PiecewiseConstant(count),
+            method,
+            interval,
+            None if self._integrator.steps else stated,
+            Signature.of(model, count, self._integrator),
+        )
         # A step then has only the time and the state to copy.
         self._resident = self._controller if is_traced() else _on_device(self._controller)
 
@@ -109,7 +124,11 @@ class MPC:
         if not isinstance(memory, Memory):
             raise TypeError("`memory` must come from this controller's `init` or `step`.")
         controller = self._resident if args is None else self._controller_for(args)
-        x, t = measured(controller.model.differential_layout, x), namespace(t).asarray(t, float)
+        if memory._signature != controller.signature:
+            memory = _receding.taken_over(memory, controller.signature)
+        check_no_clock_time("t", t)
+        model, t = controller.model, namespace(t).asarray(t, float)
+        x = measured(model.differential_layout, model.state_layout, x)
         if t.ndim or x.ndim > 1:
             raise ValueError("`step` takes one time and one state. Use jax.vmap for several.")
         return _receding.step(controller, memory, t, x, self._cap)
@@ -117,8 +136,8 @@ class MPC:
     def run(self, duration: Any, plant: ControlProblem | None = None) -> Solution:
         """The closed loop from the plant's `x0`, verified. `plant` has the true dynamics.
 
-        Its cost is the plant's running cost, and it is checked against the plant's limits along
-        the path. The terminal functions and the integral limits belong to the moving horizon.
+        Its cost is the plant's running cost, and it is checked against the plant's limits. A
+        terminal or integral limit of a kind that the problem has too belongs to the moving horizon.
         """
         plant, interval = plant or self._problem, self._controller.interval
         if not isinstance(plant, ControlProblem):
@@ -126,29 +145,40 @@ class MPC:
         duration = as_duration("duration", duration)
         if isinstance(duration, Free) or has_tracer(duration):
             raise ValueError("`duration` must be a known number.")
-        dropped = ("terminal_eq", "terminal_ineq", "integral_eq", "integral_ineq", "resources")
-        changes = dict.fromkeys((*dropped, "waypoints", "rate_limit"))
-        changes |= {"terminal_cost": None} if plant.running_cost else {}
-        model, structure = model_of(dataclasses.replace(plant, horizon=duration, **changes))
-        own = self._controller.model
-        for name in ("differential_layout", "control_layout"):
-            if getattr(model, name) != getattr(own, name):
-                raise ValueError("`plant` must have the same states and controls as the problem.")
-        if model.free_count:
-            raise ValueError("`plant` may hold nothing Free.")
+        with blaming("plant"):
+            model, structure = self._plant_model(plant, duration)
+        orders = _orders_between(model, self._controller.model)
         count = math.ceil(duration / interval - 1e-6)
-        knots = model.start_time + np.minimum(np.arange(count + 1) * interval, duration)
-        memory = self.init()
-        loop = frozen((self._controller, memory, model, knots, self._cap))
+        times = model.start_time + np.minimum(np.arange(count + 1) * interval, duration)
+        sliding = dataclasses.replace(self._controller.model, start_time=model.start_time)
+        warn_of_short_tables(sliding, (count - 1) * float(interval))
+        knots, places = _with_stops(times, model)
+        memory, is_sample = self.init(), namespace(places).isin(np.arange(knots.size - 1), places)
+        loop = frozen((self._controller, memory, model, orders, knots, is_sample, self._cap))
         signal, states, failure = _closed_loop(*loop)
         integrator = Integrator(stiff=memory._carried.opened().stepper.is_implicit)
         flown = simulate_signal(model, structure, signal, known([]), integrator, states)
+        if model.rate_limits is not None:
+            held = take(signal.coefficients, places)[:, 0]
+            verdict = rate_verdict(*frozen((model, times[:-1], held, interval, flown)))
+            flown = dataclasses.replace(flown, **verdict)
         return _blamed(flown, failure)
+
+    def _plant_model(self, plant: ControlProblem, duration: Any) -> tuple[Model, Any]:
+        changes: dict[str, Any] = {k: None for k in _OF_THE_HORIZON if getattr(self._problem, k)}
+        changes |= {"terminal_cost": None} if plant.running_cost else {}
+        limit, own = plant.rate_limit, self._problem.rate_limit
+        if limit is not None and own is not None and own.final is not None:
+            changes["rate_limit"] = dataclasses.replace(limit, final=None)
+        plant = dataclasses.replace(plant, horizon=duration, **changes)
+        model, structure = model_of(plant, self._stops)
+        if model.free_count:
+            raise ValueError("`plant` may hold nothing Free.")
+        return _stepped(model), structure
 
     def _model_of(self, problem: ControlProblem) -> tuple[Model, Any]:
         model, structure = model_of(problem, self._stops, is_sliding=True)
-        rates = model.rate_limits and dataclasses.replace(model.rate_limits, is_stepped=True)
-        return dataclasses.replace(model, rate_limits=rates), structure
+        return _stepped(model), structure
 
     def _controller_for(self, args: Any) -> Controller:
         """New floats take the old ones' places. Anything else may change what the functions do."""
@@ -162,9 +192,53 @@ class MPC:
         if is_alike:
             arguments = Arguments(tuple(numbers), model.arguments.places)
             model = dataclasses.replace(model, arguments=arguments)
-        else:
+            return dataclasses.replace(self._controller, model=model)
+        with blaming("args"):
             model = self._model_of(dataclasses.replace(self._problem, args=args))[0]
+        own = self._controller.signature
+        signature = Signature.of(model, self._controller.control.intervals, self._integrator)
+        if (signature.states, signature.traits) != (own.states, own.traits):
+            raise ValueError(
+                f"With these `args` the problem differs in {signature.differences(own) or 'states'}"
+                ". Give each entry the shape that it has in the problem, or make a new MPC."
+            )
         return dataclasses.replace(self._controller, model=model)
+
+
+def _stepped(model: Model) -> Model:
+    rates = model.rate_limits and dataclasses.replace(model.rate_limits, is_stepped=True)
+    return dataclasses.replace(model, rate_limits=rates)
+
+
+def _orders_between(plant: Model, own: Model) -> tuple[Order, Order]:
+    """The indices that turn the plant's state into the controller's, and the control back."""
+    pairs = (
+        (plant.differential_layout, own.differential_layout),
+        (plant.control_layout, own.control_layout),
+    )
+    if any(a != b and None in (a.names, b.names) for a, b in pairs):
+        raise ValueError(
+            "`plant` must have the same states and controls as the problem, but has "
+            f"{[a.labels for a, _ in pairs]} for {[b.labels for _, b in pairs]}."
+        )
+    states, controls = (a.order_for(b, "plant") for a, b in pairs)
+    return states, np.argsort(controls)
+
+
+def _with_stops(
+    times: Float[Array, " samples+1"], plant: Model
+) -> tuple[Float[Array, " knots"], Int[Array, " samples"]]:
+    """Knots on the plant's breakpoints and waypoints too, and the places of the samples there."""
+    inner = plant.start_time + plant.edges(known([]))[1:-1]
+    xp = namespace(times, inner, plant.schedule)
+    stops = xp.clip(xp.append(plant.schedule.times, inner), times[0], times[-1])
+    if xp is np:  # so that no sliver is left where a breakpoint is on a sample
+        after = np.clip(np.searchsorted(times, stops), 1, times.size - 1)
+        gaps = np.minimum(stops - times[after - 1], times[after] - stops)
+        stops = np.unique(stops[gaps > time_resolution(times[0], times[-1])])
+    knots = xp.append(times, stops)
+    order = xp.argsort(knots, stable=True)
+    return knots[order], xp.argsort(order)[: times.size - 1]
 
 
 def _on_device(tree: Any) -> Any:
@@ -179,31 +253,44 @@ def _may_replace(new: Any, old: Any) -> bool:
 
 @kernel(LOOP)
 def _closed_loop(
-    controller: Controller, memory: Memory, plant: Model, knots: Float[Array, " knots"], cap: Array
+    controller: Controller,
+    memory: Memory,
+    plant: Model,
+    orders: tuple[Order, Order],
+    knots: Float[Array, " knots"],
+    is_sample: Bool[Array, " knots-1"],
+    cap: Array,
 ) -> tuple[Signal, Float[Array, "knots states"], Status]:
     """The controls applied, the plant's states, and the status of the first step that failed."""
-    carried = memory._carried.opened()
-    flow, free = Flow(plant.as_written(), carried.stepper.with_steps(1), 1, 0, False), jnp.zeros(0)
+    carried, (states, controls), free = memory._carried.opened(), orders, jnp.zeros(0)
+    typical, control_scale = (
+        carried.sizes.state[jnp.argsort(states)],
+        carried.sizes.control[controls],
+    )
+    plant = without_waypoints(plant)  # they leave the motion alone, and are checked afterwards
+    flow = Flow(plant.as_written(), carried.stepper.with_steps(1), 1, 0, False)
 
-    def advance(carry: tuple[Memory, Array, Any], span: tuple[Array, Array]) -> tuple[Any, Any]:
-        (memory, x, z), (t, width) = carry, span
-        _, memory = _receding.step(controller, memory, t, x, cap)
-        piece = Piece(t[None], width[None], memory._applied[None, None], None, None)
-        scale = positive_or(jnp.maximum(jnp.abs(x), 1e-3 * carried.sizes.state), 1.0)
-        sizes = unmeasured_scales(plant, scale, carried.sizes.control, free)
+    def advance(carry: tuple[Memory, Array, Any], span: tuple[Array, ...]) -> tuple[Any, Any]:
+        (memory, x, z), (t, width, is_due) = carry, span
+        replanned = lambda: _receding.step(controller, memory, t, x[states], cap)[1]  # noqa: E731
+        memory = jax.lax.cond(is_due, replanned, lambda: memory)
+        u = memory._applied[controls]
+        piece = Piece(t[None], width[None], u[None, None], None, None)
+        scale = positive_or(jnp.maximum(jnp.abs(x), 1e-3 * typical), 1.0)
+        sizes = unmeasured_scales(plant, scale, control_scale, free)
         run = replay(flow, piece, free, x[None], False, sizes, 1, False, z)
         later, z = run.arrivals[0], None if z is None else run.states[0, -1, x.size :]
-        return (memory, later, z), (memory._applied, later, memory.status)
+        return (memory, later, z), (u, later, memory.status)
 
     start = plant.initial_state(free)
     guess = plant.algebraic_guesses()[0] if plant.algebraic_count else None
-    controls, states, statuses = jax.lax.scan(
-        advance, (memory, start, guess), (knots[:-1], jnp.diff(knots))
+    held, arrivals, statuses = jax.lax.scan(
+        advance, (memory, start, guess), (knots[:-1], jnp.diff(knots), is_sample)
     )[1]
     has_failed = (statuses != "success") & (statuses != "not_converged")
-    lower, upper = map(jnp.asarray, controller.model.control_bounds)
-    signal = Signal(knots, controls[:, None], lower, upper)
-    return signal, jnp.vstack([start, states]), statuses[jnp.argmax(has_failed)]
+    lower, upper = (jnp.asarray(side)[controls] for side in controller.model.control_bounds)
+    signal = Signal(knots, held[:, None], lower, upper)
+    return signal, jnp.vstack([start, arrivals]), statuses[jnp.argmax(has_failed)]
 
 
 def _blamed(solution: Solution, failure: Status) -> Solution:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ._arrays import frozen, has_tracer, largest, namespace, on_host, positive_or
-from .compiling._stage import LOOP, ONCE, is_traced, kernel
+from .compiling._stage import LOOP, is_traced, kernel
 from .controls._fitting import EVEN_PIECES, fit, fit_adaptively
 from .controls._signal import Signal, polynomial
 from .dynamics._flow import Flow, Piece, pieces_of
@@ -23,21 +23,22 @@ from .problems._guess import Guess
 from .problems._model import Evaluation, FreeValues, Model
 from .problems._problems import Problem, model_of
 from .results._solution import Solution, without_padding
+from .steering._limits import policy_verdict
 from .steering._policy import Policy
 from .strategies._assembly import Finding, fields_of, named
 from .strategies._guess import (
-    check_solution,
+    check_single,
     check_takes_control,
     known_free_values,
     sample_control,
 )
 from .strategies._request import integrator_and_stops
 from .strategies._sensitivity import sampled_fields, with_derivatives
+from .strategies.guesses._by_name import by_name
 from .strategies.guesses._matched import matched
 from .transcription._design import on_grid_time
 from .transcription._scales import Scales, measure
 from .verification._certificate import overruled
-from .verification._controls import resource_checks
 from .verification._replay import replay
 from .verification._tolerances import tolerances
 from .verification._trajectories import Inspection, certify_trajectory
@@ -66,14 +67,14 @@ def simulate(problem: Problem, control: Any, *, integrator: Any = None) -> Solut
         raise TypeError("`problem` must be a ControlProblem or a PeriodicProblem to be simulated.")
     check_takes_control("control", control, model)
     if isinstance(control, Policy):
-        return _flown(model, structure, control, chosen)
+        return _flown(model, structure, on_host(control)._for(model, structure), chosen)
     if isinstance(control, Guess) or (control is None and not model.control_count):
         free = _stated_free_values(model, structure, control or Guess())
         nothing = Signal._unbounded(model.start_time + np.zeros(2), np.zeros((1, 1, 0)), False)
         signal = _as_signal(model, nothing, free)[0]
         return simulate_signal(model, structure, signal, free, chosen, None)
-    check_solution("control", control, model)
-    control = on_host(control)
+    check_single("control", control)
+    control = by_name("control", on_host(control), model, structure)
     free, orbit = known_free_values(model, control), _orbit_of(model, control)
     signal, is_resolved = _as_signal(
         model, control.control if isinstance(control, Solution) else control, free
@@ -161,46 +162,26 @@ def _flown(model: Model, structure: Structure, policy: Policy, integrator: Integ
     knots = xp.concatenate([knots, model.schedule.times, begin + edges])
     knots = xp.clip(knots, begin, begin + edges[-1])
     signal = _fitted(course._flat, np.unique(knots) if xp is np else xp.sort(knots), model)
-    orbit, steered = _orbit_of(model, policy._solution), policy._steering(model)
+    orbit = policy._parts(course.knots[0])[1] if model.is_periodic else None
+    steered = policy._steering(model)
     flown = simulate_signal(steered, structure, signal, free, integrator, orbit)
     state, count = flown.state, model.state_count
     assert state is not None
-    applied = _fitted(lambda t: policy._unclipped(t, state._flat(t)[:, :count]), state.knots, model)
-    applied = dataclasses.replace(
-        applied, lower=model.control_bounds[0], upper=model.control_bounds[1]
-    )
-    if model.segment_bounds is not None:  # each phase clips for itself
-        applied = _fitted(lambda t: policy._flat(t, state._flat(t)[:, :count]), state.knots, model)
+    # With phases, each clips for itself.
+    law = policy._flat if len(policy._bounds[0]) > 1 else policy._unclipped
+    applied = _fitted(lambda t: law(t, state._flat(t)[:, :count]), state.knots, model)
+    lower, upper = policy._bounds
+    applied = dataclasses.replace(applied, lower=lower.min(axis=0), upper=upper.max(axis=0))
     flown = dataclasses.replace(flown, control=named(applied, model.control_layout))
-    return (
-        dataclasses.replace(flown, **_resource_verdict(model, applied, flown))
-        if model.resources
-        else flown
-    )
+    assert steered.steered is not None
+    verdict = policy_verdict(*frozen((model, steered.steered, applied, free, flown)))
+    return dataclasses.replace(flown, **verdict)
 
 
 def _fitted(sample: Any, knots: Any, model: Model) -> Signal:
     knots = namespace(knots).asarray(knots)
     coefficients = fit(sample, knots[:-1], knots[1:] - knots[:-1])[0]
     return Signal._unbounded(knots, coefficients, model.is_periodic)
-
-
-@kernel(ONCE)
-def _resource_verdict(model: Model, control: Signal, solution: Solution) -> dict[str, Any]:
-    flow = Flow(model, Stepper.of(None, False), 1, 0, True)
-    pieces = Piece(control.knots[:-1], jnp.diff(control.knots), control.coefficients, None, None)
-    scale = positive_or(largest(control.coefficients[:, 0], 0), 1.0)
-    (labels, checks), status = resource_checks(flow, pieces, scale), solution.status
-    worst = jnp.argmax(checks.excess - checks.allowed)
-    is_missed = solution.success & (checks.excess > checks.allowed)[worst]
-    culprit, status = (
-        len(status._labels) + worst,
-        dataclasses.replace(status, _labels=(*status._labels, *labels)),
-    )
-    status = overruled(
-        status, is_missed, "infeasible", culprit=culprit, amount=checks.excess[worst]
-    )
-    return {"status": status, "violation": jnp.maximum(solution.violation, jnp.max(checks.excess))}
 
 
 def unmeasured_scales(model: Model, state: Array, control: Array, free: FreeValues) -> Scales:

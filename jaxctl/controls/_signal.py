@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays import known, namespace
 from ..problems._layout import Layout
+from ..problems._numbers import check_no_clock_time
 
 
 def polynomial(coefficients: Any, position: Any) -> Any:
@@ -51,8 +52,20 @@ class Signal(eqx.Module):
         layout = self._layout or Layout.plain(symbol, self.coefficients.shape[-1])
         return layout.labels if layout.symbol == symbol else layout.labelled(symbol)
 
+    def _laid_out(self, layout: Layout, keyword: str) -> "Signal":
+        """With its named components in the order of `layout`. Unnamed ones stay in their own."""
+        own = self._layout
+        if own is None or own.names is None or layout.names is None:
+            return self
+        order, layout = own.order_for(layout, keyword), dataclasses.replace(layout, cases=own.cases)
+        if layout == own:
+            return self
+        values, lower, upper = (a[..., order] for a in (self.coefficients, self.lower, self.upper))
+        return Signal(self.knots, values, lower, upper, self.is_periodic, layout)
+
     def _flat(self, t: ArrayLike) -> Float[Array, "*batch_and_times components"]:
         """The values as real vectors, whatever their names."""
+        check_no_clock_time("t", *jax.tree.leaves(t))
         if self.knots.ndim > 1:
             return jax.vmap(lambda signal: signal._flat(t))(self)
         # An outside integrator calls this thousands of times, and NumPy answers far sooner.

@@ -48,7 +48,8 @@ def split(args: Any) -> tuple[list[Any], Structure]:
     leaves, treedef = leaves_of(args)
     numbers, fixed, integers, keys = [], [], [], []
     for leaf in leaves:
-        is_integer = isinstance(leaf, int | np.signedinteger) and not isinstance(leaf, bool)
+        is_integer = isinstance(leaf, int | np.signedinteger)
+        is_integer &= not isinstance(leaf, bool | np.timedelta64)
         if is_integer and abs(leaf) <= jnp.iinfo(jnp.result_type(int)).max:
             integers.append(len(numbers))
         elif is_key(leaf):

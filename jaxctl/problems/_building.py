@@ -1,4 +1,4 @@
-"""Turn what a problem states about its dynamics into a Model's regimes and segments."""
+"""Turn what a problem states about its dynamics into a Model's regimes and links."""
 
 import contextlib
 import dataclasses
@@ -14,9 +14,9 @@ from .._internals._tracers import untraced
 from ..tracing._dependence import Source
 from ._function import Function, Reading
 from ._layout import Layout
-from ._model import Link, Segment
+from ._model import Link
 from ._numbers import Bounds, Free, Numbers, as_numbers, as_scalar
-from ._parts import Algebraic, Waypoint
+from ._parts import Algebraic
 from ._regime import Functions, Regime
 from ._schedule import schedule_of
 from ._tracing import Input, Signature, Tracing, note_on_control
@@ -50,6 +50,8 @@ class Variables(NamedTuple):
     @property
     def state_places(self) -> list[int]:
         wide = self.wide or self
+        if self.states.names is not None:
+            return wide.states.places_of(self.states)
         algebraic = range(wide.differential.size, wide.states.size)
         return [*wide.differential.places_of(self.differential), *algebraic]
 
@@ -151,6 +153,7 @@ def regime_of(
     if stated.algebraic is None:
         return regime
     guess = Layout.like("x", "guess", stated.algebraic.guess).pack("guess", stated.algebraic.guess)
+    guess = guess[np.argsort(variables.state_places[layout.size :])]
     equations = tracing.function("algebraic.eq", stated.algebraic.eq, along)
     if equations.size != guess.size:
         raise ValueError(
@@ -179,55 +182,29 @@ def ends_of(time: Numbers | Free) -> Bounds:
     return (time.lower, time.upper) if isinstance(time, Free) else (time, time)
 
 
-def as_waypoints(waypoints: Any) -> list[Waypoint]:
-    listed = [] if waypoints is None else waypoints
-    listed = list(listed) if isinstance(listed, list | tuple) else [listed]
-    if not all(isinstance(each, Waypoint) for each in listed):
-        raise TypeError(f"`waypoints` must be a list of Waypoint, not {waypoints!r}.")
-    return listed
-
-
-def segments_of(
-    tracing: Tracing, waypoints: Any, variables: Variables, times: list[Any], span: Any
-) -> tuple[Segment, ...]:
-    """One segment up to each waypoint, in order of time, and one from there to the horizon."""
-    listed, segments = as_waypoints(waypoints), []
-    order, is_known = list(range(len(listed))), not has_tracer(span, times)
-    for index in sorted(order, key=lambda i: sum(ends_of(times[i]))) if is_known else order:
-        name, each, (earliest, latest) = f"waypoints[{index}]", listed[index], ends_of(times[index])
-        if is_known and (earliest < span[0] or latest > span[1]):
-            raise ValueError(
-                f"`{name}` can lie outside the horizon: its time reaches "
-                f"{earliest if earliest < span[0] else latest}, and time runs from {span[0]} to "
-                f"at most {span[1]}."
-            )
-        names = [f"{name}.{kind}" for kind in ("cost", "eq", "ineq")]
-        link = link_of(tracing, variables.at_end, names, each.cost, each.eq, each.ineq)
-        segments.append(Segment(0, end_of(tracing, times[index]), None, link))
-    return (*segments, Segment(0, end_of(tracing, times[-1]), 0, Link()))
-
-
 def span_of(start_time: Any, durations: Sequence[Numbers | Free]) -> tuple[Numbers, Numbers]:
     """When time starts, and the latest that it can end."""
     start = as_scalar("start_time", start_time)
     return start, start + sum(ends_of(duration)[1] for duration in durations)
 
 
-def schedule_for(
-    tracing: Tracing, regimes: Sequence[Regime], stated: Any, span: Any, is_fixed: bool
-) -> Any:
+def as_breakpoints(stated: Any) -> Numbers:
     times = as_numbers("breakpoints", () if stated is None else stated)
     if times.ndim > 1:
         raise ValueError(f"`breakpoints` must be a 1-D array of times, not of shape {times.shape}.")
+    return times.ravel()
+
+
+def schedule_for(
+    tracing: Tracing, regimes: Sequence[Regime], times: Numbers, span: Any, is_fixed: bool
+) -> Any:
     args, functions = tracing.arguments.fill(known(np.zeros(tracing.free_bounds[0].size))), []
     for function in (each for regime in regimes for each in regime.functions):
         if tracing.setting.stops is not None and function.code is not None:
             x, u = (np.zeros(each.shape) for each in function.code.graph.types[1:3])
             functions.append((function, (x, u, *args)))
-    times = namespace(times).append(
-        times, () if tracing.setting.stops is None else tracing.setting.stops
-    )
-    return schedule_of(functions, times, span, is_fixed)
+    stops = as_breakpoints(tracing.setting.stops)
+    return schedule_of(functions, namespace(times, stops).append(times, stops), span, is_fixed)
 
 
 def check_objectives(costs: Sequence[Function]) -> int:

@@ -1,5 +1,6 @@
 """The `cases` of a sweep or of a RobustProblem, checked."""
 
+import datetime
 import numbers
 from typing import Any
 
@@ -10,7 +11,10 @@ from jax import errors
 
 from .._arrays import is_key
 from .._internals._tracers import Tracer
+from ._numbers import check_no_clock_time
 
+# Dates and durations count, so that a list of them is refused as an array of them is.
+_ENTRIES = (numbers.Number, np.generic, datetime.timedelta, datetime.date)
 # What `build` raises if it treats a traced case as a Python number.
 NEEDS_A_VALUE = (
     errors.ConcretizationTypeError,
@@ -53,9 +57,7 @@ def _is_written_out(node: Any) -> bool:
     """Whether this is an array written as a list of numbers, or a list of such rows."""
     if type(node) is list and node and all(type(row) in (list, tuple) for row in node):
         return all(map(_is_written_out, node))
-    return type(node) in (list, tuple, range) and all(
-        isinstance(entry, numbers.Number | np.generic) for entry in node
-    )
+    return type(node) in (list, tuple, range) and all(isinstance(entry, _ENTRIES) for entry in node)
 
 
 def _as_column(leaf: Any) -> Any:
@@ -67,6 +69,7 @@ def _as_column(leaf: Any) -> Any:
         column = np.asarray(leaf)
     except ValueError:
         raise ValueError("`cases` holds a list whose rows differ in length.") from None
-    if column.dtype.kind in "OSUMm":
+    check_no_clock_time("cases", column)
+    if column.dtype.kind in "OSU":
         raise TypeError(f"`cases` must hold numbers, but has an array of dtype {column.dtype}.")
     return column

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Int
 
 from .._arrays import has_tracer, namespace
 from ._numbers import Bounds, Numbers, as_bounds, as_numbers, as_range, as_vector
@@ -57,6 +58,12 @@ class Layout:
         return sum(self.sizes) * (self.cases or 1)
 
     @property
+    def parts(self) -> dict[str | None, tuple[tuple[int, ...], bool]]:
+        """Each part's shape, and whether it is complex, by its name."""
+        kinds = zip(self.shapes, self.is_complex, strict=True)
+        return dict(zip(self.names or [None], kinds, strict=True))
+
+    @property
     def labels(self) -> list[str]:
         return self.labelled(self.symbol if self.names is None else "")
 
@@ -78,13 +85,11 @@ class Layout:
         """One with room for each: all their names, or else the longest vector."""
         parts: dict[Any, tuple[tuple[int, ...], bool]] = {}
         for layout in layouts:
-            for name, *part in zip(
-                layout.names or [None], layout.shapes, layout.is_complex, strict=True
-            ):
-                known = parts.setdefault(name, (*part,))  # type: ignore[arg-type]
+            for name, part in layout.parts.items():
+                known = parts.setdefault(name, part)
                 if name is None and not (known[1] or part[1]):
-                    parts[name] = max(known, (*part,))  # type: ignore[assignment]
-                elif known != (*part,) or (None in parts and len(parts) > 1):
+                    parts[name] = max(known, part)
+                elif known != part or (None in parts and len(parts) > 1):
                     raise ValueError(
                         f"`phases` give their {what} unlike shapes, types or kinds of name."
                     )
@@ -103,6 +108,35 @@ class Layout:
             for n, size in zip(part.names, part.sizes, strict=True)
             for i in range(size)
         ]
+
+    def order_for(self, wanted: "Layout", keyword: str) -> Int[np.ndarray, " size"]:
+        """The indices that turn a vector of this layout, which `keyword` has, into one of `wanted`.
+
+        Names are matched by name. If either has none, the numbers stay where they are.
+        """
+        what, count = "controls" if wanted.symbol == "u" else "states", sum(self.sizes)
+        if self.names is None or wanted.names is None:
+            if count != sum(wanted.sizes):
+                raise ValueError(
+                    f"`{keyword}` has {count} {what}, but the problem has {sum(wanted.sizes)}."
+                )
+            return np.arange(self.size)
+        if set(self.names) != set(wanted.names):
+            raise ValueError(
+                f"`{keyword}` has {what} with the names {list(self.names)}, but the problem's are "
+                f"{list(wanted.names)}. Names are matched by name, so give both the same."
+            )
+        for name in self.names:
+            own, other = (each._described(name) for each in (self, wanted))
+            if own != other:
+                raise ValueError(f"`{keyword}` has {name!r} as {own}, but the problem as {other}.")
+        cases = np.arange(self.cases or 1)
+        return np.ravel(cases.size * np.array(self.places_of(wanted))[:, None] + cases)
+
+    def _described(self, name: str) -> str:
+        shape, is_complex = self.parts[name]
+        kind = "complex" if is_complex else "real"
+        return f"one {kind} number" if math.prod(shape) == 1 else f"a {kind} array of shape {shape}"
 
     def widened(self, part: "Layout", vector: Any) -> Any:
         """A vector of `part` as one of this layout, with zeros in the other places."""

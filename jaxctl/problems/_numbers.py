@@ -1,5 +1,6 @@
 """Turn what users write as numbers into checked arrays."""
 
+import datetime
 import warnings
 from typing import Any
 
@@ -27,6 +28,7 @@ def as_numbers(name: str, value: Any) -> Numbers:
             f"`{name}` cannot hold Free. Put Free in `args`, `horizon` or `period`; for a free "
             "initial state, make `x0` a function of `args`."
         )
+    check_no_clock_time(name, *leaves)
     try:
         if any(leaf is None or isinstance(leaf, str) or np.iscomplexobj(leaf) for leaf in leaves):
             raise TypeError
@@ -40,6 +42,23 @@ def as_numbers(name: str, value: Any) -> Numbers:
     if np.isnan(numbers).any():
         raise ValueError(f"`{name}` contains NaN: {numbers}. Give a number in every place.")
     return numbers
+
+
+def check_no_clock_time(name: str, *values: Any) -> None:
+    """NumPy would turn a date or a duration into a count of whatever unit it is stored in."""
+    for value in values:
+        kind = getattr(getattr(value, "dtype", None), "kind", "O")
+        if kind == "O" and hasattr(value, "__array__") and not isinstance(value, jax.Array):
+            value = np.asarray(value)  # pandas has containers with no dtype, or one of its own
+            kind = value.dtype.kind
+            check_no_clock_time(name, *(e for e in value.flat if kind == "O" and not np.ndim(e)))
+        if kind in "mM" or isinstance(value, datetime.timedelta | datetime.date | datetime.time):
+            raise TypeError(
+                f"`{name}` must be plain numbers in your model's unit of time, not a timedelta or "
+                f"datetime ({getattr(value, 'dtype', type(value).__name__)}). Convert it: for "
+                "hours, write duration / np.timedelta64(1, 'h'), or (date - start) / "
+                "np.timedelta64(1, 'h')."
+            )
 
 
 def as_vector(name: str, value: Any) -> Numbers:

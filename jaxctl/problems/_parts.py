@@ -1,6 +1,7 @@
 """Parts of a problem's statement."""
 
 import numbers
+from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -41,9 +42,11 @@ class Algebraic(eqx.Module):
     eq: UserFunction
     guess: Any
 
-    def __check_init__(self) -> None:
+    def __post_init__(self) -> None:
         if any(Layout.like("x", "guess", self.guess).is_complex):
             raise TypeError("Algebraic's `guess` must be real.")
+        if isinstance(self.guess, Mapping):  # JAX would sort a plain dict
+            self.guess = OrderedDict(self.guess)
 
 
 class RateLimit(eqx.Module):

@@ -5,7 +5,6 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 
 from .._arrays import namespace
 from . import _building
@@ -104,7 +103,7 @@ class PhasedProblem(Problem):
         variables, bounds = self._variables(tracing, span)
         start, _ = _building.start_of(tracing, "x0", self.x0, variables[0].widened)
         count = self._objective_count(tracing, variables)
-        regimes, segments = [], []
+        regimes, segments, breakpoints = [], [], []
         for index, (phase, own) in enumerate(zip(self.phases, variables, strict=True)):
             with _building.blaming(f"phases[{index}]"):
                 cost = phase.running_cost or (lambda *_: jnp.zeros(count))
@@ -116,11 +115,11 @@ class PhasedProblem(Problem):
                     tracing, own.at_end, names, None, phase.end_eq, phase.end_ineq
                 )
                 jump = _jump_of(tracing, phase, own, variables[index + 1]) if phase.jump else None
+                breakpoints.append(_building.as_breakpoints(phase.breakpoints))
             end = _building.end_of(tracing, times[index])
             segments.append(Segment(index, end, index, Link((), link.eq, link.ineq, jump)))
         ending, wide = terminal_link(self, tracing, variables[-1]), variables[0].wide
         assert wide is not None
-        stated = [np.ravel(p.breakpoints) for p in self.phases if p.breakpoints is not None]
         is_fixed, xp = not any(isinstance(time, Free) for time in times), namespace(bounds)
         limits = [
             (p.rate_limit, own.controls, p.rate_limit and controls_of(p.control_bounds)[1])
@@ -138,7 +137,7 @@ class PhasedProblem(Problem):
             start=start,
             start_time=span[0],
             schedule=_building.schedule_for(
-                tracing, regimes, np.concatenate([[], *stated]), span, is_fixed
+                tracing, regimes, namespace(breakpoints).concatenate(breakpoints), span, is_fixed
             ),
             control_bounds=(xp.min(bounds[0], axis=0), xp.max(bounds[1], axis=0)),
             segment_bounds=bounds,
@@ -163,7 +162,7 @@ class PhasedProblem(Problem):
                         tracing, "jump", phase.jump, None, listed[-1].at_end
                     )[1]
         extras = {
-            None if p.algebraic is None else Layout.like("x", "guess", p.algebraic.guess)
+            p.algebraic and frozenset(Layout.like("x", "guess", p.algebraic.guess).parts.items())
             for p in self.phases
         }
         if len(extras) > 1:

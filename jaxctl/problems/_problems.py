@@ -29,7 +29,9 @@ from ._numbers import (
 from ._parts import Algebraic, Constraint, RateLimit, Switching, UserFunction, Waypoint
 from ._relaxing import relaxing_changes
 from ._resources import MeanControl, as_resources
+from ._short_tables import warn_of_short_tables
 from ._tracing import Input, Setting, Signature, Tracing
+from ._waypoints import as_waypoints, in_order, segments_of
 
 # For each leaf of the times, then of `args`: the first time that is the same Free object.
 Ties = tuple[int | None, ...]
@@ -66,6 +68,8 @@ class Problem(eqx.Module):
             Setting(stops if is_thorough else None, is_sliding, has_modes),
             lambda each: (self._model(each, times), each.structure),
         )
+        if is_thorough and not is_blend:
+            warn_of_short_tables(model)
         if model.switching is None or not is_thorough:
             return model, structure
         changes = relaxing_changes(self, model) | {"args": args}
@@ -164,13 +168,14 @@ class ControlProblem(Problem):
         ending = terminal_link(self, tracing, variables)
         shared = _dynamic_parts(self, tracing, "x0", variables, (*running, *eq, *ineq), times)
         costs = [*running, *ending.cost, *(f for s in shared["segments"] for f in s.link.cost)]
-        return Model(
+        model = Model(
             **shared,
             start=start,
             ending=ending,
             objective_count=_building.check_objectives(costs),
             integral_sizes=(size_of(running), size_of(eq), size_of(ineq)),
         )
+        return in_order(model, times[:-1])
 
 
 class PeriodicProblem(Problem):
@@ -230,7 +235,7 @@ class PeriodicProblem(Problem):
             raise ValueError("`max_multiplier` must be positive; 1 asks for a stable cycle.")
         shared = _dynamic_parts(self, tracing, "state_guess", variables, (averages,), times)
         costs = [*ending.cost, *(f for segment in shared["segments"] for f in segment.link.cost)]
-        return Model(
+        model = Model(
             **shared,
             start=start,
             ending=ending,
@@ -238,6 +243,7 @@ class PeriodicProblem(Problem):
             is_periodic=True,
             max_multiplier=None if isinstance(limit, np.ndarray) and np.isinf(limit) else limit,
         )
+        return in_order(model, times[:-1])
 
 
 class StaticProblem(Problem):
@@ -317,7 +323,7 @@ def _optional_limit(name: str, value: Any) -> Numbers | None:
 
 
 def _waypoint_times(problem: ControlProblem | PeriodicProblem) -> list[Any]:
-    return [each.time for each in _building.as_waypoints(problem.waypoints)]
+    return [each.time for each in as_waypoints(problem.waypoints)]
 
 
 def _span(problem: ControlProblem | PeriodicProblem, tracing: Tracing, duration: Any) -> Any:
@@ -345,7 +351,8 @@ def _dynamic_parts(
     """The fields that the Models of terminal and periodic problems have alike."""
     span, bounds = _span(problem, tracing, times[-1]), controls_of(problem.control_bounds)[1]
     regimes = (_building.regime_of(tracing, problem, variables, integrands, keyword),)
-    segments = _building.segments_of(tracing, problem.waypoints, variables, times, span)
+    segments = segments_of(tracing, problem.waypoints, variables, times, span)
+    breakpoints = _building.as_breakpoints(problem.breakpoints)
     is_fixed = not any(isinstance(time, Free) for time in times)
     controls, is_periodic = variables.controls, isinstance(problem, PeriodicProblem)
     rates = rates_of([(problem.rate_limit, controls, bounds)], controls, is_periodic)
@@ -359,7 +366,7 @@ def _dynamic_parts(
         "segments": segments,
         "regimes": regimes,
         "start_time": span[0],
-        "schedule": _building.schedule_for(tracing, regimes, problem.breakpoints, span, is_fixed),
+        "schedule": _building.schedule_for(tracing, regimes, breakpoints, span, is_fixed),
         "control_bounds": bounds,
         "state_layout": variables.states,
         "differential_layout": variables.differential,

@@ -11,7 +11,8 @@ import numpy as np
 from .._arrays import has_tracer, on_host
 from .._internals._tracers import Tracer
 from ._arguments import Structure
-from ._cases import NEEDS_A_VALUE, NOT_TRACEABLE, split_cases
+from ._cases import split_cases
+from ._family import Family
 from ._model import Cases, Model
 from ._numbers import as_numbers
 from ._problems import Problem, model_of
@@ -47,21 +48,29 @@ class RobustProblem(Problem):
         if not has_tracer(weights) and not (np.all(weights >= 0) and 0 < weights.sum() < np.inf):
             raise ValueError(f"`weights` must be finite, not negative and not all zero: {weights}.")
 
-    def _traced(self, stops: Any, is_thorough: bool, **_: bool) -> tuple[Model, Structure]:
-        (arrays, others, count), found = split_cases(self.cases), []
+    def __check_init__(self) -> None:
+        if Family(self.build, *split_cases(self.cases)[:2]).integers:
+            self._family(None, False)[1].check_arithmetic()
 
-        def traced_leaves(case: Any) -> tuple[list[Any], list[Any]]:
-            problem = self.build(eqx.combine(case, others))
-            if not isinstance(problem, Problem) or isinstance(problem, RobustProblem):
-                raise TypeError(f"`build` must return a problem, not {type(problem).__name__}.")
-            found.extend(model_of(problem, stops, is_thorough))
-            varying, shared = _apart(_checked(found[0]))
-            return _tracers(varying), _tracers(shared)
+    def _family(self, stops: Any, is_thorough: bool) -> tuple[tuple[Any, ...], Family]:
+        """One case's traced Model and Structure, its numbers for all cases, and the Family."""
+
+        def over_cases(family: Family) -> tuple[Any, ...]:
+            found = []
+
+            def traced_leaves(case: Any) -> tuple[list[Any], list[Any]]:
+                problem = family.problem(case)
+                if not isinstance(problem, Problem) or isinstance(problem, RobustProblem):
+                    raise TypeError(f"`build` must return a problem, not {type(problem).__name__}.")
+                found.extend(model_of(problem, stops, is_thorough))
+                varying, shared = _apart(_checked(found[0]))
+                return _tracers(varying), _tracers(shared)
+
+            rows, common = on_host(jax.vmap(traced_leaves, out_axes=(0, None))(family.arrays))
+            return *found, rows, common
 
         try:
-            rows, common = on_host(jax.vmap(traced_leaves, out_axes=(0, None))(arrays))
-        except NEEDS_A_VALUE as error:
-            raise TypeError(NOT_TRACEABLE) from error
+            return Family(self.build, *split_cases(self.cases)[:2]).traced(over_cases)
         except ValueError as error:
             if "out_axes" not in str(error):
                 raise
@@ -69,12 +78,15 @@ class RobustProblem(Problem):
                 "The cases share one control, so their times, `control_bounds`, `rate_limit` and "
                 "Free ranges must not depend on the case."
             ) from None
-        varying, shared = _apart(found[0])
+
+    def _traced(self, stops: Any, is_thorough: bool, **_: bool) -> tuple[Model, Structure]:
+        model, structure, rows, common = self._family(stops, is_thorough)[0]
+        (varying, shared), count = _apart(model), split_cases(self.cases)[2]
         places = [i for i, leaf in enumerate(jax.tree.leaves(varying)) if isinstance(leaf, Tracer)]
         weights = np.ones(count) if self.weights is None else self.weights
         cases = Cases(tuple(rows), weights / weights.sum(), tuple(places), self.risk == "worst")
         first = _filled(shared, common).with_varying(_filled(varying, [row[0] for row in rows]))
-        return dataclasses.replace(first, cases=cases), found[1]
+        return dataclasses.replace(first, cases=cases), structure
 
 
 def _checked(model: Model) -> Model:

@@ -17,6 +17,7 @@ from ..tracing._custom_rules import with_usable_rules
 from ..tracing._dependence import Source
 from ._arguments import Arguments, Structure, split
 from ._function import Function
+from ._integers import check_seeds, is_whole, with_fewest_integers
 from ._numbers import Bounds, Free, Numbers
 
 T = TypeVar("T")
@@ -51,9 +52,8 @@ class Setting(NamedTuple):
 class Tracing:
     """Traces the functions of one problem against its `args`, and lists its free values.
 
-    Integers must compute as Python's do, which JAX's own do not: `10 ** -7` overflows. So a known
-    one is passed as Python's, and any other as a float, unless it is among the `whole` numbers
-    that some function needs as JAX's integers.
+    A known integer is passed as Python's, and any other as a float, unless it is among the `whole`
+    numbers that some function needs as JAX's integers.
     """
 
     def __init__(self, args: Any, tied: Collection[Any], setting: Setting, whole: Collection[int]):
@@ -67,25 +67,12 @@ class Tracing:
     def attempt(
         cls, args: Any, tied: Collection[Any], setting: Setting, build: Callable[["Tracing"], T]
     ) -> T:
-        def tried(whole: Collection[int]) -> T | Exception:
-            try:
-                return build(cls(args, tied, setting, whole))
-            except (TypeError, ValueError) as error:
-                return error
-
-        first = tried(())
-        if not isinstance(first, Exception):
-            return first
         numbers, structure = split(args)
-        integers = {index for index, number in enumerate(numbers) if _is_integer(number)}
-        for whole in (integers - set(structure.integers), integers):
-            result = tried(whole) if whole else first
-            if not isinstance(result, Exception):
-                for index in sorted(whole) if len(whole) > 1 else ():
-                    if not isinstance(fewer := tried(whole - {index}), Exception):
-                        whole, result = whole - {index}, fewer
-                return result
-        raise first
+        integers = _integers_among(numbers, structure)
+        return with_fewest_integers(
+            lambda whole: build(cls(args, tied, setting, whole)),
+            (integers - set(structure.integers), integers),
+        )[0]
 
     def place_of(self, free: Free) -> int:
         """Where a range starts among the free values. A tied one is added only once."""
@@ -139,6 +126,8 @@ class Tracing:
             sources = [s | Source.WHOLE if s == Source.CONTROL else s for s in sources]
         known = None if self.setting.stops is None else [None] * leading + self._numbers
         result = Function.of(body, sources, known, name, labels, self.kink_count)
+        assert result.written is not None
+        check_seeds(result.written.graph)
         self.kink_count += result.counts.kinks
         return result
 
@@ -152,17 +141,17 @@ class Tracing:
 
     def _presented(self, inputs: Sequence[Any]) -> Any:
         numbers = list(inputs)
-        for index, number in enumerate(self._numbers):
-            if _is_integer(number) and index not in self._whole:
-                is_python = index in self.structure.integers
-                numbers[index] = number if is_python else numbers[index].astype(float)
         structure = self.structure
+        for index in _integers_among(self._numbers, structure).difference(self._whole):
+            is_python = index in structure.integers
+            numbers[index] = self._numbers[index] if is_python else numbers[index].astype(float)
         known = tuple(index for index in structure.integers if index not in self._whole)
         return Structure(structure.treedef, structure.fixed, known, structure.keys).build(numbers)
 
 
-def _is_integer(number: Any) -> bool:
-    return not isinstance(number, Free) and number.dtype.kind == "i"
+def _integers_among(numbers: Sequence[Any], structure: Structure) -> set[int]:
+    places = {i for i, each in enumerate(numbers) if not isinstance(each, Free) and is_whole(each)}
+    return places - {index for index, _ in structure.keys}
 
 
 def _type_of(number: Any) -> jax.ShapeDtypeStruct:

@@ -33,6 +33,7 @@ from ..transcription.shooting._softening import Softenable
 from ..transcription.shooting._transcription import ShootingTranscription
 from ..verification._allowance import allowance
 from ..verification._tolerances import tolerances
+from ._signature import Signature
 
 Vector = Float[Array, " size"]
 Scalar = Float[Array, ""]
@@ -42,13 +43,14 @@ _ROUNDING, _MOST_STEPS = 1e-4, 256
 
 
 class Controller(Held):
-    """What no step changes. With no `accuracy`, the stepper's own step count is used."""
+    """What no step changes. With no `tolerances`, the stepper's own step count is used."""
 
     model: Model
     control: PiecewiseConstant
     method: InteriorPoint
     interval: Any
-    accuracy: Any
+    tolerances: tuple[Any, Any] | None  # relative and absolute
+    signature: Signature = eqx.field(static=True)
 
 
 class Carried(NamedTuple):
@@ -72,6 +74,7 @@ class Memory(eqx.Module):
     iterations: Int[Array, ""]
     _applied: Vector  # NaN before the first step
     _carried: Packed
+    _signature: Signature = eqx.field(static=True)
 
 
 class _Attempt(NamedTuple):
@@ -99,7 +102,7 @@ def _shooting(controller: Controller, model: Model, carried: Carried) -> Shootin
         typical=carried.sizes,
         flow=flow_for(model, controller.control, carried.stepper),
         control=controller.control,
-        chooses_steps=controller.accuracy is not None,
+        chooses_steps=controller.tolerances is not None,
         hidden=jnp.zeros(model.state_count),
     )
 
@@ -108,7 +111,11 @@ def _program(
     controller: Controller, shooting: ShootingTranscription, frame: Frame, is_soft: Any = False
 ) -> MultipleShooting:
     zero = jnp.zeros((), int)
-    program = shooting.program(frame, Resolution(controller.accuracy, zero, zero + _MOST_STEPS))
+    accuracy: Any = None
+    if controller.tolerances is not None:
+        relative, absolute = controller.tolerances
+        accuracy = relative + absolute / jnp.max(shooting.typical.state)
+    program = shooting.program(frame, Resolution(accuracy, zero, zero + _MOST_STEPS))
     stated = shooting.model.finish_labels[1:]
     return (
         Softenable.of(program, jnp.asarray(is_soft))
@@ -241,9 +248,8 @@ def _solved(
         is_warm=is_usable & (is_optimal | is_cut) & jnp.logical_not(is_soft),
     )
     u = _allowed(model, plan.values[0], controller.interval)
-    following = Memory(
-        status, jnp.where(is_usable, point.cost, jnp.nan), steps, u, Packed.of(carried)
-    )
+    cost = jnp.where(is_usable, point.cost, jnp.nan)
+    following = Memory(status, cost, steps, u, Packed.of(carried), controller.signature)
     found = (frame, _Optimum(point.z, iterate, point.memory))
     return u, following, found
 
@@ -301,4 +307,27 @@ def first_memory(controller: Controller, searched: DynamicTranscription, plan: D
     rows = program.scales.equalities.size + program.scales.inequalities.size
     duals = (jnp.zeros(rows), jnp.zeros((2, program.size)), program.initial_memory())
     packed = Packed.of(carried._replace(duals=duals))
-    return Memory(status, nothing, nothing.astype(int), unset, packed)
+    return Memory(status, nothing, nothing.astype(int), unset, packed, controller.signature)
+
+
+def taken_over(memory: Memory, signature: Signature) -> Memory:
+    """Another controller's memory, in the order of this one's names, and with cold multipliers."""
+    states, controls, path = memory._signature.orders_for(signature)
+    carried = memory._carried.opened()
+    plan, sizes = carried.plan, carried.sizes
+    carried = carried._replace(
+        plan=plan._replace(values=plan.values[:, controls], states=plan.states[:, states]),
+        sizes=sizes._replace(
+            state=sizes.state[states],
+            control=sizes.control[controls],
+            path=sizes.path[path],
+            steerable=None if sizes.steerable is None else sizes.steerable[path],
+        ),
+        is_warm=jnp.zeros((), bool),
+    )
+    return dataclasses.replace(
+        memory,
+        _applied=memory._applied[controls],
+        _carried=Packed.of(carried),
+        _signature=signature,
+    )

@@ -18,6 +18,7 @@ from ..methods._members import Members
 from ..problems._guess import Guess
 from ..problems._model import FreeValues, Model
 from ..problems._numbers import as_numbers
+from ..problems._waypoints import as_listed
 from ..results._solution import Solution
 from ..transcription._design import Design, Grid, even_grid
 from ..transcription._single_shooting import SingleShooting
@@ -91,29 +92,13 @@ def known_free_values(model: Model, source: Any) -> Any:
 def _edges_of(guess: Solution, model: Model) -> list[Any]:
     """How long after its start each of the guess's segments ends, as far as that is known."""
     if guess._edges is not None and guess._edges.size == len(model.segments) + 1:
-        return list(guess._edges - guess._edges[0])
+        return [0.0, *as_listed(model, guess._edges[1:] - guess._edges[0])]
     return [0.0, *[None] * (len(model.segments) - 1), guess.horizon]
 
 
-def _width_of(signal: Signal) -> int:
-    return signal.coefficients.shape[-1] if signal._layout is None else sum(signal._layout.sizes)
-
-
-def check_solution(name: str, guess: Any, model: Model) -> None:
-    if not isinstance(guess, Solution):
-        return
-    if guess.violation.ndim:
+def check_single(name: str, given: Any) -> None:
+    if isinstance(given, Solution) and given.violation.ndim:
         raise ValueError(f"`{name}` is a batch of solutions; pick one with {name}[i].")
-    if model.is_static:
-        found = None if guess.x is None else guess.x.shape
-        needed, what = (model.variable_count,), "x of shape"
-    else:
-        found = tuple(signal and _width_of(signal) for signal in (guess.control, guess.state))
-        needed, what = (model.control_count, model.state_layout.size), "(controls, states)"
-    if found != needed:
-        raise ValueError(
-            f"`{name}` is a Solution with {what} {found}, but the problem has {needed}."
-        )
 
 
 def check_takes_control(name: str, given: Any, model: Model) -> None:

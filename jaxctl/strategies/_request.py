@@ -20,7 +20,7 @@ from ..methods.gradient._interior_point import InteriorPoint
 from ..methods.index._index_search import IndexSearch
 from ..problems._arguments import Structure
 from ..problems._model import Model
-from ._guess import check_solution, check_takes_control
+from ._guess import check_single, check_takes_control
 from .guesses._matched import MatchedGuess
 
 # The default search of a dynamic problem takes about this many integration steps a member.
@@ -99,7 +99,7 @@ def check_call(model: Model, control: Any, integrator: Any, guess: Any) -> None:
             "none to let the switches move."
         )
     check_takes_control("guess", guess, model)
-    check_solution("guess", guess, model)
+    check_single("guess", guess)
 
 
 def check_guess_is_used(guess: Any, model: Model, stages: Stages) -> None:

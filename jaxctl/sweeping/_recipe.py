@@ -22,13 +22,17 @@ from ..compiling._digest import Unportable, describe, digest
 from ..compiling._parts import functions_in
 from ..compiling._stage import is_traced
 from ..problems._arguments import Structure
-from ..problems._cases import NEEDS_A_VALUE, NOT_TRACEABLE, split_cases
+from ..problems._cases import NEEDS_A_VALUE, split_cases
+from ..problems._family import Family
 from ..problems._guess import Guess
+from ..problems._model import Model
 from ..problems._problems import Problem, model_of
+from ..problems._short_tables import has_unchecked_tables
 from ..results._solution import Solution
 from ..solve import request_for, solve_request
 from ..strategies._request import integrator_and_stops
 from ..strategies.guesses import _profile
+from ..strategies.guesses._by_name import with_args_by_name
 from ..strategies.guesses._matched import matched
 from ..tracing._graph import Graph
 from ..tracing._reading import read
@@ -219,45 +223,56 @@ def job_of(build: Callable[[Any], Any], cases: Any, settings: dict[str, Any]) ->
     common["integrator"], stops = integrator_and_stops(common.get("integrator"))
     if "guess" in common:
         common["guess"] = _with_traced_functions(common["guess"])
-    guess, found = common.get("guess"), []
 
-    def model_arrays(case: Any) -> list[Any]:
-        problem = build(eqx.combine(case, others))
-        if not isinstance(problem, Problem):
-            raise TypeError(
-                "`build` must return a ControlProblem, a PeriodicProblem or a StaticProblem, not "
-                f"{type(problem).__name__}."
-            )
-        model, structure = model_of(problem, stops)
-        if isinstance(guess, Guess):  # only here are the names, and the shared numbers, known
-            common["guess"] = dataclasses.replace(matched(guess, model, structure), probes=())
-        outline, concrete, traced = _Outline.of(model)
-        found.extend([outline, concrete, structure])
-        return traced
+    def of_one_case(family: Family) -> tuple[Any, ...]:
+        found = []
 
-    try:
-        body = Body.tracing(model_arrays, jax.tree.map(lambda leaf: leaf[0], arrays))
-    except NEEDS_A_VALUE as error:
-        raise TypeError(NOT_TRACEABLE) from error
+        def model_arrays(case: Any) -> list[Any]:
+            problem = family.problem(case)
+            if not isinstance(problem, Problem):
+                raise TypeError(
+                    "`build` must return a ControlProblem, a PeriodicProblem or a StaticProblem, "
+                    f"not {type(problem).__name__}."
+                )
+            model, structure = model_of(problem, stops)
+            outline, concrete, traced = _Outline.of(model)
+            own = [_with_matched_guess(each, model, structure) for each in (common, varying)]
+            found.extend([outline, concrete, structure, *own, has_unchecked_tables(model)])
+            return traced
+
+        return Body.tracing(model_arrays, jax.tree.map(lambda leaf: leaf[0], arrays)), *found
+
+    results, family = Family(build, arrays, others).traced(of_one_case)
+    body, model, constants, structure, common, varying, is_unchecked = results
     _check_untraced(body.consts)
-    model, constants, structure = found
+    family.check_arithmetic()
+    if is_unchecked:
+        family.warn_of_short_tables()
     outline, setting_arrays, _ = _Outline.of(common)
     graph, numbers = read(body)
     shared = on_host(Shared(numbers, constants, setting_arrays))
-
-    def problem_of(index: int) -> Problem:
-        return build(
-            eqx.combine(jax.tree.map(lambda leaf: jnp.asarray(leaf[index]), arrays), others)
-        )
-
     return Job(
         Recipe(graph, model, outline),
         shared,
         Rows(jax.tree.leaves(arrays), varying),
         size,
         structure,
-        problem_of,
+        family.problem_at,
     )
+
+
+def _with_matched_guess(
+    settings: dict[str, Any], model: Model, structure: Structure
+) -> dict[str, Any]:
+    """Only while `build` is traced are the names in `args`, and the shared numbers, known."""
+    guess = settings.get("guess")
+    if isinstance(guess, Solution):
+        return settings | {"guess": with_args_by_name(guess, structure)}
+    if isinstance(guess, Guess):
+        return settings | {
+            "guess": dataclasses.replace(matched(guess, model, structure), probes=())
+        }
+    return settings
 
 
 def _check_untraced(*trees: Any) -> None:

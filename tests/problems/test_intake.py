@@ -177,6 +177,7 @@ def test_a_root_keeps_its_domain_however_it_is_spelt(rate, rows):
         (lambda t: jnp.maximum(jnp.sin(t), 0.5), [np.pi / 6, 5 * np.pi / 6]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*reads a table in time")
 def test_breakpoints_are_found(data, times):
     model = model_of(jaxctl.ControlProblem(lambda t, x, u, _: u + data(t), [0.0], 5, (0, 1)))[0]
     found = model.schedule.times

@@ -9,6 +9,8 @@ import pytest
 
 import jaxctl
 from benchmarks.problems import loops
+from jaxctl.problems._layout import Layout
+from jaxctl.steering._measurement import measured
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -121,3 +123,95 @@ def test_the_cart_pole(cap, error):
 def test_what_cannot_recede_is_refused(changes, interval, message):
     with pytest.raises(ValueError, match=message):
         jaxctl.MPC(dataclasses.replace(tracking(), **changes), interval)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"x": [1.0, 2.0]}, "`x` has 2 numbers, but the state has 1"),
+        ({"x": [1j]}, "`x` is complex"),
+        ({"t": np.timedelta64(5, "m")}, "`t` must be plain numbers"),
+        ({"args": {"rise": np.ones(3), "weight": 0.1}}, r"`args`.*objectives \(3 for 1\)"),
+        ({"args": {"rise": jaxctl.Free(0, 1), "weight": 0.1}}, "`args`.*Free values"),
+        ({"args": {"weight": 0.1}}, "`args`.*'rise'"),
+    ],
+)
+def test_a_malformed_step_is_refused(started, changes, message):
+    mpc, memory = started
+    with pytest.raises((TypeError, ValueError), match=message):
+        mpc.step(**{"memory": memory, "t": 0.0, "x": [1.0]} | changes)
+
+
+def test_another_controllers_memory_serves_only_if_it_fits(started):
+    memory = started[1]
+    assert jaxctl.MPC(tracking(), INTERVAL, max_steps=50).step(memory, 0.0, [1.0])[1].iterations
+    with pytest.raises(ValueError, match=r"`memory`.*intervals \(4 for 8\)"):
+        jaxctl.MPC(tracking(), INTERVAL / 2).step(memory, 0.0, [1.0])
+    with pytest.raises(ValueError, match=r"`memory`.*path constraints \(2 for 0\)"):
+        jaxctl.MPC(tracking(state_bounds=None), INTERVAL).step(memory, 0.0, [1.0])
+
+
+def test_a_measurement_may_hold_the_algebraic_states_and_nothing_else():
+    plain = Layout.plain("x", 2), Layout.plain("x", 4)
+    np.testing.assert_array_equal(measured(*plain, [1, 2, 3, 4]), [1, 2])
+    with pytest.raises(ValueError, match="has 2, or 4 with its algebraic part"):
+        measured(*plain, [1, 2, 3])
+    whole = Layout.like("x", "x0", {"a": np.ones(2), "b": 1.0, "z": 1.0})
+    named = whole.leading(2), whole
+    np.testing.assert_array_equal(measured(*named, {"z": 4, "b": 3, "a": [1, 2]}), [1, 2, 3])
+    for x, message in (({"a": 1, "b": [2, 3]}, "shape"), ({"a": [1, 2], "b": 3, "c": 4}, "'c'")):
+        with pytest.raises(ValueError, match=message):
+            measured(*named, x)
+
+
+def at_zero(t, x, args):
+    return x
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("changes", "culprit"),
+    [
+        ({"rate_limit": jaxctl.RateLimit(-1, 1)}, "rate_limit (upper"),
+        ({"rate_limit": jaxctl.RateLimit(-9, 9, initial=5)}, "rate_limit (lower"),
+        ({"rate_limit": jaxctl.RateLimit(-9, 9, final=1)}, "rate_limit (final"),
+        ({"rate_limit": jaxctl.RateLimit(-9, 9)}, None),
+        ({"waypoints": [jaxctl.Waypoint(0.1, eq=at_zero)]}, "waypoints[0].eq"),
+        ({"switching": jaxctl.Switching([0])}, "switching"),
+        ({"terminal_eq": at_zero}, "terminal_eq"),
+    ],
+)
+def test_a_plants_own_limits_are_checked(started, changes, culprit):
+    loop = started[0].run(1, tracking(**changes))
+    assert loop.success if culprit is None else culprit in str(loop.status)
+
+
+@pytest.mark.slow
+def test_a_plants_waypoint_costs_what_it_should_between_two_samples(started):
+    plain = started[0].run(1)
+    tolled = started[0].run(1, tracking(waypoints=[jaxctl.Waypoint(0.1, cost=at_zero)]))
+    assert tolled.success and tolled.cost - plain.cost == pytest.approx(
+        1 + 0.1 * gain(0.1), rel=1e-4
+    )
+
+
+@pytest.mark.slow
+def test_a_run_warns_where_its_plans_outrun_a_table():
+    def cost(t, x, u, args):
+        return (x[0] - jnp.interp(t, jnp.arange(3.0), jnp.arange(3.0))) ** 2 + u[0] ** 2
+
+    with pytest.warns(UserWarning, match="t = 0 to 2 of the horizon, which runs from 0 to 2.75"):
+        jaxctl.MPC(tracking(running_cost=cost), INTERVAL).run(2)
+
+
+@pytest.mark.slow
+def test_an_absolute_tolerance_sets_the_accuracy():
+    decay = jaxctl.ControlProblem(
+        lambda t, x, u, args: u - 4 * x, [1.0], 1, (0, 1), terminal_cost=lambda t, x, args: x[0] + 1
+    )
+    errors = [
+        jaxctl.MPC(decay, 0.5, integrator=jaxctl.Integrator(atol=atol)).init().cost
+        for atol in (1e-2, 1e-12)
+    ]
+    coarse, fine = np.abs(np.array(errors) - 1 - np.exp(-4))
+    assert fine < 1e-6 < 1e-5 < coarse

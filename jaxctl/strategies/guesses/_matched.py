@@ -13,6 +13,7 @@ from ...problems._arguments import Structure
 from ...problems._guess import Guess
 from ...problems._model import FreeValues, Model
 from ...transcription._design import Design, Grid
+from ._by_name import by_name
 from ._free_values import guessed_free_values
 from ._profile import Profile, Target
 
@@ -105,9 +106,9 @@ def _is_variable(model: Model, grid: Grid) -> Bool[Array, "knots states"]:
 
 
 def matched(guess: Any, model: Model, structure: Structure) -> Any:
-    """A Guess, checked against the problem. Any other kind of `guess` stays as it is."""
+    """Any kind of `guess`, checked against the problem and in the order of its names."""
     if not isinstance(guess, Guess):
-        return guess
+        return by_name("guess", guess, model, structure)
     guess = on_host(guess)
     for name in ("control", "state", "horizon") if model.is_static else ():
         if getattr(guess, name) is not None:
