@@ -201,7 +201,7 @@ def schedule_for(
     args, functions = tracing.arguments.fill(known(np.zeros(tracing.free_bounds[0].size))), []
     for function in (each for regime in regimes for each in regime.functions):
         if tracing.setting.stops is not None and function.code is not None:
-            x, u = (np.zeros(each.shape) for each in function.code.graph.types[1:3])
+            x, u = (np.ones(each.shape) for each in function.code.graph.types[1:3])
             functions.append((function, (x, u, *args)))
     stops = as_breakpoints(tracing.setting.stops)
     return schedule_of(functions, namespace(times, stops).append(times, stops), span, is_fixed)

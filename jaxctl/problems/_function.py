@@ -12,11 +12,12 @@ from .._arrays import frozen, joined
 from .._fallback import or_do_without
 from .._internals._jaxprs import Body
 from ..compiling._parts import UserCode
-from ..tracing._code import Code, Lifted, evaluate, for_search
+from ..tracing._code import Code, Lifted, enclose, evaluate, for_search
 from ..tracing._dependence import Source
 from ..tracing._reading import read
 from ..tracing._roles import Roles
 from ..tracing._terms import hides_terms
+from ..tracing.bounds._intervals import Interval
 
 Vector = Float[Array, " size"]
 
@@ -97,6 +98,10 @@ class Function(UserCode):
     def size(self) -> int:
         return len(self.labels)
 
+    @property
+    def has_signals(self) -> bool:
+        return self.code is not None and bool(self.code.roles.signals)
+
     def outline(self) -> "Function":
         counts = self.counts._replace(operations=0, branches=0)
         return Function(None, None, None, None, self.name, self.labels, counts, self.first_kink)
@@ -152,6 +157,14 @@ class Function(UserCode):
         if not getattr(self.counts, role):
             return jnp.zeros(0)
         return self._get("margins", inputs, reading, modes, role)
+
+    def interval(self, inputs: Sequence[Any]) -> Interval:
+        """For a function of `(t, x, u)`: its value at one of the SAMPLES, and how far it strays."""
+        assert self.code is not None and self.numbers is not None
+        with or_do_without(f"bounds on `{self.name}` between its samples"):
+            slots = enclose(self.code, self.numbers, inputs[:3], inputs[3:])
+            return slots(self.code.graph.outputs[0])
+        return Interval.exact(jnp.zeros(self.size))
 
     def _get(
         self,

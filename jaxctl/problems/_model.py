@@ -18,7 +18,7 @@ from ._function import Function, Reading, call_all, count_of, labels_of, size_of
 from ._layout import Layout
 from ._limits import Modes, Rates
 from ._numbers import Bounds, Numbers
-from ._regime import BOUND, Functions, Inputs, Regime, Vector
+from ._regime import BOUND, Functions, Inputs, Regime, Unseen, Vector
 from ._resources import MeanControl
 
 Time = Float[Array, ""]
@@ -405,6 +405,16 @@ class Model(Held):
         sizes = [len(regime.path_rows) for regime in self.regimes]
         return self._side_by_side(now, sizes, -1.0, lambda _, r, at: r.path(at, self.reading))
 
+    def unseen(self, now: Instant) -> Unseen:
+        """At one of the SAMPLES of a step."""
+        sizes = [len(regime.path_rows) for regime in self.regimes]
+
+        def own(index: int, regime: Regime, inputs: Inputs) -> Unseen:
+            found = regime.unseen(inputs)
+            return found._replace(heights=_padded(found.heights, sizes, index, -np.inf))
+
+        return self._in_regime(now, own)
+
     def outputs(self, now: Instant) -> Vector:
         """The values of all functions along the trajectory. Another regime's are zero."""
         sizes = [size_of(regime.functions) for regime in self.regimes]
@@ -571,7 +581,12 @@ class Model(Held):
         self, now: Instant, sizes: list[int], filler: float, own: Callable[..., Vector]
     ) -> Vector:
         def padded(index: int, *rest: Any) -> Vector:
-            before, after = (np.full(sum(s), filler) for s in (sizes[:index], sizes[index + 1 :]))
-            return joined(before, own(index, *rest), after)
+            return _padded(own(index, *rest), sizes, index, filler)
 
         return self._in_regime(now, padded) if sum(sizes) else jnp.zeros(0)
+
+
+def _padded(own: Vector, sizes: list[int], index: int, filler: float) -> Vector:
+    """One regime's rows among those of all, which have these `sizes`."""
+    before, after = (np.full(sum(s), filler) for s in (sizes[:index], sizes[index + 1 :]))
+    return joined(before, own, after)

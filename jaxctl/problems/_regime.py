@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -20,6 +20,16 @@ Inputs = Sequence[Any]
 
 # The kinds of path constraint.
 STATED, BOUND, ROOT = range(3)
+
+
+class Unseen(NamedTuple):
+    """What samples may miss: by how much the rates and the algebraic residuals may stray from the
+    curve through them, and how high each path row may be that strays. Other rows are -inf.
+    """
+
+    rates: Vector
+    residuals: Vector
+    heights: Vector
 
 
 class Regime(eqx.Module):
@@ -75,6 +85,17 @@ class Regime(eqx.Module):
                 finite = jnp.isfinite(limit)
                 rows.append(jnp.where(finite, sign * (x - jnp.where(finite, limit, 0.0)), -1.0))
         return joined(*rows, *(-each.radicands(inputs, reading) for each in self.functions))
+
+    def unseen(self, inputs: Inputs) -> Unseen:
+        """At one of the SAMPLES of a step."""
+        rates, residuals = (
+            joined(*(each.interval(inputs).width for each in functions if each is not None))
+            for functions in (self.integrated, [self.algebraic])
+        )
+        limits = [each.interval(inputs).limits for each in self.path_ineq]
+        stated = joined(*(jnp.where(high > low, high, -jnp.inf) for low, high in limits))
+        others = np.full(len(self.path_rows) - stated.size, -np.inf)
+        return Unseen(rates, residuals, joined(stated, others))
 
     @property
     def path_rows(self) -> list[tuple[int, str]]:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import joined
+from .._arrays import frozen, joined
 from .._fallback import or_do_without
 from . import _rounding, _switches
 from ._dependence import Source
@@ -21,6 +21,8 @@ from ._rerolling import rerolled
 from ._roles import Roles, roles_of
 from ._simplifying import simplified
 from ._terms import terms_of
+from .bounds._enclosing import as_interval, enclosures
+from .bounds._intervals import Interval
 from .tables._finding import with_tables
 
 Vector = Float[Array, " size"]
@@ -51,6 +53,10 @@ class Code:
         scalars = np.array([n for n, is_in in zip(numbers, packed, strict=True) if is_in], real)
         arrays = [n for n, is_in in zip(numbers, packed, strict=True) if not is_in]
         return cls(graph, roles, bytes(packed)), Lifted(scalars, tuple(arrays))
+
+    def unpacked(self, packed: Lifted) -> list[Any]:
+        scalars, arrays = iter(jnp.unstack(packed[0]) if packed[0].size else ()), iter(packed[1])
+        return [next(scalars if is_packed else arrays) for is_packed in self.packed]
 
     def count(self, role: str) -> int:
         return sum(map(math.prod, self.shapes(role)))
@@ -128,8 +134,7 @@ def evaluate(
     modes: Vector | None,
 ) -> Vector:
     graph, roles, operations = code.graph, code.roles, code.graph.operations
-    scalars, arrays = iter(jnp.unstack(packed[0]) if packed[0].size else ()), iter(packed[1])
-    numbers = [next(scalars if is_packed else arrays) for is_packed in code.packed]
+    numbers = code.unpacked(packed)
     width = {} if widths is None else code.cut("rounded", widths)
     mode = {} if modes is None else code.cut(role, modes)
     extended = {*roles.guarded, *roles.sometimes_guarded}
@@ -178,6 +183,15 @@ def evaluate(
     if what == "margins":
         return joined(*(_switches.margins_of(*parts(i)[:2], each) for i, each in mode.items()))
     return jnp.asarray(values[graph.outputs[0]])
+
+
+def enclose(
+    code: Code, packed: Lifted, moving: Sequence[Any], still: Sequence[Any]
+) -> Callable[[int], Interval]:
+    """Each slot's Interval, at one of the SAMPLES. The inputs are `moving`, and then `still`."""
+    packed, moving, still = frozen((packed, moving, still))
+    values = enclosures(code.graph, code.unpacked(packed), [*map(Interval.exact, moving), *still])
+    return lambda slot: as_interval(values[slot])
 
 
 def _work_of(graph: Graph, operation: Operation) -> int:

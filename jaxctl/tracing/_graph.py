@@ -25,6 +25,10 @@ INDICES = {
     "scatter": slice(1, 2),
     "scatter-add": slice(1, 2),
 }
+REARRANGING = frozenset({
+    "broadcast_in_dim", "concatenate", "copy", "dynamic_slice", "gate", "gather", "pad", "reshape",
+    "rev", "slice", "split", "squeeze", "stack", "transpose", "unstack",
+})  # fmt: skip
 
 Apply = Callable[[Sequence[Any]], list[Any]]
 

@@ -8,20 +8,18 @@ import numpy as np
 
 from ._dependence import MOVING, VARIABLES, Dependence, Source, union
 from ._elementary import is_fractional
-from ._graph import Graph, Operation
+from ._graph import REARRANGING, Graph, Operation
 from ._rounding import width_shape
-from ._switches import BUMPS, JUMPS, KINKS, deciding_inputs
+from ._switches import JUMPS, KINKS, deciding_inputs
 
-_REARRANGING = frozenset({
-    "broadcast_in_dim", "concatenate", "copy", "dynamic_slice", "gate", "gather", "pad", "reshape",
-    "rev", "slice", "split", "squeeze", "stack", "transpose", "unstack",
-})  # fmt: skip
-_PIECEWISE_LINEAR = _REARRANGING | {
+_PIECEWISE_LINEAR = REARRANGING | {
     "abs", "add", "add_any", "convert_element_type", "max", "min", "neg", "reduce_sum", "select_n",
     "sub",
 }  # fmt: skip
+# On their own, these make no smooth pulse of the time.
+_STRAIGHT = _PIECEWISE_LINEAR | JUMPS | KINKS | {"and", "div", "dot_general", "mul", "not", "or"}
 _NEVER_NEGATIVE = frozenset({"abs", "exp", "hypot", "logistic", "sqrt", "square"})
-_KEEPS_SIGN = _REARRANGING | {"add", "div", "mul", "reduce_sum"}
+_KEEPS_SIGN = REARRANGING | {"add", "div", "mul", "reduce_sum"}
 
 
 class Roles(NamedTuple):
@@ -31,8 +29,10 @@ class Roles(NamedTuple):
     scheduled: tuple[int, ...] = ()
     # Other jumps along a trajectory, which the search locates as it integrates.
     events: tuple[int, ...] = ()
-    # All that can hide a narrow feature, which verification watches.
+    # All jumps and kinks that move.
     watched: tuple[int, ...] = ()
+    # Curves that follow the clock alone, where they meet the variables. Any may hold a pulse.
+    signals: tuple[int, ...] = ()
     # Kinks in the variables, which Newton methods see rounded.
     rounded: tuple[int, ...] = ()
     roots: tuple[int, ...] = ()
@@ -55,9 +55,7 @@ def roles_of(graph: Graph, numbers: Sequence[Any], sources: Sequence[Source]) ->
         deciding = deciding_inputs(graph, operation)
         moves, reads = union(slope, deciding), union(reach, deciding)
         is_look_up = moves == Source.CONTROL | Source.WHOLE and name == "convert_element_type"
-        if operation.is_in_smooth:
-            found["watched"] += [index] * bool(name in BUMPS and moves & (MOVING | Source.FREE))
-        elif moves & (MOVING | Source.FREE) and not is_look_up:
+        if moves & (MOVING | Source.FREE) and not (is_look_up or operation.is_in_smooth):
             found["watched"].append(index)
             if reads == Source.TIME:
                 found["scheduled"].append(index)
@@ -65,7 +63,7 @@ def roles_of(graph: Graph, numbers: Sequence[Any], sources: Sequence[Source]) ->
                 found["events"].append(index)
             if name in KINKS and moves & VARIABLES and all(width_shape(graph, operation)):
                 found["rounded"].append(index)
-        elif union(slope, inputs) & VARIABLES and name not in JUMPS | BUMPS:
+        elif union(slope, inputs) & VARIABLES and not (name in JUMPS or operation.is_in_smooth):
             is_norm = name in ("hypot", "abs") or (name == "sqrt" and inputs[0] in unsigned)
             is_corner = name == "select_n" and len(inputs) == 3 and reach[inputs[0]] & VARIABLES
             # Branches that the control moves do not meet on a surface that it does not.
@@ -85,8 +83,22 @@ def roles_of(graph: Graph, numbers: Sequence[Any], sources: Sequence[Source]) ->
             unsigned.update(operation.outputs)
 
     always, sometimes = _spoiling(graph, found["guarded"], reach)
-    found |= {"guarded": always, "sometimes_guarded": sometimes}
+    found |= {"guarded": always, "sometimes_guarded": sometimes, "signals": _signals(graph, reach)}
     return Roles(**{name: tuple(indices) for name, indices in found.items()})
+
+
+def _signals(graph: Graph, reach: Sequence[Source]) -> list[int]:
+    """A variable that is divided by a curve counts too, since the pulse is then the quotient."""
+    curves: dict[int, int] = {}  # for each slot, the operation that makes it
+    found = set()
+    for index, operation in enumerate(graph.operations):
+        name, inputs, result = operation.name, operation.inputs, operation.outputs[0]
+        is_over_time = name == "div" and reach[inputs[1]] == Source.TIME
+        if reach[result] != Source.TIME:
+            found |= {index} if is_over_time else {curves[s] for s in inputs if s in curves}
+        elif is_over_time or name not in _STRAIGHT or any(slot in curves for slot in inputs):
+            curves |= dict.fromkeys(filter(graph.is_real, operation.outputs), index)
+    return sorted(found | {curves[slot] for slot in graph.outputs if slot in curves})
 
 
 def _degree(name: str, degrees: list[int]) -> int:

@@ -23,19 +23,16 @@ ROUNDINGS = {
     "round": (-0.5, 0.5),
 }
 QUOTIENTS = frozenset({"floor_divide", "rem"})
-_EXTREMES = {"reduce_max": 1, "reduce_min": -1, "argmax": 1, "argmin": -1}
+EXTREMES = {"reduce_max": 1, "reduce_min": -1, "argmax": 1, "argmin": -1}
 
 JUMPS = frozenset({*COMPARISONS, *ROUNDINGS, "convert_element_type", "rem", "searchsorted", "sign"})
 KINKS = frozenset({"abs", "interp", "max", "min", "reduce_max", "reduce_min", "table"})
-# These are smooth, but flat far from zero, so they make pulses that leave no trace nearby.
-BUMPS = frozenset({"erf", "exp", "logistic", "tanh"})
-_BUMP_WIDTH = 12.0
 
 
 def deciding_inputs(graph: Graph, operation: Operation) -> tuple[int, ...]:
     """The operands that decide the operation's piece; none if it is no switch."""
     name, inputs = operation.name, operation.inputs
-    if name not in JUMPS | KINKS | BUMPS | _EXTREMES.keys():
+    if name not in JUMPS | KINKS | EXTREMES.keys():
         return ()
     if name == "convert_element_type" and graph.types[operation.outputs[0]].dtype.kind not in "iu":
         return ()
@@ -49,7 +46,7 @@ def deciding_inputs(graph: Graph, operation: Operation) -> tuple[int, ...]:
 def mode_shape(graph: Graph, operation: Operation) -> tuple[int, ...]:
     if operation.name == "table":
         return (sum(operation.parameters["table"].mode_sizes),)
-    is_of_input = operation.name in _EXTREMES or operation.name == "interp"
+    is_of_input = operation.name in EXTREMES or operation.name == "interp"
     return graph.types[(operation.inputs if is_of_input else operation.outputs)[0]].shape
 
 
@@ -61,13 +58,11 @@ def mode_of(operation: Operation, operands: Sequence[Any], result: Any) -> Real:
         result = jnp.round((value - result) / operands[1])
     elif name == "interp":
         result = jnp.searchsorted(operands[1], value, side="right")
-    elif name in _EXTREMES:
-        signed = _EXTREMES[name] * value
+    elif name in EXTREMES:
+        signed = EXTREMES[name] * value
         result = signed == jnp.max(signed, operation.parameters["axes"], keepdims=True)
     elif name in KINKS:
         result = _level(name, operands) >= 0
-    elif name in BUMPS:
-        result = jnp.where(jnp.abs(value) < _BUMP_WIDTH, 0.0, jnp.sign(value))
     return jnp.asarray(result, float)
 
 
@@ -80,8 +75,8 @@ def margins_of(operation: Operation, operands: Sequence[Any], mode: Real) -> Flo
     if operation.name == "table":
         return operation.parameters["table"].margins(operands, mode)
     name, level = operation.name, _level(operation.name, operands)
-    if name in _EXTREMES:
-        signed, axes = _EXTREMES[name] * level, operation.parameters["axes"]
+    if name in EXTREMES:
+        signed, axes = EXTREMES[name] * level, operation.parameters["axes"]
         level = jnp.max(jnp.where(mode > 0, signed, -jnp.inf), axes, keepdims=True) - signed
         low, high = jnp.where(mode > 0, -jnp.inf, 0.0), jnp.inf
     elif name in ("interp", "searchsorted"):
@@ -92,10 +87,8 @@ def margins_of(operation: Operation, operands: Sequence[Any], mode: Real) -> Flo
         low, high = (mode + offset for offset in ROUNDINGS[name])
     elif name in ("convert_element_type", "rem"):  # both round towards zero
         low, high = mode - (mode <= 0), mode + (mode >= 0)
-    elif name == "sign" or name in BUMPS:
-        width = _BUMP_WIDTH * (name != "sign")
-        low = jnp.where(mode < 0, -jnp.inf, jnp.where(mode > 0, width, -width))
-        high = jnp.where(mode > 0, jnp.inf, jnp.where(mode < 0, -width, width))
+    elif name == "sign":
+        low, high = jnp.where(mode < 0, -jnp.inf, 0.0), jnp.where(mode > 0, jnp.inf, 0.0)
     else:
         low, high = jnp.where(mode > 0, 0.0, -jnp.inf), jnp.where(mode > 0, jnp.inf, 0.0)
     sides = [jnp.broadcast_to(side, mode.shape) for side in (level - low, high - level)]

@@ -1,9 +1,9 @@
 """An accurate, adaptive integration that steps over nothing.
 
 Error control alone can miss a narrow pulse or wall, since it leaves no trace on either side. So
-each step also watches the switching functions and the path constraints. It is cut short where a
-switch flips within it, or where one of them could reach a level unseen. Algebraic states are
-carried from step to step, and a step on which they might leave their branch is cut short too.
+each step also bounds the model's functions between its samples. It is cut short where they leave
+room for something that would matter. Algebraic states are carried from step to step, and a step on
+which they might leave their branch is cut short too.
 """
 
 from typing import Any, NamedTuple
@@ -18,22 +18,18 @@ from .._arrays import by_precision, finite_or, joined, largest, select
 from ..dynamics._branches import SHARES, algebraic_states, continued, is_undriven
 from ..dynamics._crests import between_samples
 from ..dynamics._flow import Flow, Piece
-from ..problems._model import FreeValues, Instant, Model, StateVector
-from ..problems._schedule import lowest_if_convex, time_resolution
+from ..problems._model import FreeValues, Model, StateVector
+from ..problems._schedule import time_resolution
+from ..tracing.bounds import _intervals
 from ..transcription._scales import Scales
 from ._solvers import checking_solver
 from ._tolerances import tolerances
+from ._watching import Watch, watch
 
 Scalar = Float[Array, ""]
 Vector = Float[Array, " size"]
 
 _MOST_STEPS = 8192
-# A peak of a path constraint is followed until it is known to this many times its noise, or if it
-# is higher than that, to a few times.
-_PEAK_NOISE = 1e3
-# A step is watched at its start, middle and end, and just inside each end for the slope there.
-_INSET = 1 / 1024
-_SHARES = (0, 0.5, 1, _INSET, 1 - _INSET)
 # The next step aims at this strain on a branch. It is cut to no less than a quarter, so that one
 # that is narrow enough to cross a jump is tried before the replay gives up.
 _AIMED_STRAIN, _DEEPEST_CUT = 0.8, 0.25
@@ -69,7 +65,9 @@ class _Walk(NamedTuple):
     position: Scalar
     y: Vector
     reach: Vector  # how large each has been, up to its scale: errors count against this
+    extent: Vector  # the same, but small for one that starts at zero: what is unseen counts so
     size: Scalar
+    was_cut: Bool[Array, ""]  # for what the last trial left unseen
     failed: Bool[Array, ""]
     worst: Vector  # the highest scaled constraint so far, with its position and state
     heights: Vector
@@ -102,7 +100,7 @@ def replay(
     sums = slice(count, count + model.integral_count)
 
     def cross(carry: tuple[Any, ...], link: tuple[Piece, StateVector, Any]) -> tuple[Any, Any]:
-        (y, reach, size, failed_at, z), (piece, start, guess) = carry, link
+        (y, reaches, size, failed_at, z), (piece, start, guess) = carry, link
         y = jnp.where(is_piecewise & jnp.isnan(failed_at), joined(start / scale, y[count:]), y)
         positions, step = flow.positions(piece, split), _stepping(flow, piece, free, sizes, columns)
 
@@ -116,7 +114,10 @@ def replay(
 
         lowest, none = jnp.full(sizes.path.size, -jnp.inf, float), jnp.zeros((), int)
         worst, has_failed = joined(-jnp.inf, 0.0, y[:count] * scale), ~jnp.isnan(failed_at)
-        first = _Walk(jnp.zeros(()), y, reach, size, has_failed, worst, lowest, lowest, none, None)
+        pace = (size, jnp.zeros((), bool))
+        first = _Walk(
+            jnp.zeros(()), y, *reaches, *pace, has_failed, worst, lowest, lowest, none, None
+        )
         if z is not None:
             first = _on_branch(flow, piece, free, first, z, guess)
         last, (later, heights, places) = jax.lax.scan(part, first, positions[1:])
@@ -132,16 +133,17 @@ def replay(
                 last.failed, y, joined(x / scale, integrals / sizes.integral, y[sums.stop :])
             )
         seen = (positions, states, y[:count] * scale, heights, places, last.worst[1:])
-        return (y, last.reach, last.size, failed_at, z), seen
+        return (y, (last.reach, last.extent), last.size, failed_at, z), seen
 
     y = joined(starts[0] / scale, np.zeros(model.integral_count), np.eye(columns))
     # A state that starts small may be a seed, whose errors grow as it does.
-    reach = jnp.where(y == 0, 1.0, jnp.clip(jnp.abs(y), by_precision(1e-6, 1.0), 1.0))
+    extent = jnp.clip(jnp.abs(y), by_precision(1e-6, 1.0), 1.0)
+    reaches = jnp.where(y == 0, 1.0, extent), extent
     guesses = None
     if model.algebraic_count:
         near = model.algebraic_guesses()[0] if near is None else near
         guesses = _new_guesses(model, pieces)
-    first = (y, reach, jnp.ones(()), jnp.full((), jnp.nan, float), near)
+    first = (y, reaches, jnp.ones(()), jnp.full((), jnp.nan, float), near)
     (y, _, _, failed_at, _), seen = jax.lax.scan(cross, first, (pieces, starts, guesses))
     integrals, monodromy = y[sums] * sizes.integral, y[sums.stop :].reshape(columns, count)
     return Replay(*seen, integrals=integrals, monodromy=monodromy, failed_at=failed_at)
@@ -209,35 +211,46 @@ def _stepping(flow: Flow, piece: Piece, free: FreeValues, sizes: Scales, columns
         y = walk.y + change
         return y, error, slopes, change - (y - walk.y)
 
+    def watched(walk: _Walk, size: Scalar, y: Vector, slopes: Any) -> tuple[Watch, _Walk]:
+        """What lies within a trial step, and the walk with the peaks that it has met there."""
+        shares, ends = (
+            np.array(_intervals.SHARES),
+            [size * slopes[side] for side in ("first", "last")],
+        )
+        curve = between_samples((walk.y, y), ends, shares[:, None])[:, :count]
+        # A state that moves by less than its error follows no curve.
+        is_still = (
+            largest(curve - walk.y[:count], 0) <= tolerance * (walk.reach + jnp.abs(y))[:count]
+        )
+        places, states, steady = (
+            walk.position + size * shares,
+            *(
+                jax.vmap(walk.observed)(each * scale)
+                for each in (curve, jnp.where(is_still, walk.y[:count], curve))
+            ),
+        )
+        found = watch(model, instant, places, states, steady, sizes, walk.heights)
+        return found, _with_peaks(walk, places, states, found.rows, sizes.path)
+
     def step(walk: _Walk, end: Scalar) -> _Walk:
         s, size = walk.position, jnp.minimum(walk.size, longest)
         is_last = size >= end - s
         size = jnp.where(is_last, end - s, size)
         y, error, slopes, dropped = advance(walk, size)
         error = largest(error / (walk.reach + jnp.abs(y))) / tolerance
-        is_sound = jnp.isfinite(error)
         change = jnp.clip(0.9 * finite_or(error, jnp.inf) ** (-1 / order), 0.2, 10.0)
-        is_good, flips, seen = error <= 1, jnp.zeros((), bool), walk
-        if sizes.path.size or model.switch_count("watched"):
-            shares = np.array(_SHARES)
-            places, ends = s + size * shares, [size * slopes[side] for side in ("first", "last")]
-            states = between_samples((walk.y, y), ends, shares[:, None])[:, :count] * scale
-            if walk.branch is not None:
-                states = jax.vmap(walk.observed)(states)
-            share, is_clear, rows = _watch(
-                flow, jax.vmap(instant)(places, states), sizes, walk.heights
-            )
-            flips, is_sound = share < 1, is_sound & jnp.all(rows < jnp.inf)
-            is_good = (
-                jnp.where(size <= narrowest, is_good | flips, is_good & ~flips & is_clear)
-                & is_sound
-            )
-            shorter = jnp.where(flips, jnp.clip(0.9 * share, 0.01, 0.5), 0.5)
-            change = jnp.where(is_good | (error > 1) & ~flips, change, jnp.minimum(change, shorter))
-            change = jnp.where(is_good, jnp.maximum(change, 1.0), change)
-            seen = (
-                _with_peaks(walk, places[:3], states[:3], rows, sizes.path) if rows.size else walk
-            )
+        found, seen = watched(walk, size, y, slopes)
+        known = (walk.extent + jnp.abs(y))[: found.rates.size]
+        doubt = size * largest(joined(piece.width * found.rates / known, found.residuals))
+        is_clear = (doubt <= tolerance) & found.are_peaks_known
+        # No step is short enough to bound 0 / 0, so the narrowest is left to error control.
+        may_pass = found.flips | (error <= 1) & ((doubt <= limits.cost) | (doubt == jnp.inf))
+        is_good = jnp.where(size <= narrowest, may_pass, (error <= 1) & is_clear)
+        is_good &= jnp.isfinite(error) & jnp.all(found.rows < jnp.inf)
+        # Halving closes in on what is unseen only if the half that passes is not doubled at once.
+        most = jnp.where(is_good, jnp.where(walk.was_cut, 1.0, jnp.inf), 0.5)
+        change = jnp.where(is_clear & ~is_good & (error > 1), change, jnp.minimum(change, most))
+        change = jnp.where(is_good & ~is_clear, jnp.maximum(change, 1.0), change)
         if walk.branch is not None:
             shares, ends = np.array(SHARES), [size * slopes[side] for side in ("first", "last")]
             moves = between_samples((slopes["y0"], slopes["y1"]), ends, shares[:, None])
@@ -251,72 +264,26 @@ def _stepping(flow: Flow, piece: Piece, free: FreeValues, sizes: Scales, columns
             change = jnp.minimum(change, jnp.maximum(_AIMED_STRAIN / strain, _DEEPEST_CUT))
             change = jnp.where(is_good, jnp.maximum(change, 1.0), change)
             seen = seen._replace(branch=_Branch(z, dropped))
-        reach = jnp.clip(jnp.abs(y), walk.reach, 1.0)
-        moved = seen._replace(position=jnp.where(is_last, end, s + size), y=y, reach=reach)
+        reach, extent = (jnp.clip(jnp.abs(y), each, 1.0) for each in (walk.reach, walk.extent))
+        position = jnp.where(is_last, end, s + size)
+        moved = seen._replace(position=position, y=y, reach=reach, extent=extent)
         # A step that was cut to land on a sample says nothing against a longer one.
         size = jnp.maximum(size * change, jnp.where(is_good & is_last, walk.size, 0.0))
         failed = ~is_good & (size < shortest) | (walk.steps >= _MOST_STEPS)
-        walk = select(is_good, moved, walk)
+        walk = select(is_good, moved, walk)._replace(was_cut=~is_good & ~is_clear)
         return walk._replace(size=jnp.minimum(size, 1.0), failed=failed, steps=walk.steps + 1)
 
     return step
 
 
-def _watch(
-    flow: Flow, points: Instant, sizes: Scales, heights: Vector
-) -> tuple[Scalar, Array, Array]:
-    """The share of a step before a switch flips, whether nothing can hide within it, and the path
-    constraints at its start, middle and end.
-    """
-    model = flow.model
-    # How much a value changes between the start and a point within rounding of it is its noise.
-    jitter = by_precision(1e-11, 1e-6) * np.cos(np.arange(model.state_count + model.control_count))
-    x, u = jnp.split(jitter * joined(sizes.state, sizes.control), [model.state_count])
-    if model.algebraic_count:
-        x = jnp.pad(x, (0, model.algebraic_count))
-    first = jax.tree.map(lambda leaf: leaf[0], points)
-    beside = first._replace(x=first.x + x, u=first.u + u)
-    points = jax.tree.map(lambda some, one: jnp.concatenate([some, one[None]]), points, beside)
-    share, is_clear, rows = jnp.ones(()), jnp.ones((), bool), jnp.zeros((3, 0))
-
-    def with_noise(function: Any) -> tuple[Array, Vector]:
-        values = jax.vmap(function)(points)
-        rounding = 16 * jnp.finfo(float).eps * jnp.max(jnp.abs(values), axis=0)
-        return values[:-1], finite_or(jnp.abs(values[-1] - values[0]) + rounding, 0.0)
-
-    if model.switch_count("watched"):
-        modes = model.modes("watched", first)
-        margins, noise = with_noise(lambda now: model.margins("watched", now, modes))
-        before, middle, after = margins[:3]
-        secant = jnp.where(
-            middle < -noise, before / (before - middle) / 2, before / (before - after)
-        )
-        flips = (middle < -noise) | (after < -noise)
-        share = jnp.min(jnp.where(flips, jnp.clip(secant, 0.0, 0.99), 1.0))
-        is_clear &= ~jnp.any(_lowest(margins, noise) < -2 * noise)
-    if sizes.path.size:
-        rows, noise = with_noise(model.path)
-        known = jnp.maximum(jnp.maximum(heights, jnp.max(rows[:3], axis=0)), 0.0)
-        doubt = jnp.where(known > _PEAK_NOISE * noise, 4.0, _PEAK_NOISE) * noise + 1e-4 * known
-        # A bell's flanks are not concave, so it may rise by twice as much as they suggest.
-        highest = -2 * _lowest(-rows, noise) - jnp.max(rows[:3], axis=0)
-        is_clear &= ~jnp.any(highest > known + doubt)
-    return share, is_clear, rows[:3]
-
-
-def _lowest(values: Float[Array, "shares rows"], noise: Vector) -> Vector:
-    """How low a value may dip, by the three main samples and by the tangent at each end."""
-    ends, falls = values[0:3:2], values[0:3:2] - values[3:]
-    dips = jnp.where(falls > noise, ends - falls / (2 * _INSET), jnp.inf)
-    return jnp.minimum(lowest_if_convex(*values[:3]), jnp.min(dips, axis=0))
-
-
 def _with_peaks(walk: _Walk, places: Vector, states: Array, rows: Array, scale: Vector) -> _Walk:
-    for place, x, values in zip(places, states, rows, strict=True):
-        here = joined(jnp.max(values / scale), place, x)
-        walk = walk._replace(
-            worst=jnp.where(here[0] > walk.worst[0], here, walk.worst),
-            heights=jnp.maximum(walk.heights, values),
-            places=jnp.where(values > walk.heights, place, walk.places),
-        )
-    return walk
+    if not rows.size:
+        return walk
+    heights, scaled = jnp.max(rows, axis=0), jnp.max(rows / scale, axis=1)
+    top = jnp.argmax(scaled)
+    here = joined(scaled[top], places[top], states[top])
+    return walk._replace(
+        worst=jnp.where(here[0] > walk.worst[0], here, walk.worst),
+        heights=jnp.maximum(walk.heights, heights),
+        places=jnp.where(heights > walk.heights, places[jnp.argmax(rows, axis=0)], walk.places),
+    )

@@ -100,9 +100,9 @@ def test_an_end_on_a_switching_surface_is_met_exactly():
 
 @pytest.mark.slow
 def test_a_controllers_stops_and_longest_step_are_kept():
-    """Nothing in the graph gives away this pulse, so only the controller's settings reveal it."""
+    """No bound sees through complex numbers, so only the controller reveals this pulse."""
     problem = jaxctl.ControlProblem(
-        lambda t, x, u, args: u + 1e3 / (1 + (1e3 * (t - 0.371)) ** 40),
+        lambda t, x, u, args: u + 1e3 / (1 + ((1e3j * (t - 0.371)) ** 40).real),
         [0.0],
         1,
         (-9, 9),

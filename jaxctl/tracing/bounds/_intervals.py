@@ -1,0 +1,146 @@
+"""Intervals round a value at each sample of a stretch of time, and their arithmetic.
+
+This code sees one sample. It runs under a `vmap` whose axis is named SAMPLES, at `SHARES` of the
+stretch.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+Real = Float[Array, "*shape"]
+Span = tuple[Real, Real]
+
+SAMPLES = "samples"
+# Chebyshev's extreme points, which include both ends.
+_DEGREE = 4
+SHARES = tuple((1 - math.cos(math.pi * k / _DEGREE)) / 2 for k in range(_DEGREE + 1))
+
+
+class Interval(NamedTuple):
+    """A value that moves in time. Only if it `is_loose` may it stray from the polynomial through
+    its samples, as far as those through `low` and `high`. One that is not real has no such limits.
+    """
+
+    value: Any
+    low: Any
+    high: Any
+    is_loose: Bool[Array, ""] | bool
+
+    @classmethod
+    def exact(cls, value: Any) -> "Interval":
+        return cls(value, value, value, False)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether it is known while tracing that it is never loose."""
+        return self.is_loose is False
+
+    @property
+    def is_real(self) -> bool:
+        return jnp.issubdtype(jax.typeof(self.value).dtype, jnp.floating)
+
+    @property
+    def limits(self) -> Span:
+        """`low` and `high`, where one that the arithmetic has lost is infinite."""
+        if self.is_exact:
+            return self.value, self.value
+        return _limits(*self)
+
+    @property
+    def span(self) -> Span:
+        """The least and the most that it can be anywhere in the stretch."""
+        if self.is_exact:
+            return hull(jax.lax.all_gather(self.value, SAMPLES))
+        low, high = hull(jax.lax.all_gather(jnp.stack(self.limits), SAMPLES))
+        return low[0], high[1]
+
+    @property
+    def width(self) -> Real:
+        """How far it can stray."""
+        low, high = self.limits
+        return jnp.where(high > low, high - low, 0.0)
+
+
+@jax.jit
+def _limits(value: Real, low: Real, high: Real, is_loose: Bool[Array, ""]) -> Span:
+    is_wide = is_loose & ~jnp.isnan(value)
+    return (
+        jnp.where(is_wide, jnp.fmax(low, -jnp.inf), value),
+        jnp.where(is_wide, jnp.fmin(high, jnp.inf), value),
+    )
+
+
+@jax.jit
+def hull(samples: Float[Array, "*samples"]) -> Span:
+    """The range of a smooth function, from its values at `SHARES`. It leaves out NaN.
+
+    A polynomial lies between its least and its greatest Bernstein coefficient. Its last Chebyshev
+    coefficient allows for the terms of higher degree.
+    """
+    weights = _weights().astype(samples.dtype).reshape(-1, len(SHARES), *[1] * (samples.ndim - 1))
+    # Weighing the changes from the first sample keeps a constant exactly constant.
+    inner = samples[0] + jnp.sum(weights * (samples - samples[0]), axis=1)
+    points = jnp.concatenate([samples, inner])
+    signed = jnp.stack([-points, points], axis=1)
+    low, high = jnp.max(jnp.where(jnp.isnan(signed), -jnp.inf, signed), axis=0)
+    return -low, high
+
+
+def _weights() -> Float[np.ndarray, "rows samples"]:
+    """For each inner Bernstein coefficient, less and plus the last Chebyshev one."""
+    shares, degrees = np.array(SHARES)[:, None], np.arange(_DEGREE + 1)
+    bernstein = shares**degrees * (1 - shares) ** degrees[::-1]
+    bernstein *= [math.comb(_DEGREE, k) for k in degrees]
+    inner, last = np.linalg.inv(bernstein)[1:-1], last_coefficient(np.eye(len(SHARES)))
+    return np.vstack([inner - last, inner + last])
+
+
+def last_coefficient(samples: Float[Any, "... samples rows"]) -> Float[Any, "... rows"]:
+    """Of the Chebyshev series through the samples. It is small if they follow a smooth curve."""
+    basis = np.polynomial.chebyshev.chebvander(2 * np.array(SHARES) - 1, _DEGREE)
+    return np.linalg.inv(basis)[-1] @ samples
+
+
+def either(flags: Iterable[Any]) -> Any:
+    """Whether any holds. It is Python's False if they all are."""
+    traced = [each for each in flags if each is not False]
+    return functools.reduce(operator.or_, traced) if traced else False
+
+
+def anywhere(flags: Bool[Array, "*shape"]) -> Bool[Array, ""]:
+    """Whether any holds at any sample."""
+    return jnp.any(jax.lax.all_gather(flags, SAMPLES))
+
+
+def extremes(values: Sequence[Real]) -> Span:
+    """The least and the greatest of those that are not NaN."""
+    return functools.reduce(jnp.fmin, values), functools.reduce(jnp.fmax, values)
+
+
+def difference(first: Interval, second: Interval) -> Interval:
+    value, is_loose = first.value - second.value, either([first.is_loose, second.is_loose])
+    if is_loose is False:
+        return Interval.exact(value)
+    return Interval(value, first.low - second.high, first.high - second.low, is_loose)
+
+
+def product(first: Interval, second: Interval) -> Interval:
+    value, is_loose = first.value * second.value, either([first.is_loose, second.is_loose])
+    if is_loose is False:
+        return Interval.exact(value)
+    ends = [(each.value,) if each.is_exact else (each.low, each.high) for each in (first, second)]
+    return Interval(value, *_products(*ends), is_loose)
+
+
+@jax.jit
+def _products(firsts: Sequence[Real], seconds: Sequence[Real]) -> Span:
+    values = [a * b for a in firsts for b in seconds]
+    return functools.reduce(jnp.minimum, values), functools.reduce(jnp.maximum, values)
