@@ -131,7 +131,7 @@ def _steady(problem: PeriodicProblem, seed: Any) -> tuple[Solution, Model, Polis
         Request(static, static_structure, stages, None, integrator, None, as_key(seed), False)
     )
     search = functools.partial(_search, request, frozen(model))
-    finding = search() if is_traced(request) else recorded(search, False, None)[0]
+    finding = search() if is_traced(request) else recorded(search, False, None).result
     found = finding.solution(static_structure)
     if is_traced(static, request):
         found = with_derivatives(found, optimum_surrogate, static, finding.optimum)

@@ -107,7 +107,7 @@ class MPC:
         request = request_for(
             model, self._structure, None, control, self._integrator, None, seed, progress
         )
-        finding, stopped_by = search(request)
+        finding, stopped_by, _ = search(request)
         if stopped_by is not None or finding.optimum is None:
             raise KeyboardInterrupt
         refiner, plan = finding.optimum.refiner, finding.optimum.candidate.design

@@ -15,8 +15,7 @@ from .methods._method import Method
 from .problems._model import Model
 from .problems._problems import Problem, model_of
 from .results._solution import Solution, without_padding
-from .strategies._assembly import Finding
-from .strategies._journal import recorded
+from .strategies._journal import Recording, recorded
 from .strategies._memory import check_memory
 from .strategies._pipeline import find_best, find_best_eagerly
 from .strategies._request import (
@@ -89,8 +88,8 @@ def request_for(
     )
 
 
-def search(request: Request, time_limit: float | None = None) -> tuple[Finding, str | None]:
-    """What the pipeline finds, and the name of the status that stopped it early, if one did."""
+def search(request: Request, time_limit: float | None = None) -> Recording:
+    """What the pipeline finds, as a Finding."""
     check_memory(request)
     if not is_traced(request):
         return recorded(lambda: find_best_eagerly(request), request.progress, time_limit)
@@ -98,16 +97,16 @@ def search(request: Request, time_limit: float | None = None) -> tuple[Finding, 
         raise ValueError("`time_limit` needs a clock, which jit, vmap and grad lack.")
     # JAX would key a function by identity.
     if any(map(callable, [request.guess, *jax.tree.leaves(request.guess)])):
-        return find_best(frozen(request)), None
-    return _find_best_in_one_graph(frozen(dataclasses.replace(request, structure=None))), None
+        return Recording(find_best(frozen(request)))
+    return Recording(_find_best_in_one_graph(frozen(dataclasses.replace(request, structure=None))))
 
 
 def solve_request(request: Request, time_limit: float | None = None) -> Solution:
-    finding, stopped_by = search(request, time_limit)
+    finding, stopped_by, seconds = search(request, time_limit)
     solution = finding.solution(request.structure, stopped_by)
     if not is_traced(request):
-        return without_padding(
-            solution, request.control is None and request.stages.ends_with_newton
-        )
+        merge = request.control is None and request.stages.ends_with_newton
+        shows_time = seconds and (request.progress or solution.status.name != "success")
+        return without_padding(solution, merge)._with_seconds(seconds if shows_time else {})
     surrogate = without_optimum if finding.optimum is None else optimum_surrogate
     return with_derivatives(solution, surrogate, request.model, finding.optimum)

@@ -1,10 +1,12 @@
 """Get one stage's executable: from the disk if it is there, and else from XLA in a thread."""
 
 import contextlib
+import contextvars
 import functools
 import gc
+import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +14,7 @@ import jax
 from .._devices import core_count
 from .._internals import _runtime
 from . import _store
+from ._stopping import is_stopping
 
 _CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,  # the older emitters compile a third sooner
@@ -23,11 +26,32 @@ _CPU_OPTIONS = {
 }
 
 
+class Compilation:
+    """Code that a pool compiles in turn. Whoever needs it before its turn compiles it at once."""
+
+    def __init__(self, make: Callable[[], Any] | None, code: Any = None):
+        self._make, self._code, self._lock = make, code, threading.Lock()
+
+    def done(self) -> bool:
+        return self._make is None
+
+    def result(self) -> Any:
+        with self._lock:
+            if self._make is not None:
+                self._code, self._make = self._make(), None
+        return self._code
+
+    def in_turn(self) -> None:
+        """A solve that has been stopped leaves the cores to what its result needs."""
+        if not (is_stopping() or self._lock.locked()):
+            self.result()
+
+
 class Executable(NamedTuple):
     """The form of a stage's result is known at once; the code may still be on its way."""
 
     form: Any
-    code: Future
+    code: Compilation
 
 
 @functools.cache
@@ -48,9 +72,7 @@ def obtain(lower: Callable[[], tuple[Any, Any]], level: int, digest: str | None)
     content = None if entry is None else _store.read(*entry)
     stored = None if content is None else _runtime.deserialised(content)
     if stored is not None:
-        ready = Future()
-        ready.set_result(stored[0])
-        return Executable(stored[1], ready)
+        return Executable(stored[1], Compilation(None, stored[0]))
     with _without_collection():
         lowered, form = lower()
     options, needs_lapack = compiler_options(level), bool(entry) and _runtime.uses_lapack(lowered)
@@ -62,7 +84,9 @@ def obtain(lower: Callable[[], tuple[Any, Any]], level: int, digest: str | None)
             _store.write(*entry, content)
         return compiled
 
-    return Executable(form, _pool().submit(compile_and_store))
+    compilation = Compilation(compile_and_store)
+    _pool().submit(contextvars.copy_context().run, compilation.in_turn)
+    return Executable(form, compilation)
 
 
 @contextlib.contextmanager

@@ -4,13 +4,7 @@ Eagerly these are Python's loops over compiled stages, which notice Ctrl-C and u
 Under a JAX transformation they are `lax`'s.
 """
 
-import contextlib
-import contextvars
-import math
-import numbers
-import threading
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -22,29 +16,10 @@ from .._arrays import take
 from .._devices import core_count
 from .._threads import Workers
 from ._stage import is_rehearsing, is_traced
+from ._stopping import check_stop, stoppable
 
 T = TypeVar("T")
 S = TypeVar("S")
-
-_abandoned = contextvars.ContextVar("abandoned", default=threading.Event())  # noqa: B039
-_deadline = contextvars.ContextVar("deadline", default=math.inf)
-
-
-class OutOfTime(KeyboardInterrupt):
-    """A deadline has passed, which stops a solve as Ctrl-C does."""
-
-
-@contextlib.contextmanager
-def deadline(seconds: float | None) -> Iterator[Callable[[], bool]]:
-    """Stop eager loops after so long. Gives the function that says whether that time has come."""
-    if seconds is not None and not (isinstance(seconds, numbers.Real) and seconds > 0):
-        raise ValueError(f"`time_limit` must be a positive number of seconds, not {seconds!r}.")
-    end = math.inf if seconds is None else time.monotonic() + seconds
-    token = _deadline.set(end)
-    try:
-        yield lambda: time.monotonic() > end
-    finally:
-        _deadline.reset(token)
 
 
 def blank_like(function: Callable[..., T], *arguments: Any) -> T:
@@ -65,7 +40,7 @@ def repeat(unfinished: Callable[[T], Any], advance: Callable[[T], T], state: T) 
     if is_rehearsing():
         return advance(state)
     while unfinished(state):
-        check_abandoned()
+        check_stop()
         state = advance(state)
     return state
 
@@ -106,14 +81,6 @@ def either(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) 
     return if_true() if condition and not is_rehearsing() else if_false()
 
 
-def check_abandoned() -> None:
-    """Give up past the deadline, or in a worker of `each` once the caller has."""
-    if time.monotonic() > _deadline.get():
-        raise OutOfTime
-    if _abandoned.get().is_set():
-        raise KeyboardInterrupt
-
-
 def each(function: Callable[[Any], T], rows: Any, begin: Any, end: Any, may_vmap: bool = True) -> T:
     """`function` of `rows[begin:end]`, stacked. Places outside that range hold anything.
 
@@ -145,12 +112,13 @@ def _in_threads(function: Callable[[Any], T], rows: list[Any]) -> list[T]:
     workers = min(core_count(), len(rows)) if jax.default_backend() == "cpu" else 1
     if workers == 1 or is_rehearsing():
         return [function(row) for row in (rows[:1] if is_rehearsing() else rows)]
-    pool, abandoned = Workers(workers), threading.Event()
-    token = _abandoned.set(abandoned)
-    try:
-        futures = [pool.submit(function, row) for row in rows]
-        return [future.result() for future in futures]
-    finally:
-        abandoned.set()
-        _abandoned.reset(token)
-        pool.shutdown(wait=False, cancel_futures=True)
+    pool = Workers(workers)
+    with stoppable() as stop:
+        try:
+            futures = [pool.submit(function, row) for row in rows]
+            return [future.result() for future in futures]
+        except BaseException:
+            stop.set()
+            raise
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)

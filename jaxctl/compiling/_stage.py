@@ -21,6 +21,7 @@ from .._internals._tracers import Tracer, is_top_level
 from ._digest import Unportable, digest
 from ._executables import Executable, obtain
 from ._parts import Form, Held, Parts, Passed, functions_in, parts_of, remember, shared_out, split
+from ._stopping import is_abandoned, is_stopping, timed_as_compiling
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -84,6 +85,14 @@ def _rehearse() -> None:
             _rehearsing.reset(token)
 
 
+def _check_needed() -> None:
+    """A solve that has been stopped compiles no more than its result takes."""
+    if is_rehearsing() and is_stopping():
+        raise TimeoutError("The rehearsal is cut short.")
+    if is_abandoned():
+        raise KeyboardInterrupt
+
+
 class _Stage:
     def __init__(self, function: Callable[..., Any], is_kernel: bool, level: int, to_host: bool):
         self._function, self._is_kernel = function, is_kernel
@@ -103,7 +112,10 @@ class _Stage:
             flat = [np.zeros(*each) for form in forms for each in form.types]
         else:
             if not code.done():
-                _rehearse()
+                with timed_as_compiling():
+                    _rehearse()
+                    _check_needed()
+                    code.result()
             flat = code.result()(*arrays)
         functions, results = [function for part in parts for function in part.functions], []
         for form, own in shared_out(forms, on_host(flat) if self._to_host else flat):
@@ -113,7 +125,8 @@ class _Stage:
         return tuple(results) if is_tuple else results[0]
 
     def _prepared(self, key: Any, arrays: list[Any]) -> Executable:
-        with self._lock:
+        _check_needed()
+        with timed_as_compiling(), self._lock:
             if key not in self._executables:
                 level = ONCE if jax.config.read("jax_disable_most_optimizations") else self._level
                 lower = functools.partial(self._lowered, key[1:], arrays)

@@ -12,8 +12,9 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray
 from .._arrays import namespace
 from .._history import History
 from .._progress import progress_bar
-from ..compiling._loops import check_abandoned, repeat, unfused
+from ..compiling._loops import repeat, unfused
 from ..compiling._stage import LOOP, ONCE, WIDE, algebra, is_rehearsing, is_traced, kernel
+from ..compiling._stopping import check_stop
 from ..transcription._program import Program
 from ._members import Members
 from ._method import Method
@@ -156,7 +157,7 @@ def _run_in_chunks(
                     )
                 bar.update(steps - taken)
                 taken = steps
-                check_abandoned()
+                check_stop()
         except KeyboardInterrupt:
             return Run(current.state, current.history, current.stopped, interrupted=True)
     return current

@@ -32,6 +32,10 @@ class Iterate(NamedTuple):
     stalls: Int[Array, ""]
     was_whole: Bool[Array, ""]  # whether the last step was Newton's own: not regularised or cut
     overstatement: Scalar  # the most by which a stiff defect overstates its state's error
+    # In the restoration phase these are positive and small. None means that it cannot occur.
+    elasticity: Any = None
+    cost_weight: Any = 1.0
+    was_indefinite: Any = False  # whether the last step met negative curvature
 
     @property
     def slack_multipliers(self) -> Vector:
@@ -67,12 +71,17 @@ class NewtonSystem(NamedTuple):
 
     @classmethod
     def at(
-        cls, derivatives: Derivatives, gaps: BothSides, now: Iterate, dual_regularisation: Any = 0.0
+        cls,
+        derivatives: Derivatives,
+        gaps: BothSides,
+        now: Iterate,
+        dual_regularisation: Any = 0.0,
+        elasticities: Any = 0.0,
     ) -> "NewtonSystem":
         least = jnp.maximum(dual_regularisation, by_precision(1e-8, 1e-4))
         equalities = now.multipliers.size - now.slacks.size
         give = jnp.pad(now.slacks / now.slack_multipliers, (equalities, 0))
-        penalties = jnp.append(0.0, 1 / (least + give))
+        penalties = jnp.append(0.0, 1 / (jnp.where(elasticities > 0, elasticities, least) + give))
         return cls(derivatives, now.bound_multipliers / gaps, penalties, least)
 
     def factored(

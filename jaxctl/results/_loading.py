@@ -13,9 +13,12 @@ from .._history import History
 from ..controls._signal import Signal
 from ..problems._layout import Layout
 from ._atomic import FilePath, as_path
+from ._conflicts import Conflicts
 from ._front import Front
 from ._record import PhaseLayouts
 from ._saving import (
+    CONFLICT_NAMES,
+    CONFLICTS,
     FORMAT_VERSION,
     FRONT,
     HISTORY,
@@ -75,7 +78,7 @@ def _result_of(entries: Entries) -> Any:
         raise ValueError(f"it lacks {', '.join(missing)}")
     solution = _solution_of(entries)
     if kind == SOLUTION:
-        return solution
+        return solution._with_seconds(json.loads(str(entries.get("seconds", "{}"))))
     return Front(solution)
 
 
@@ -144,4 +147,15 @@ def _status_of(entries: Entries) -> Status:
         raise _Refusal(f"holds the status {unknown[0]!r}, from a newer jaxctl. Upgrade jaxctl.")
     culprit, labels = entries["status/culprit"], tuple(entries["status/labels"].tolist())
     codes = np.vectorize(code_of, otypes=[culprit.dtype])(names)
-    return Status(codes, culprit, entries["status/amount"], entries["status/time"], labels)
+    amount, time = entries["status/amount"], entries["status/time"]
+    return Status(codes, culprit, amount, time, labels, _conflicts_of(entries))
+
+
+def _conflicts_of(entries: Entries) -> Conflicts | None:
+    if "conflicts/labels" not in entries:
+        return None
+    arrays = [entries[f"conflicts/{name}"] for name in CONFLICTS]
+    names = [tuple(entries[f"conflicts/{name}"].tolist()) for name in CONFLICT_NAMES]
+    if len({*(each.shape[-1] for each in arrays[:-1]), *map(len, names)}) > 1:
+        raise ValueError("the arrays of its conflicts do not fit together")
+    return Conflicts(*arrays, *names)

@@ -36,6 +36,13 @@ def _arguments(args: Any) -> str:
     return ", ".join(texts[:12] + ["..."] * (len(texts) > 12))
 
 
+def _times(seconds: dict[str, float]) -> str:
+    """The activities that took a hundredth of the time or more, in the order that they began."""
+    total = sum(seconds.values())
+    parts = [f"{name} {each:.2g}" for name, each in seconds.items() if each >= total / 100]
+    return f"{total:.3g} s: {', '.join(parts)}"
+
+
 def describe(solution: Record) -> str:
     rows = _of_batch(solution) if solution.violation.ndim else _of_case(solution)
     indent = " " * 15
@@ -109,4 +116,6 @@ def _of_case(solution: Record) -> list[tuple[str, str]]:
         rows.append(("multipliers", f"moduli {_numbers(np.abs(solution.floquet_multipliers), 4)}"))
     if solution.replays_open_loop is not None and not solution.replays_open_loop:
         rows.append(("note", _UNSTABLE))
+    if solution._seconds:
+        rows.append(("time", _times(solution._seconds)))
     return rows

@@ -82,6 +82,25 @@ class Record(eqx.Module):
         return self.status == "success"
 
     @property
+    def conflicts(self) -> dict[str, float]:
+        """If `infeasible`: how far each limit in the conflict would have to move, if it alone did.
+
+        The moves are to first order, and the weightiest limit comes first. Otherwise it is empty.
+        """
+        if self.violation.ndim:
+            raise TypeError("Each case has its own conflicts: use solution[i].conflicts.")
+        return self.status._moves()
+
+    @property
+    def _seconds(self) -> dict[str, float]:
+        """Where the time went. It lies outside the pytree, which the seed alone decides."""
+        return vars(self).get("_timed", {})
+
+    def _with_seconds(self, seconds: dict[str, float]) -> Self:
+        object.__setattr__(self, "_timed", seconds)
+        return self
+
+    @property
     def stable(self) -> Bool[Array, "*batch"] | None:
         """Whether no Floquet multiplier lies outside the unit circle, beyond rounding."""
         moduli = self.floquet_multipliers

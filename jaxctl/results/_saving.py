@@ -31,6 +31,7 @@ OPTIONAL = (
 SIGNALS = ("control", "state", "costate")
 SIGNAL_PARTS = ("knots", "coefficients", "lower", "upper")
 HISTORY = ("cost", "violation", "evaluations", "feasible_share")
+CONFLICTS, CONFLICT_NAMES = ("pressures", "values", "scales", "is_at_start"), ("labels", "subjects")
 SOLUTION, FRONT = "jaxctl.Solution", "jaxctl.Front"
 
 
@@ -42,6 +43,7 @@ def save(result: Record, path: FilePath, kind: str) -> None:
         )
     entries = _entries_of(jax.device_get(result))
     entries |= {"format_version": FORMAT_VERSION, "kind": kind}
+    entries |= {"seconds": json.dumps(result._seconds)} if result._seconds else {}
     with replacing(path) as file:
         np.savez(file, allow_pickle=False, contents=sorted(entries), **entries)
 
@@ -57,6 +59,9 @@ def _entries_of(solution: Record) -> dict[str, Any]:
         "args/layout": json.dumps(layout_of(solution.args, solution._structure)),
         "args/dtypes": np.array([number.dtype.name for number in solution._numbers], str),
     }
+    if (conflicts := status._conflicts) is not None:
+        entries |= {f"conflicts/{name}": getattr(conflicts, name) for name in CONFLICTS}
+        entries |= {f"conflicts/{n}": np.array(getattr(conflicts, n), str) for n in CONFLICT_NAMES}
     if solution._structure.keys:
         entries["args/keys"] = json.dumps(solution._structure.keys)
     for index, number in enumerate(solution._numbers):

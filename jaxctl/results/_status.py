@@ -1,5 +1,6 @@
 """How a solve ended, why, and what to do about it."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -7,6 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._arrays import take
+from ..problems._arguments import Structure
+from ._conflicts import Conflicts, as_label
 from ._text import printable
 
 # `Status.code` holds these positions: add new outcomes at the end.
@@ -14,40 +17,43 @@ _MESSAGES = {
     "success": "feasible, and confirmed by an independent check.",
     "infeasible": (
         "no feasible point was found. The worst constraint is {label}, missed by {amount:.3g}"
-        "{when}. Check that it can be met within the bounds, or try a guess, a finer control or "
-        "more candidates."
+        "{when}. Ease it, or if it can be met, solve from a guess that nearly meets it."
     ),
     "too_coarse": (
         "the resolution was too coarse: an accurate integration does not confirm the search"
-        "{about}. Give the integrator more steps or the control more intervals."
+        "{about}. Pass a `control` with more intervals, or Integrator(rtol=1e-11). Under jit or in "
+        "a sweep, solve this case eagerly, which refines both."
     ),
     "not_finite": (
         "{label} gave NaN or infinity{when}. Look for a log, root, power or division outside its "
         "domain, and keep the problem inside it with bounds."
     ),
     "integration_failed": (
-        "the integration stalled{when}: the state blows up, the dynamics are stiff or "
-        "discontinuous, or a branch of algebraic states ends. Shorten the horizon, tighten the "
-        "bounds, or pass Integrator(stiff=True)."
+        "the integration stalled{when}: the state blows up there, or a branch of algebraic states "
+        "ends. Check the signs in the dynamics, end the horizon sooner, or keep the state away "
+        "with state_bounds. Under jit or in a sweep, stiff dynamics need Integrator(stiff=True)."
     ),
     "no_orbit": (
-        "no periodic orbit was found: {label} misses its start by {amount:.3g}. Check that the "
-        "state can return within the control bounds, or give a better state_guess."
+        "no periodic orbit was found: {label} misses its start by {amount:.3g}. Widen the control "
+        "bounds until that state can both rise and fall, or give a state_guess nearer the orbit."
     ),
-    "unbounded": "the cost seems unbounded below: the variables ran away. Add bounds or limits.",
+    "unbounded": (
+        "the cost seems unbounded below: the variables ran away. Check the cost's sign, or make "
+        "every bound finite."
+    ),
     "invalid_input": (
         "{label} is NaN, reversed or not positive. Traced numbers cannot raise an error; solve "
         "this case eagerly for the details."
     ),
-    "interrupted": "stopped by Ctrl-C; this is the best point so far. Pass it as guess to go on.",
+    "interrupted": (
+        "stopped by Ctrl-C; this is the best point so far{known}. Pass it as guess to go on."
+    ),
     "not_converged": (
         "the point is feasible and its cost is right, but the search stopped before it reached an "
-        "optimum. Allow more steps, pass this as a guess, or look for a pole or a jump near it."
+        "optimum. Pass it as guess, with InteriorPoint(max_steps=1000). If the cost keeps falling, "
+        "look for a pole in it, or a jump."
     ),
-    "time_limit": (
-        "time ran out; this is the best point so far, with its verified cost and violation. Pass "
-        "it as guess to go on."
-    ),
+    "time_limit": "time ran out; this is the best point so far{known}. Pass it as guess to go on.",
 }
 # A culprit of -1 blames nothing in particular, and one of -2 marks these causes.
 _OTHER_CAUSES = {
@@ -63,6 +69,11 @@ _OTHER_CAUSES = {
         "the dynamics switch back and forth without end{when}: the state slides along a switching "
         "surface, as sticking friction does. Round that switch, say tanh(v / 1e-3) for sign(v)."
     ),
+}
+# For a solve that was stopped, -2 marks a point that the check has found feasible.
+_KNOWN = {
+    -2: ", and it is feasible, with a verified cost",
+    -1: ", but the check could not follow it",
 }
 NAMES = tuple(_MESSAGES)
 
@@ -82,6 +93,7 @@ class Status(eqx.Module):
     _amount: Float[Array, "*batch"]
     _time: Float[Array, "*batch"]
     _labels: tuple[str, ...] = eqx.field(static=True)
+    _conflicts: Conflicts | None = None
 
     @property
     def name(self) -> Any:
@@ -116,9 +128,35 @@ class Status(eqx.Module):
         label = printable(self._labels[culprit]) if culprit >= 0 else "the problem"
         when = "" if np.isnan(time) else f" at t = {time:.6g}"
         about = f" ({label} is off by {amount:.3g}{when})" if culprit >= 0 else ""
+        known = _KNOWN.get(culprit, f", and it misses {label} by {amount:.3g}{when}" * (amount > 0))
         text = (_MESSAGES | _OTHER_CAUSES if culprit == -2 else _MESSAGES)[self.name]
-        message = text.format(label=label, amount=amount, when=when, about=about)
+        message = text.format(label=label, amount=amount, when=when, about=about, known=known)
+        if self.name == "infeasible" and self._conflicts is not None and self._conflicts.limits():
+            message = str(self._conflicts)
         return f"{self.name}: {message}"
+
+    def _moves(self) -> dict[str, float]:
+        """Where no multipliers have shown a conflict, the worst constraint stands for it."""
+        if self.name != "infeasible":
+            return {}
+        limits = [] if self._conflicts is None else self._conflicts.limits()
+        worst = {as_label(self._labels[int(self._culprit)]): float(self._amount)}
+        return {each.label: each.move for each in limits} or worst
+
+    def _named(self, structure: Structure) -> "Status":
+        conflicts = self._conflicts
+        return dataclasses.replace(self, _conflicts=conflicts and conflicts.named(structure))
+
+    def _stopped(self, name: str) -> "Status":
+        """The status of a solve that was stopped at a point with this one."""
+        is_lost = (self == "not_finite") | (self == "integration_failed")
+        culprit = np.where(is_lost, -1, self._culprit)
+        is_met = (self == "success") | (self == "not_converged") | (self == "unbounded")
+        is_met |= (self == "too_coarse") & (self._culprit < 0)
+        culprit = np.where(is_met, -2, culprit).astype(self._culprit.dtype)
+        return dataclasses.replace(
+            self, code=np.full_like(self.code, code_of(name)), _culprit=culprit
+        )
 
     def __repr__(self) -> str:
         try:

@@ -20,7 +20,7 @@ from ..methods.gradient._interior_point import InteriorPoint, WarmStart, scaled_
 from ..nlp._newton_system import Iterate, gaps_to_bounds
 from ..problems._model import Instant, Model
 from ..results._status import Status, code_of
-from ..strategies._descent import scaled_violation
+from ..strategies._candidate import scaled_violation
 from ..strategies._request import as_key
 from ..strategies._sensitivity import attached, shifted_optimum
 from ..transcription._design import Design

@@ -1,6 +1,7 @@
 """What only an eager solve can do: change the grid, and shorten a cycle that repeats itself."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,12 @@ from ..transcription import _grid
 from ..transcription._design import Design, even_grid
 from ..verification._tolerances import tolerances
 from ..verification._trajectories import Inspection
-from . import _journal
-from ._assembly import Polished, finding_of
+from ._assembly import Polished
 from ._descent import certify
 from ._memory import fits_in_memory
-from ._polish import polish
-from ._refiner import Refiner
+
+# Polishes `(result, refiner, design, **options)` as a trial that goes on from a result.
+Polisher = Callable[..., Polished]
 
 _MOST_LEVELS = 30
 _MOST_PIECES = 8
@@ -42,11 +43,6 @@ def _cost(result: Polished) -> float:
     return float(result.certificate.objectives[0])
 
 
-def _tried(result: Polished, refiner: Refiner, design: Design, **options: Any) -> Polished:
-    _journal.keep(lambda: finding_of(result, None))
-    return polish(refiner, design, np.True_, result.evaluations, **options)
-
-
 def _unchanged(result: Polished, trial: Polished) -> Polished:
     return result._replace(evaluations=trial.evaluations)
 
@@ -56,28 +52,29 @@ def _signals(result: Polished) -> tuple[Signal, Signal]:
     return control, result.certificate.path.state
 
 
-def error_controlled(result: Polished) -> Polished:
-    """Give up a fixed step count that verification has found too small."""
+def has_too_few_steps(result: Polished) -> bool:
+    """Whether the step count is fixed, and the check has not confirmed it from end to end."""
+    is_confirmed = _succeeded(result) and not result.certificate.path.is_piecewise
+    return not (is_confirmed or result.refiner.transcription.controls_error)
+
+
+def error_controlled(result: Polished, tried: Polisher) -> Polished:
     transcription = result.refiner.transcription
-    if transcription.controls_error or (
-        _succeeded(result) and not result.certificate.path.is_piecewise
-    ):
-        return result
     refiner = result.refiner.with_transcription(
         flow=transcription.flow.with_steps(1), chooses_steps=True
     )
-    return _tried(result, refiner, result.candidate.design)
+    return tried(result, refiner, result.candidate.design)
 
 
-def shorter_cycles(result: Polished) -> Polished:
+def may_repeat(result: Polished) -> bool:
+    model = result.refiner.model
+    is_free = len(model.segments) == 1 and not model.has_fixed_times and model.switching is None
+    return model.is_periodic and is_free and _succeeded(result)
+
+
+def shorter_cycles(result: Polished, tried: Polisher) -> Polished:
     """Solve again from one repeat of the cycle, and keep that if it is no worse."""
     refiner, model, free = result.refiner, result.refiner.model, result.candidate.design.free
-    if (
-        not (model.is_periodic and len(model.segments) == 1 and _succeeded(result))
-        or model.has_fixed_times
-        or model.switching is not None
-    ):
-        return result
     grid, place = even_grid(model, refiner.control.intervals), model.segments[0].end
     if refiner.transcription.is_adaptive:
         grid = _grid.padded(_grid.first_grid(model, 1), refiner.control.intervals)
@@ -85,7 +82,7 @@ def shorter_cycles(result: Polished) -> Polished:
     for count in _repetitions(signals[0], result.certificate.sizes.control)[:3]:
         shorter = known(free).copy()
         shorter[place] = max(free[place] / count, model.free_bounds[0][place])
-        trial = _tried(
+        trial = tried(
             result,
             refiner,
             Design.sampled(model, refiner.control, grid, signals, shorter, 1 / count),
@@ -113,21 +110,22 @@ def _repetitions(control: Signal, scale: Any) -> list[int]:
     return sorted((counts | {int(np.argmax(power)) + 1}) - {1}, reverse=True)
 
 
-def finer_grids(result: Polished) -> Polished:
+def has_own_grid(result: Polished) -> bool:
+    return result.refiner.transcription.is_adaptive
+
+
+def finer_grids(result: Polished, tried: Polisher) -> Polished:
     """Split the intervals where the optimality residual promises most, until it promises little.
 
     The residual overstates the gain where the Hamiltonian is flat. So each level's real gain
     shows what share of its promise to believe.
     """
-    if not result.refiner.transcription.is_adaptive:
-        return result
     belief, idle_levels = 1.0, 0
     for _ in range(_MOST_LEVELS):
         target = _target(result)
         name, grid = result.certificate.status.name, result.candidate.design.grid
         is_real = np.diff(grid) > 0
         promised = np.nan_to_num(result.appraisal.gains[is_real] / result.cost_size)
-        _journal.announce(f"Refining {is_real.sum()} intervals", _cost(result))
         # One level without gain proves nothing: the control may need finer knots still.
         is_trusted = (
             np.nan_to_num(result.grid_gain) <= tolerances().grid_gain / 2 or idle_levels >= 2
@@ -154,7 +152,7 @@ def finer_grids(result: Polished) -> Polished:
         needs_room = is_unresolved and len(finer) > len(grid)
         needs_room &= result.refiner.model.cases is None  # their idle intervals are too dear
         finer = _grid.padded(finer, max(len(grid) - 1, needs_room * _AMPLE_ROOM))
-        trial = _on_grid(result, finer, is_unresolved)
+        trial = _on_grid(result, finer, is_unresolved, tried)
         if not _succeeded(trial):
             if name == "success" or not _is_closer(trial, result):
                 return _believed(_unchanged(result, trial), belief if idle_levels >= 2 else 1.0)
@@ -220,7 +218,7 @@ def _round_sharp_peaks(result: Polished) -> Float[np.ndarray, " knots"]:
     return knots[(knots > 0) & (knots < 1)]
 
 
-def _on_grid(result: Polished, grid: Any, is_unresolved: bool) -> Polished:
+def _on_grid(result: Polished, grid: Any, is_unresolved: bool, tried: Polisher) -> Polished:
     refiner, design, control = result.refiner, result.candidate.design, Segments(len(grid) - 1)
     start = design.on(grid, refiner.model, refiner.control, control)
     if _succeeded(result):  # the verified state is far better than straight lines
@@ -230,14 +228,13 @@ def _on_grid(result: Polished, grid: Any, is_unresolved: bool) -> Polished:
     refiner = dataclasses.replace(
         refiner.with_transcription(control=control), inspection=inspection
     )
-    return _tried(result, refiner, start, is_unresolved=is_unresolved, dense=result.candidate.dense)
+    return tried(result, refiner, start, is_unresolved=is_unresolved, dense=result.candidate.dense)
 
 
 def tidied(result: Polished) -> Polished:
     """Put saturated values on their bounds, and sample a sharp trajectory more densely."""
     if not _succeeded(result):
         return result
-    _journal.keep(lambda: finding_of(result, None))
     refiner, model, design, old = (
         result.refiner,
         result.refiner.model,
@@ -278,6 +275,3 @@ def _snapped(values: Any, bounds: Any, scale: Any) -> Any:
             np.abs(values - bound) < tolerances().feasible * scale, bound, values
         ).astype(values.dtype)
     return values
-
-
-IMPROVEMENTS = (error_controlled, shorter_cycles, finer_grids, tidied)

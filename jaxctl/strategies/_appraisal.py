@@ -18,7 +18,7 @@ from ..transcription._transcription import Resolution
 from ..verification._certificate import Certificate
 from ..verification._residual import grid_gains, samples_of
 from ._assembly import Appraisal
-from ._descent import Candidate
+from ._candidate import Candidate
 from ._refiner import Refiner
 
 

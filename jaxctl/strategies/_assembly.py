@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._arrays import has_tracer, namespace
@@ -13,13 +12,12 @@ from ..controls._signal import Signal
 from ..methods._driver import Run
 from ..problems._arguments import Structure
 from ..problems._model import FreeValues, Model
-from ..problems._regime import STATED
 from ..results._record import PhaseLayouts
 from ..results._solution import Solution
-from ..results._status import code_of
 from ..transcription._design import Design
 from ..verification._certificate import Certificate, cost_size, with_grid_gain
-from ._descent import Candidate, certify
+from ._candidate import Candidate
+from ._descent import certify
 from ._refiner import Refiner
 
 Fields = dict[str, Any]
@@ -72,36 +70,11 @@ class Finding(NamedTuple):
     optimum: Polished | None = None
     is_explicit: bool = False
 
-    @property
-    def may_be_stiff(self) -> bool:
-        status = self.fields["status"]
-        is_of_steps = status.name in ("integration_failed", "too_coarse") and status._culprit != -2
-        return self.is_explicit and is_of_steps
-
-    @property
-    def slips(self) -> dict[int, Any]:
-        """By how much each path constraint that the search holds met is broken between samples."""
-        name = self.fields["status"].name
-        if self.optimum is None or self.optimum.refiner.model.is_static:
-            return {}
-        if name not in ("too_coarse", "infeasible"):
-            return {}
-        (height, _, _, allowed), model = (
-            self.optimum.certificate.path.peaks,
-            self.optimum.refiner.model,
-        )
-        depths = np.max(height, axis=(0, 1), where=height > allowed, initial=0.0)
-        if name == "infeasible":  # perhaps only by the margins that earlier slips have called for
-            margins = self.optimum.candidate.frame.intervals.margins
-            depths *= np.any((margins > 0) & (margins < np.inf), axis=(0, 1))
-        rows = np.flatnonzero((depths > 0) & (model.path_kinds == STATED))
-        return {int(row): np.asarray(depths[row]) for row in rows}
-
     def solution(self, structure: Structure, stopped_by: str | None = None) -> Solution:
         fields, is_traced = dict(self.fields), has_tracer(self.fields["violation"])
         if stopped_by is not None:
-            code = np.full_like(fields["status"].code, code_of(stopped_by))
-            fields["status"] = dataclasses.replace(fields["status"], code=code)
+            fields["status"] = fields["status"]._stopped(stopped_by)
+        fields["status"] = fields["status"]._named(structure)
         history = end_to_end(self.histories, is_traced)
         evaluations = namespace(self.evaluations).asarray(self.evaluations)
         solution = Solution(
@@ -163,13 +136,16 @@ def _course(explored: Run | None) -> tuple[list[History], Any]:
 
 
 def provisional(
-    refiner: Refiner, design: Design, explored: Run | None, evaluations: Any
+    refiner: Refiner,
+    design: Design,
+    explored: Run | None,
+    evaluations: Any,
+    certificate: Certificate | None = None,
 ) -> Finding:
-    """An unpolished design, checked."""
+    """An unfinished design, checked unless it has its `certificate`."""
     histories, spent = _course(explored)
-    return Finding(
-        design_fields(refiner, design, certify(refiner, design)), histories, spent + evaluations
-    )
+    fields = design_fields(refiner, design, certificate or certify(refiner, design))
+    return Finding(fields, histories, spent + evaluations)
 
 
 def is_explicit(refiner: Refiner) -> bool:

@@ -69,8 +69,12 @@ def shaken(design: Design, typical: Scales) -> Design:
     def move(scale: Any) -> Any:
         return _SHAKE * scale * np.cos(1 + np.arange(scale.size))
 
+    design = design._replace(free=design.free + move(typical.free))
+    if not design.grid.size:
+        return design
+    ripple = 1 + np.cos(np.arange(len(design.values)) ** 2)[:, None] / 2
     bump = (4 * design.grid * (1 - design.grid)).reshape(-1, *[1] * (design.states.ndim - 1))
     return design._replace(
-        values=design.values + move(typical.control),
+        values=design.values + ripple * move(typical.control),
         states=design.states + bump * move(typical.state),
     )

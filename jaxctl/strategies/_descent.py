@@ -1,147 +1,105 @@
-"""One run of a Newton method from one design, and the check of where it ends."""
+"""Newton steps from one design until they end, and the check of where that is."""
 
 import dataclasses
 from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import by_precision, has_tracer, highest, joined, known, largest, namespace, select
-from .._history import History
+from .._arrays import by_precision, joined, known, largest, namespace, select
 from ..compiling._loops import either, retry
 from ..compiling._stage import LOOP, ONCE, algebra, is_traced, kernel
 from ..methods._driver import check_no_clock, run
 from ..methods._members import Members
-from ..methods._state import State
-from ..methods._stopping import Seconds, StoppingRule, Verdict
-from ..methods.gradient._interior_point import DIVERGED, WarmStart
-from ..transcription._branch import has_strayed
+from ..methods.gradient._interior_point import WarmStart
 from ..transcription._design import Design
 from ..transcription._dynamic import DynamicTranscription
 from ..transcription._pieces import PieceTranscription, are_apart, has_pieces
-from ..transcription._program import Evaluation, Memory, Point
 from ..transcription._scales import Scales
-from ..transcription._transcription import Frame, Transcription
-from ..transcription.collocation._mesh import DenseOutput
+from ..transcription._transcription import Transcription
 from ..transcription.collocation._transcription import output_of
 from ..verification._certificate import Certificate
 from ..verification._points import certify_point
-from ..verification._tolerances import tolerances
 from ..verification._trajectories import certify_trajectory
-from ._effort import Effort, least_floor, resolution_of, warm_barrier
+from ._candidate import (
+    Candidate,
+    Rank,
+    Remainder,
+    candidate_of,
+    ranked_violation,
+    remainder_of,
+    scaled_violation,
+)
+from ._effort import NEAR, Effort, Spent, least_floor, resolution_of, warm_barrier
 from ._refiner import Refiner
 from ._request import as_key
 
 Scalar = Float[Array, ""]
 
-# Screening drops a start that is far from feasible and keeps this share of its violation.
-_HOPELESS_SHARE = 0.95
-# Scaled multipliers this large are those of constraints that cannot be met nearby.
-_HOPELESS_MULTIPLIER = 1e4
-# A knot at the end of its reach goes no further if that would gain less of the cost's scale.
-_LEAST_KNOT_GAIN = 1e-5
-# A search that bounds the multipliers and never settles can fake any of them.
-_UNSETTLED = 1e-2
-# A run that ends with this KKT residual is near no optimum.
-_ADRIFT = 1.0
+# Optimising and restoring take at most so many turns.
+_MOST_PHASES = 5
 # The steps that a run from earlier multipliers may take.
 _WARM_STEPS = 30
-# A run's states may shrink by this factor before its scales mislead. No miss is below the second.
-_HARMLESS_SHRINKING, _ROUNDING = 100, 1e-14
-# A mesh is refined so many times, if its error is so many times the aim and the run came this near
-# to feasibility.
-_MOST_MESHES, _MESH_SLACK, _NEAR = 5, 10, 1e-3
+# A mesh is refined so many times, if its error is so many times the aim.
+_MOST_MESHES, _MESH_SLACK = 5, 10
 # A mesh with this many times the elements has grown, and one with this error resolves nothing.
 _GROWN, _UNRESOLVED = 1.2, 0.1
 
 
-class _Spent(StoppingRule):
-    max_steps: Any
-    max_work: Any
-    patience: Any
-    watches_multipliers: bool = eqx.field(static=True)
-
-    def __call__(self, state: State, history: History, seconds: Seconds) -> Verdict:
-        work = jnp.sum(state.members.memory[-1:])  # a static Program has no memory
-        earlier = history.violation[jnp.maximum(state.steps - self.patience, 0)]
-        has_burst = largest(state.carry.multipliers) > _HOPELESS_MULTIPLIER
-        far = jnp.where(has_burst & self.watches_multipliers, _NEAR, state.carry.overstatement)
-        is_hopeless = state.best.violation > jnp.maximum(_HOPELESS_SHARE * earlier, far)
-        is_hopeless &= state.steps >= self.patience
-        return (state.steps >= self.max_steps) | (work > self.max_work) | is_hopeless
-
-
-class Rank(NamedTuple):
-    """How results compare, and what they took. A feasible one's `violation` is zero."""
-
-    violation: Float[Array, "*count"]
-    cost: Float[Array, "*count"]
-    evaluations: Int[Array, "*count"]
-    work: Float[Array, "*count"]  # integration steps, where they are counted
-
-    def beats(self, other: "Rank") -> Any:
-        tied = self.violation == other.violation
-        return (self.violation < other.violation) | (tied & (self.cost < other.cost))
-
-    def best(self) -> Any:
-        xp = namespace(self)
-        return xp.argmin(xp.where(self.violation == xp.min(self.violation), self.cost, np.inf))
-
-
-class Candidate(NamedTuple):
-    """Where a run ended, with all that is needed to rebuild the Program that it solves."""
-
+class _Phase(NamedTuple):
     design: Design
-    frame: Frame
-    z: Point
-    memory: Memory
-    iterate: Any
-    history: History
-    rank: Rank
-    violation: Scalar  # the largest, scaled
-    has_stalled: Bool[Array, ""]  # it ended of its own accord
-    has_diverged: Bool[Array, ""]
-    has_knot_at_limit: Bool[Array, ""]  # that is worth moving on
-    most_steps: Int[Array, ""]  # in one part of an interval
-    dense: DenseOutput | None = None  # of collocation
-    spent_knots: Bool[Array, " knots"] | None = None  # at their limits, with little left to gain
-
-    @property
-    def is_feasible(self) -> Bool[Array, ""]:
-        return self.violation <= tolerances().feasible
-
-
-class Remainder(NamedTuple):
-    """What a run of collocation leaves to the next one, beside its design."""
-
-    dense: DenseOutput
-    duals: WarmStart | None = None
-
-
-def remainder_of(candidate: Candidate, is_near: Any) -> Remainder | None:
-    """Its multipliers serve if it has converged, and the next run's optimum `is_near`.
-
-    Their shape depends on the mesh's, so a traced solve does without.
-    """
-    if candidate.dense is None:
-        return None
-    iterate, duals = candidate.iterate, None
-    is_near &= (iterate.kkt_residual < tolerances().stationary) & ~candidate.has_knot_at_limit
-    if not has_tracer(is_near) and is_near:
-        duals = WarmStart(iterate.multipliers, iterate.bound_multipliers, known(True))
-    return Remainder(candidate.dense, duals)
+    earlier: Remainder | None
+    restores: Bool[Array, ""]
+    number: Int[Array, ""]
+    steps: Int[Array, ""]  # of those before it
 
 
 def descend(refiner: Refiner, effort: Effort, design: Design, earlier: Any = None) -> Candidate:
-    """Collocation may go on from what an `earlier` run has left."""
+    """Optimise. Where that gets stuck short of feasibility, restore it, and then optimise again.
+
+    Collocation may go on from what an `earlier` run has left. Only then may its mesh get longer,
+    since starts are stacked.
+    """
     if refiner.method.stop is not None:
         check_no_clock(refiner.method)
+    may_grow, most = (
+        earlier is not None and not is_traced(design, earlier),
+        refiner.method.max_steps,
+    )
+    if refiner.is_meshed and earlier is None:
+        earlier = Remainder(refiner.transcription.first_output(design))
+
+    def attempt(now: _Phase) -> Candidate:
+        left = namespace(effort, now).minimum(effort.max_steps, most - now.steps)
+        own = effort._replace(restores=now.restores, max_steps=left)
+        if now.earlier is None:
+            return _descend_on_pieces(refiner, own, now.design)
+        return _descend_on_meshes(refiner, own, now.design, now.earlier, may_grow)
+
+    def review(now: _Phase, new: Candidate, kept: Candidate) -> tuple[_Phase, Candidate, Any]:
+        ending, is_first = new.ending, now.number == 0
+        restores, steps = ending.is_stuck & effort.may_restore, now.steps + ending.steps
+        following = _Phase(new.design, remainder_of(new, False), restores, now.number + 1, steps)
+        is_kept = is_first | ending.has_conflict | ~kept.rank.beats(new.rank)
+        best = select(is_kept | kept.ending.has_restored & ~ending.is_stuck, new, kept)
+        rank = best.rank._replace(**_spent_in_all(new.rank, kept.rank, is_first))
+        again = (restores | ending.has_restored) & (following.number < _MOST_PHASES)
+        return following, best._replace(rank=rank), again & (steps < most)
+
+    return retry(attempt, review, _Phase(design, earlier, effort.restores, known(0), known(0)))[1]
+
+
+def _spent_in_all(new: Rank, old: Rank, is_first: Any) -> dict[str, Any]:
+    xp = namespace(new, old, is_first)
+    return {
+        name: getattr(new, name) + xp.where(is_first, 0, getattr(old, name))
+        for name in ("evaluations", "work")
+    }
+
+
+def _descend_on_pieces(refiner: Refiner, effort: Effort, design: Design) -> Candidate:
     transcription, model = refiner.transcription, refiner.model
-    if refiner.is_meshed:
-        return _descend_on_meshes(refiner, effort, design, earlier)
     candidate = _descend_in_scale(refiner, effort, design)
     if not has_pieces(model):
         return candidate
@@ -162,47 +120,43 @@ def descend(refiner: Refiner, effort: Effort, design: Design, earlier: Any = Non
 
 
 def _descend_on_meshes(
-    refiner: Refiner, effort: Effort, design: Design, earlier: Remainder | None
+    refiner: Refiner, effort: Effort, design: Design, earlier: Remainder, may_grow: bool
 ) -> Candidate:
-    """Descend again on a mesh that follows the errors, for as long as those are too large.
-
-    Only a run that follows an earlier one may lengthen the mesh, since starts are stacked.
-    """
+    """Descend again on a mesh that follows the errors, for as long as those are too large."""
     transcription, resolution = refiner.transcription, resolution_of(refiner.model, effort.detail)
-    may_grow = earlier is not None and not is_traced(design, earlier)
 
-    def attempt(now: tuple[Effort, Design, Remainder, Any]) -> Candidate:
-        effort, design, (dense, duals), _ = now
+    def attempt(now: tuple[Design, Remainder, Any]) -> Candidate:
+        design, (dense, duals), _ = now
         dense = transcription.with_room(dense, resolution) if may_grow else dense
         mesh = transcription.mesh(design, dense, resolution)
-        effort = effort._replace(detail=effort.detail._replace(mesh=mesh))
+        own = effort._replace(detail=effort.detail._replace(mesh=mesh))
         if duals is not None:
             # Multipliers save most of the steps, unless other constraints have become active.
-            brief = effort._replace(
-                max_steps=known(min(effort.max_steps, _WARM_STEPS)),
+            brief = own._replace(
+                max_steps=known(min(own.max_steps, _WARM_STEPS)),
                 most_barrier=known(warm_barrier()),
             )
             found = _descend_in_scale(refiner, brief, design, duals)
             if found.iterate.kkt_residual < 100 * effort.tolerance:
                 return found
-        return _descend_in_scale(refiner, effort, design)
+        return _descend_in_scale(refiner, own, design)
 
     def review(now: tuple[Any, ...], new: Any, old: Any) -> tuple[Any, Candidate, Any]:
         xp, is_first, error = namespace(now, new), now[-1] == 0, new.dense.error
-        again = (new.rank.violation < _NEAR) & (error > _MESH_SLACK * resolution.accuracy)
+        again = (new.violation < NEAR) & ~effort.restores
+        again &= error > _MESH_SLACK * resolution.accuracy
+        # A conflict stands unless the mesh's error could account for it.
+        again |= new.ending.has_conflict & (_MESH_SLACK * error > new.violation)
         # A mesh that is full, or has met a singularity, gains no more.
         has_grown = new.frame.mesh.topology.used > _GROWN * old.frame.mesh.topology.used
         again &= (is_first | has_grown | (error < old.dense.error / 2)) & (now[-1] < _MOST_MESHES)
         # A result that the mesh does not resolve may be no trajectory at all.
         violation = xp.maximum(new.rank.violation, error * (error > _UNRESOLVED))
-        spent = (
-            a + xp.where(is_first, 0, b) for a, b in zip(new.rank[2:], old.rank[2:], strict=True)
-        )
-        new = new._replace(rank=Rank(violation, new.rank.cost, *spent))
-        return (effort, new.design, remainder_of(new, error < _UNRESOLVED), now[-1] + 1), new, again
+        rank = Rank(violation, new.rank.cost, **_spent_in_all(new.rank, old.rank, is_first))
+        new = new._replace(rank=rank)
+        return (new.design, remainder_of(new, error < _UNRESOLVED), now[-1] + 1), new, again
 
-    earlier = Remainder(transcription.first_output(design)) if earlier is None else earlier
-    return retry(attempt, review, (effort, design, earlier, known(0)))[1]
+    return retry(attempt, review, (design, earlier, known(0)))[1]
 
 
 def _descend_in_scale(
@@ -221,17 +175,17 @@ def _descend(
     reads_model |= isinstance(transcription, DynamicTranscription) and transcription.reads_model
     lift = _lift_by_evaluating if reads_model else _lift
     frame, program, start, tolerance = lift(transcription, design, sizes, effort)
-    limit = _Spent(effort.max_steps, effort.max_work, effort.patience, refiner.is_meshed)
+    limit = Spent.of(effort, refiner)
     stop = limit if method.stop is None else limit | method.stop
     barriers = {"barrier": effort.barrier, "_most_barrier": effort.most_barrier}
     method = dataclasses.replace(method, tolerance=tolerance, stop=stop, **barriers)
-    if duals is not None and duals.bound_multipliers.shape[1] == program.size:
-        start = method._resumed(program, start, duals)
+    fits = duals is not None and duals.bound_multipliers.shape[1] == program.size
+    start = method._resumed(program, start, duals if fits else None, effort.restores)
     key = as_key(0)  # Newton steps draw nothing
     result = run(method, program, key, start, progress=False)
     if result.interrupted:
         raise KeyboardInterrupt
-    candidate = _candidate(refiner, program, frame, result.state, result.history)
+    candidate = candidate_of(refiner, program, frame, result.state, result.history, limit)
     if frame.mesh is not None:
         return candidate._replace(dense=output_of(program, candidate.z))
     return _rescaled(transcription, candidate, effort) if refiner.model.is_static else candidate
@@ -262,67 +216,6 @@ _lift = algebra(ONCE, to_host=False)(_lifted)
 _lift_by_evaluating = kernel(ONCE, to_host=False)(_lifted)
 
 
-def scaled_violation(values: Evaluation | Members, scales: Evaluation) -> Scalar:
-    missed = jnp.abs(values.equalities) / scales.equalities
-    return highest(joined(missed, values.inequalities / scales.inequalities, 0.0))
-
-
-def _ranked_violation(violation: Scalar) -> Scalar:
-    """Screening stops early, so it lets a near miss pass."""
-    return jnp.where(violation <= by_precision(10, 1) * tolerances().feasible, 0.0, violation)
-
-
-@algebra(ONCE)
-def _candidate(
-    refiner: Refiner, program: Any, frame: Frame, state: State, history: History
-) -> Candidate:
-    best, transcription = state.best, refiner.transcription
-    violation = jnp.where(best.violation < jnp.inf, scaled_violation(best, program.scales), jnp.inf)
-    # The multipliers are those of the last point, which is the best one unless the run failed.
-    residual = jnp.where(jnp.all(best.z == state.members.z), state.carry.kkt_residual, jnp.inf)
-    design, is_suspect, inflation = transcription.design(program, best.z), False, 1.0
-    at_limit, steps, spent = jnp.zeros((), bool), jnp.zeros((), int), None
-    if not refiner.model.is_static:
-        rest, reach = (side[:, 0] for side in frame.intervals[:2])
-        at_limit = (jnp.abs(design.grid[:-1] - rest) > 0.99 * reach) & (reach > 0)
-        if refiner.is_meshed:
-            # A shift's multiplier is what another reach would gain, and the grid is linear in it.
-            gains = jnp.max(state.carry.bound_multipliers, axis=0)
-            gains = jax.jvp(lambda z: program.design(z).grid[:-1], (best.z,), (gains,))[1]
-            spent = at_limit & (gains < _LEAST_KNOT_GAIN * reach)
-            at_limit, spent = at_limit & ~spent, jnp.append(spent, False)
-        at_limit = jnp.any(at_limit) & transcription.finds_switches
-        steps = program.most_steps_used(best.memory)
-        is_suspect = has_strayed(design.states, refiner.signs, transcription.typical.state)
-        is_suspect |= program.bounds_multipliers & ~(residual < _UNSETTLED)
-        # Between its samples, a run may have slipped past a limit that guards a pole of the model.
-        is_guarded = bool(refiner.model.path_rows) and not refiner.model.kink_count
-        is_suspect |= is_guarded & ~(state.carry.kkt_residual < _ADRIFT)
-        # On the scales of a start that blew up, any miss looks small where the run ends.
-        peak = largest(design.states.reshape(-1, frame.sizes.state.size), 0)
-        shrunk = jnp.max(frame.sizes.state / jnp.maximum(peak, transcription.typical.state))
-        inflation = jnp.fmax(shrunk / _HARMLESS_SHRINKING, 1.0)
-    violation = jnp.where(inflation > 1, inflation * jnp.maximum(violation, _ROUNDING), violation)
-    # A suspect result ranks just behind every other feasible one.
-    ranked = jnp.maximum(_ranked_violation(violation), 1e-30 * is_suspect)
-    worked = state.members if refiner.is_meshed else best
-    return Candidate(
-        design,
-        frame,
-        best.z,
-        best.memory,
-        state.carry._replace(kkt_residual=residual),
-        history,
-        Rank(ranked, best.cost, state.evaluations, jnp.sum(worked.memory[-1:])),
-        violation,
-        state.done,
-        largest(best.z) > DIVERGED,
-        at_limit,
-        steps,
-        spent_knots=spent,
-    )
-
-
 def _rescaled(transcription: Transcription, candidate: Candidate, effort: Effort) -> Candidate:
     """Scales from a start on a steep slope can make any miss look small where the run ends."""
     sizes = sizes_of(transcription, candidate.design, effort.detail.floor)
@@ -334,7 +227,7 @@ def _measured_again(transcription: Transcription, candidate: Candidate, sizes: S
     model = transcription.model.rounded(candidate.frame.rounding * candidate.frame.sizes.kinks)
     miss = scaled_violation(model.evaluate(candidate.design.free), sizes.finish)
     violation = jnp.fmax(candidate.violation, miss)
-    rank = candidate.rank._replace(violation=_ranked_violation(violation))
+    rank = candidate.rank._replace(violation=ranked_violation(violation))
     return candidate._replace(violation=violation, rank=rank)
 
 

@@ -20,7 +20,8 @@ from ..verification._tolerances import tolerances
 from . import _journal
 from ._assembly import Finding, design_fields, is_explicit
 from ._backoff import backed_off
-from ._descent import Rank, certify
+from ._candidate import Rank
+from ._descent import certify
 from ._exploring import with_steps
 from ._refiner import Refiner, refiner_for
 from ._request import Request

@@ -2,10 +2,15 @@
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
-from .._arrays import by_precision, known, namespace
+from .._arrays import by_precision, known, largest, namespace
+from .._history import History
+from ..methods._state import State
+from ..methods._stopping import Seconds, StoppingRule, Verdict
 from ..nlp._blocks import group_shape
 from ..problems._model import Model
 from ..transcription._design import Design
@@ -19,8 +24,13 @@ _SCREENING_STEPS, _INTERVALS_PER_STEP = (100, 150), 50
 # Integration steps that a run may take for each group of intervals: when screening, this many
 # times the survey's, and else this many times the most that one evaluation may take.
 _SCREENING_WORK, _FINAL_WORK = 50, 30
-# The steps for which screening bears with a start that gains nothing.
-_PATIENCE = 20
+# A run is jammed if so many steps leave this share of its violation: when screening drops it, and
+# when the restoration phase takes over.
+_PATIENCE, _HOPELESS_SHARE, _JAMMED_SHARE = 20, 0.95, 0.5
+# Scaled multipliers this large are those of constraints that cannot be met nearby.
+_HOPELESS_MULTIPLIER = 1e4
+# Scaled violations that are near feasibility, and far from it.
+NEAR, _FAR = 1e-3, 0.1
 
 
 class Effort(NamedTuple):
@@ -30,9 +40,44 @@ class Effort(NamedTuple):
     tolerance: Scalar
     max_steps: Int[Array, ""]
     max_work: Scalar  # in integration steps
-    patience: Int[Array, ""]
     detail: Detail
     most_barrier: Scalar
+    # A jammed run ends if it `is_expendable` or `may_restore`. One that `restores` starts so.
+    is_expendable: Bool[Array, ""]
+    may_restore: Bool[Array, ""]
+    restores: Bool[Array, ""]
+
+
+class Spent(StoppingRule):
+    """Ends a run that has used its steps or its work, or has stopped nearing feasibility."""
+
+    max_steps: Int[Array, ""]
+    max_work: Scalar
+    is_expendable: Bool[Array, ""]
+    may_restore: Bool[Array, ""]
+    is_meshed: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, effort: Effort, refiner: Refiner) -> "Spent":
+        limits = (effort.max_steps, effort.max_work, effort.is_expendable, effort.may_restore)
+        return cls(*limits, refiner.is_meshed)
+
+    def __call__(self, state: State, history: History, seconds: Seconds) -> Verdict:
+        return self.is_used_up(state) | self.is_jammed(state, history)
+
+    def is_used_up(self, state: State) -> Verdict:
+        work = jnp.sum(state.members.memory[-1:])  # a static Program has no memory
+        return (state.steps >= self.max_steps) | (work > self.max_work)
+
+    def is_jammed(self, state: State, history: History) -> Verdict:
+        violation, now = state.best.violation, state.carry
+        earlier = history.violation[jnp.maximum(state.steps - _PATIENCE, 0)]
+        has_burst = largest(now.multipliers) > _HOPELESS_MULTIPLIER
+        far = jnp.where(has_burst & self.is_meshed, NEAR, now.overstatement)
+        is_hopeless = self.is_expendable & (violation > jnp.maximum(_HOPELESS_SHARE * earlier, far))
+        far = jnp.where(has_burst, by_precision(1e-5, NEAR), _FAR * now.overstatement)
+        is_stuck = self.may_restore & (violation > jnp.maximum(_JAMMED_SHARE * earlier, far))
+        return (is_hopeless | is_stuck) & (state.steps >= _PATIENCE) & (now.elasticity == 0)
 
 
 def least_floor() -> float:
@@ -75,9 +120,11 @@ def effort_for(refiner: Refiner, design: Design, is_screening: bool, is_warm: An
         xp.asarray(xp.maximum(tolerance, by_precision(1e-6, 1e-4) * is_screening), float),
         known(min(method.max_steps, few) if is_screening else method.max_steps),
         xp.asarray(work, float),
-        known(_PATIENCE if is_screening else method.max_steps),
         detail,
-        known(0.0),
+        most_barrier=known(0.0),
+        is_expendable=known(is_screening),
+        may_restore=known(True),
+        restores=known(False),
     )
 
 

@@ -78,7 +78,7 @@ def explore(request: Request, program: Any, start: Members | None) -> Run | None
     method, model = request.stages.explorer, request.model
     if method is None:
         return None
-    _journal.announce("Exploring")
+    _journal.announce("exploring")
     if isinstance(program, SingleShooting):
         flow = program.flow
         if not (method.uses_gradients or model.is_periodic or model.switch_count("events")):

@@ -1,31 +1,52 @@
 """The course of an eager solve: what it shows of its progress, and returns if it is stopped."""
 
+import concurrent.futures
 import contextlib
 import contextvars
 import dataclasses
+import threading
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._progress import progress_bar
-from ..compiling._loops import OutOfTime, deadline
+from .._threads import Workers
 from ..compiling._stage import is_rehearsing, is_traced, with_rehearsal
+from ..compiling._stopping import OutOfTime, Stopwatch, deadline, stoppable, stopwatch
 
-T = TypeVar("T")
+# The caller looks at the clock so often, in seconds, and gives a stopped search so long to end.
+_TICK, _GRACE = 0.02, 0.3
 
 
 @dataclasses.dataclass
 class _Journal:
+    """`conclude` gives a verified result, which `is_searched` unless it is only the first point.
+
+    Work that is set aside has a journal of its own, and all of it counts as one `activity`.
+    """
+
     bar: Any
+    activity: str | None = None
     conclude: Callable[[], Any] | None = None
+    is_searched: bool = False
     offers: list[tuple[tuple[Any, ...], Callable[[], Any]]] = dataclasses.field(
         default_factory=list
     )
 
-    def concluded(self) -> Any:
+    def best(self) -> Callable[[], Any]:
+        """Of equal offers, the latest is the most refined."""
         assert self.conclude is not None
-        return min([((np.inf, np.inf), self.conclude), *self.offers], key=lambda each: each[0])[1]()
+        offers = [((np.inf,), self.conclude), *self.offers[::-1]]
+        return min(offers, key=lambda each: each[0])[1]
+
+
+class Recording(NamedTuple):
+    """A result, the name of the status that stopped it early, and its seconds by activity."""
+
+    result: Any
+    stopped_by: str | None = None
+    seconds: dict[str, float] | None = None
 
 
 _current: contextvars.ContextVar[_Journal | None] = contextvars.ContextVar("journal", default=None)
@@ -35,33 +56,41 @@ def _open() -> _Journal | None:
     return None if is_rehearsing() or is_traced() else _current.get()
 
 
-def announce(stage: str, cost: Any = None) -> None:
-    """Show the stage that begins, and the best cost so far."""
-    journal = _open()
-    if journal is not None and not journal.bar.disable:
-        journal.bar.set_description_str(stage, refresh=False)
+def announce(activity: str | None = None, cost: Any = None) -> None:
+    """Name the activity that begins, or the best cost so far."""
+    if is_traced(cost) or (journal := _open()) is None:
+        return
+    activity = journal.activity or activity
+    if (watch := stopwatch.get()) is not None:
+        watch.turn(activity)
+    if not journal.bar.disable:
+        if activity is not None:
+            journal.bar.set_description_str(activity.capitalize(), refresh=False)
         if cost is not None:
             journal.bar.set_postfix_str(f"cost {np.ravel(cost)[0]:.8g}", refresh=False)
         journal.bar.update()
 
 
-def keep(conclude: Callable[[], Any]) -> None:
+def keep(conclude: Callable[[], Any], is_searched: bool = True) -> None:
     """Name what gives the best verified result so far, should the solve be stopped now."""
     if (journal := _open()) is not None:
-        journal.conclude, journal.offers = conclude, []
+        journal.conclude, journal.is_searched, journal.offers = conclude, is_searched, []
 
 
-def offer(violation: Any, cost: Any, conclude: Callable[[], Any]) -> None:
-    """The same for one of several rivals, from any thread. The best stands till the next `keep`."""
-    if not is_traced(violation) and (journal := _open()) is not None:
-        journal.offers.append(((violation, cost), conclude))
+def offer(violation: Any, cost: Any, conclude: Callable[[], Any], is_checked: bool = False) -> None:
+    """The same for one of several rivals, from any thread. The best stands till the next `keep`.
+
+    A search's own figures flatter it, so they yield to those of a check.
+    """
+    if not is_traced(violation, cost) and (journal := _open()) is not None and violation < np.inf:
+        journal.offers.append(((not is_checked, violation, cost), conclude))
 
 
 @contextlib.contextmanager
-def aside() -> Iterator[None]:
+def aside(activity: str) -> Iterator[None]:
     """For work on another problem, whose results cannot stand in for this one's."""
     journal = _current.get()
-    token = _current.set(journal and _Journal(journal.bar))
+    token = _current.set(journal and _Journal(journal.bar, journal.activity or activity))
     try:
         yield
     finally:
@@ -69,20 +98,51 @@ def aside() -> Iterator[None]:
 
 
 def recorded(
-    pipeline: Callable[[], T], progress: bool | None, time_limit: float | None
-) -> tuple[T, str | None]:
-    """The pipeline's result; or the best so far, and the name of the status that stopped it."""
+    pipeline: Callable[[], Any], progress: bool | None, time_limit: float | None
+) -> Recording:
+    """The pipeline's result, or else the best so far.
+
+    Nothing can interrupt XLA, so the pipeline runs in a thread, which the caller can leave behind.
+    """
     with progress_bar(progress, None, "Compiling and surveying") as bar:
-        token = _current.set(journal := _Journal(bar))
-        has_passed: Callable[[], bool] = lambda: False  # noqa: E731
+        context, journal, watch = contextvars.copy_context(), _Journal(bar), Stopwatch("surveying")
+        context.run(_current.set, journal)
+        context.run(stopwatch.set, watch)
+        return context.run(_recorded, pipeline, journal, watch, time_limit)
+
+
+def _recorded(
+    pipeline: Callable[[], Any], journal: _Journal, watch: Stopwatch, time_limit: float | None
+) -> Recording:
+    with deadline(time_limit) as has_passed, stoppable() as stop:
         try:
-            with deadline(time_limit) as has_passed:
-                return with_rehearsal(pipeline), None
-        except KeyboardInterrupt as stop:
-            if journal.conclude is None:
+            return Recording(_awaited(pipeline, journal, has_passed, stop), None, watch.turn())
+        except KeyboardInterrupt:
+            # Whoever pressed Ctrl-C this early does not want to wait for a point of no value.
+            is_late = has_passed()
+            if journal.conclude is None or not (journal.is_searched or journal.offers or is_late):
                 raise
-            is_late = isinstance(stop, OutOfTime) or has_passed()
-            with np.errstate(all="ignore"):
-                return journal.concluded(), "time_limit" if is_late else "interrupted"
-        finally:
-            _current.reset(token)
+    conclude, _ = journal.best(), _current.set(None)
+    watch.turn("checking")
+    result = with_rehearsal(conclude)
+    return Recording(result, "time_limit" if is_late else "interrupted", watch.turn())
+
+
+def _awaited(
+    pipeline: Callable[[], Any],
+    journal: _Journal,
+    has_passed: Callable[[], bool],
+    stop: threading.Event,
+) -> Any:
+    pool = Workers(1)
+    running = [pool.submit(with_rehearsal, pipeline)]
+    pool.shutdown(wait=False)
+    try:
+        while not concurrent.futures.wait(running, _TICK).done:
+            if has_passed() and journal.conclude is not None:
+                raise OutOfTime
+    except KeyboardInterrupt:
+        stop.set()
+        concurrent.futures.wait(running, _GRACE)
+        raise
+    return running[0].result()

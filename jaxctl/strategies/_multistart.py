@@ -15,9 +15,11 @@ from ..transcription._design import Design
 from ..transcription._pieces import across_edges, has_pieces
 from ..transcription.collocation._mesh import DenseOutput
 from ..verification._certificate import cost_size
+from ..verification._tolerances import tolerances
 from . import _journal
 from ._assembly import provisional
-from ._descent import Candidate, Rank, descend
+from ._candidate import Candidate, Rank
+from ._descent import descend
 from ._effort import Effort, effort_for
 from ._moves import neighbours
 from ._refiner import Refiner
@@ -46,6 +48,7 @@ class Screened(NamedTuple):
     cost: Float[Array, ""]
     evaluations: Int[Array, ""]
     dense: DenseOutput | None = None
+    has_conflict: Any = np.False_
 
 
 class _Round(NamedTuple):
@@ -62,18 +65,16 @@ class _Round(NamedTuple):
     gains: Int[Array, ""]  # the rounds of hops that have paid
     usual_work: Float[Array, ""]
     evaluations: Int[Array, ""]
+    conflicts: Int[Array, ""]  # the starts of this round that have ended in one
 
 
 def multistart(
     request: Request, refiner: Refiner, starts: Design, explored: Run | None
 ) -> Screened:
     count, first, model = len(starts.free), take(starts, 0), refiner.model
-    _journal.keep(lambda: provisional(refiner, first, explored, 0))
-    if explored is not None and explored.interrupted:
-        raise KeyboardInterrupt
     if count == 1:
         return Screened(first, known(False), known(False), known(np.inf), known(0))
-    _journal.announce("Screening")
+    _journal.announce("screening")
     scouts = _SCOUTS // 2 if first.grid.size > _LONG_GRID else _SCOUTS
     scouts = min(scouts, count) if jax.default_backend() == "cpu" and not model.is_static else count
     # The best ones take turns with the last ones, which owe little to the search.
@@ -83,7 +84,7 @@ def multistart(
     floor = screening.detail.floor
     floors = namespace(floor).where(refiner.is_meshed & (places % 2 == 0), 1.0, floor)
 
-    def attempt(now: _Round) -> tuple[Candidate, Rank]:
+    def attempt(now: _Round) -> tuple[Candidate, Rank, Any]:
         def descended(row: tuple[Design, Array]) -> Candidate:
             effort = now.effort._replace(detail=now.effort.detail._replace(floor=row[1]))
             found = descend(refiner, effort, row[0])
@@ -94,23 +95,26 @@ def multistart(
         found = each(descended, (now.starts, floors), now.begin, now.end)
         is_new = (places >= now.begin) & (places < now.end)
         ranks = select(is_new, found.rank, _unranked(count))
-        return take(found, namespace(ranks).clip(ranks.best(), now.begin, now.end - 1)), ranks
+        best = take(found, namespace(ranks).clip(ranks.best(), now.begin, now.end - 1))
+        return best, ranks, namespace(found, is_new).sum(is_new & found.ending.has_conflict)
 
-    def review(now: _Round, result: tuple[Candidate, Rank], kept: Any) -> tuple[_Round, Any, Any]:
-        (candidate, new), xp = result, namespace(now, result)
+    def review(now: _Round, result: tuple[Any, ...], kept: Any) -> tuple[_Round, Any, Any]:
+        (candidate, new, conflicts), xp = result, namespace(now, result)
         is_first = (now.number == 0) & (now.begin == 0)
         best = select(is_first | candidate.rank.beats(kept[0].rank), candidate, kept[0])
         ranks, spent = (
             select(places < now.begin, now.ranks, new),
             now.evaluations + xp.sum(new.evaluations),
         )
-        _journal.announce("Hopping" if _may_hop(request) else "Screening", best.rank.cost)
-        now = now._replace(ranks=ranks, evaluations=spent)
+        _journal.announce(cost=best.rank.cost)
+        conflicts += xp.where(now.begin > 0, now.conflicts, 0)
+        now = now._replace(ranks=ranks, evaluations=spent, conflicts=conflicts)
         following, goes_on, hops = _after(
             now, best, refiner, request.stages.rounds * _may_hop(request)
         )
 
         def hopped() -> _Round:
+            _journal.announce("hopping")
             if model.is_static:
                 scale, free = refiner.transcription.typical.free, best.design.free
                 edges = places + count * (following.misses > 0) * following.number
@@ -125,7 +129,12 @@ def multistart(
             return following._replace(starts=starts, effort=_for_hops(screening, following, best))
 
         following = either(hops, hopped, lambda: following) if _may_hop(request) else following
-        return following, (best, new), goes_on
+        # Restoration is dear, so it serves only until a start is feasible.
+        is_lacking = best.rank.violation > tolerances().feasible
+        effort = following.effort._replace(
+            may_restore=is_lacking, restores=is_lacking & _is_in_conflict(now)
+        )
+        return following._replace(effort=effort), (best, new, conflicts), goes_on
 
     zero, unranked = known(0), _unranked(count)
     plan = _Round(
@@ -140,12 +149,18 @@ def multistart(
         zero,
         0.0 * zero,
         zero,
+        zero,
     )
-    last, (best, _) = retry(attempt, review, plan)
-    is_near = best.rank.violation == 0
-    return Screened(
-        best.design, best.is_feasible, is_near, best.rank.cost, last.evaluations, best.dense
-    )
+    last, (best, *_) = retry(attempt, review, plan)
+    feasibility = (best.is_feasible, best.rank.violation == 0)
+    rest = (best.rank.cost, last.evaluations, best.dense, best.ending.has_conflict)
+    return Screened(best.design, *feasibility, *rest)
+
+
+def _is_in_conflict(now: _Round) -> Any:
+    """Whether no start of a round is feasible, and most have found why not."""
+    least = namespace(now).min(now.ranks.violation)
+    return (least > tolerances().feasible) & (now.conflicts > now.end / 2)
 
 
 def _may_hop(request: Request) -> bool:
@@ -190,7 +205,9 @@ def _after(
     # Stated path constraints make routes, and most starts may take the same wrong one.
     has_routes = refiner.is_meshed and STATED in model.path_kinds
     is_unopposed = is_dear & is_first & (votes > 1) & (votes > feasible / 2) & (not has_routes)
-    is_unfinished = (now.end < count) & ~(costly & (agreeing == 1) | is_unopposed)
+    is_agreed = costly & (agreeing == 1) | is_unopposed
+    is_agreed |= is_dear & (now.conflicts == now.end) & (now.end >= 2 * _SCOUTS)
+    is_unfinished = (now.end < count) & ~is_agreed
     # A periodic problem's steady state has a wide basin, and its bang-bang patterns have
     # near-ties, so there hopping goes on while it is cheap. A new best has neighbours of its own.
     is_wide = (agreeing >= _WIDE) | is_confirmed
@@ -202,6 +219,8 @@ def _after(
     doubt = xp.clip(now.gains, 1, _MOST_DOUBT)
     miss = xp.where(costly, 2.0, xp.where(agreeing < _WIDE, 0.5, 1.0) / doubt)
     misses = xp.where(gained, 0.0, now.misses + miss) + (agreeing >= _DOMINANT)
+    # Where the starts have shown that the limits conflict, one more round looks for a way out.
+    settled |= _is_in_conflict(now) & (is_dear | ~gained)
     hops = (
         ~is_unfinished
         & ~(settled | is_unopposed)

@@ -12,7 +12,7 @@ import numpy as np
 from .._arrays import by_precision, namespace
 from ..transcription._design import Design
 from ..verification._tolerances import tolerances
-from ._descent import Candidate
+from ._candidate import Candidate
 
 # The width falls by the first factor, or by the second to find the course.
 _NARROWING, _PROBING = 20, 2

@@ -1,26 +1,34 @@
 """The one pipeline behind every solve."""
 
-import dataclasses
 from typing import Any
 
+import numpy as np
+
+from .._arrays import take
 from ..compiling._stage import is_rehearsing, is_traced
-from ..results._solution import Solution
-from . import _adapting, _journal
-from ._assembly import Finding, finding_of
+from ..methods._driver import Run
+from ..transcription._design import Design
+from . import _journal
+from ._adapting import tidied
+from ._assembly import Finding, Polished, finding_of, provisional
+from ._conflicts import with_conflicts
 from ._direct import finish_directly
 from ._exploring import explore, search_program
 from ._guess import start_of
 from ._multistart import multistart
-from ._polish import polish_best
-from ._refiner import refiner_for
-from ._request import Request, Stages
+from ._polish import polish, polish_best
+from ._refiner import Refiner, refiner_for
+from ._repairs import REFINEMENTS, RESTARTS
+from ._request import Request
 from ._rounding import over_modes, relaxation_of, with_relaxed_cost
 from ._starts import starts_for
 
 
 def find_best(request: Request) -> Finding:
     """Survey, explore, descend from several starts, then polish and verify the best."""
+    _journal.keep(lambda: _unrefined(request, None), is_searched=False)
     relaxed = relaxation_of(request, find_best)
+    _journal.announce("surveying")
     program = over_modes(request, search_program(request), relaxed)
     guess = start_of(request.guess, program)
     explored = explore(request, program, guess)
@@ -29,49 +37,50 @@ def find_best(request: Request) -> Finding:
             request, finish_directly(request, program, guess, explored), relaxed
         )
 
+    if explored is not None and not is_traced(explored):
+        if explored.state.best.violation < np.inf:
+            _journal.keep(lambda: _unrefined(request, explored, program))
+        if explored.interrupted:
+            raise KeyboardInterrupt
     refiner, grid = refiner_for(request, program, is_traced(request))
     starts = starts_for(request, program, refiner, grid, guess, explored)
     screened = multistart(request, refiner, starts, explored)
     result = polish_best(request, refiner, screened, program, explored)
     if not (request.model.is_static or is_traced(request) or is_rehearsing()):
-        for improve in _adapting.IMPROVEMENTS:
-            result = improve(result)
-    return with_relaxed_cost(request, finding_of(result, explored), relaxed)
+        result = _refined(result)
+    return with_relaxed_cost(request, with_conflicts(finding_of(result, explored)), relaxed)
 
 
 def find_best_eagerly(request: Request) -> Finding:
     """The same, and again in another way where the check has shown what the search lacked."""
-    finding = find_best(request)
-    if is_rehearsing():
-        return finding
-    latest: Finding = finding
-    while (following := _swept(request, latest) or _stiff(request, latest)) is not None:
-        _journal.keep(lambda: finding)
-        request, latest = following, find_best(following)
-    return latest if latest.fields["status"] == "success" else finding
+    first = latest = find_best(request)
+    while not is_rehearsing():
+        restart = next((each for each in RESTARTS if each.diagnosis(request, latest)), None)
+        if restart is None:
+            break
+        _journal.keep(lambda: first)
+        with _journal.aside(restart.name):
+            request = restart.repair(request, latest)
+            latest = find_best(request)
+    return latest if latest.fields["status"] == "success" else first
 
 
-def _swept(request: Request, finding: Finding) -> Request | None:
-    """The request that watches every moment of each constraint that has slipped between samples."""
-    model = request.model
-    depths = finding.slips | dict(zip(model.swept_rows, model.swept_depths, strict=True))
-    if len(depths) == len(model.swept_rows):
-        return None
-    rows, values = zip(*sorted(depths.items()), strict=True)
-    model = dataclasses.replace(model, swept_rows=rows, swept_depths=values)
-    return dataclasses.replace(request, model=model)
+def _refined(result: Polished) -> Polished:
+    def tried(result: Polished, refiner: Refiner, design: Design, **options: Any) -> Polished:
+        restores = result.candidate.ending.has_conflict
+        return polish(refiner, design, np.True_, result.evaluations, restores=restores, **options)
+
+    for name, diagnosis, repair in REFINEMENTS:
+        if diagnosis(result):
+            _journal.announce(name)
+            result = repair(result, tried)
+    _journal.announce("polishing")
+    return tidied(result)
 
 
-def _stiff(request: Request, finding: Finding) -> Request | None:
-    """The request with implicit steps, if explicit ones may be what has failed."""
-    integrator = request.integrator
-    if not (integrator.solver is None and integrator.stiff is None and finding.may_be_stiff):
-        return None
-    changes: dict[str, Any] = {
-        "integrator": dataclasses.replace(integrator, stiff=True, steps=None)
-    }
-    if finding.fields["status"] == "too_coarse" and request.stages.ends_with_newton:
-        # The search itself got through, and implicit steps are too dear to repeat it.
-        guess: Solution = finding.solution(request.structure)
-        changes |= {"stages": Stages(None, request.stages.refiner, 1), "guess": guess}
-    return dataclasses.replace(request, **changes)
+def _unrefined(request: Request, explored: Run | None, program: Any = None) -> Finding:
+    """For a solve that is stopped early: the best member so far, or else the guess, checked."""
+    program = over_modes(request, search_program(request), None) if program is None else program
+    refiner, grid = refiner_for(request, program, False)
+    starts = starts_for(request, program, refiner, grid, start_of(request.guess, program), explored)
+    return provisional(refiner, take(starts, 0), explored, 0)

@@ -1,6 +1,5 @@
 """Integer controls: solve with the modes blended, then search over roundings of that."""
 
-import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from .._arrays import has_tracer, namespace
-from ..compiling._loops import OutOfTime
 from ..compiling._stage import is_rehearsing
 from ..methods.gradient._interior_point import InteriorPoint
 from ..problems._model import Model
@@ -30,8 +28,7 @@ def relaxation_of(request: Request, find: Callable[[Request], Finding]) -> Findi
     model, stages = request.model.switching.relaxed, request.stages
     explorer = stages.explorer and stages_of(None, model).explorer
     stages = Stages(explorer, InteriorPoint(), max(stages.candidates, 1), stages.rounds)
-    # Out of time, the search goes on without it, just far enough to have something to return.
-    with _journal.aside(), contextlib.suppress(OutOfTime):
+    with _journal.aside("blending modes"):
         return find(dataclasses.replace(request, model=model, stages=stages, guess=None))
 
 

@@ -136,6 +136,16 @@ class Ensemble(Program):
     def _has_defects(self) -> bool:
         return self.each._has_defects
 
+    @property
+    def _elasticities(self) -> Float[Array, " constraints"]:
+        rows = jnp.tile(jnp.append(0.0, self.each._elasticities), (self.model.case_count, 1))
+        return self.sharing.outputs(rows, 0.0, rows[:, 0])[1:]
+
+    def _stated_multipliers(self, multipliers: Array) -> Array:
+        """A limit moves for all cases at once, to either side that a case needs."""
+        rows = self.sharing.rows(jnp.append(0.0, multipliers), jnp.zeros(self.model.case_count))
+        return jnp.sum(jnp.abs(jax.vmap(self.each._stated_multipliers)(rows[:, 1:])), axis=0)
+
     def _loosened(self, memory: Memory, error: Array, needs_hessian: Array) -> Memory:
         loosened = jax.vmap(self.each._loosened, (0, None, None))
         return joined(loosened(self.memories(memory), error, needs_hessian), memory[-1])

@@ -71,6 +71,11 @@ class Program(Held):
         """Whether its equalities include those of collocation."""
         return False
 
+    @property
+    def _elasticities(self) -> Float[Array, " constraints"]:
+        """How readily each constraint gives way, where they cannot all hold."""
+        return jnp.ones(self.scales.equalities.size + self.scales.inequalities.size)
+
     def _loosened(self, memory: Memory, error: Array, needs_hessian: Array) -> Memory:
         """The memory that makes `derivatives` cheapest, if the Jacobian may have this `error`."""
         return memory

@@ -17,6 +17,7 @@ from ..nlp._derivatives import Outputs, jacobian_and_hessian
 from ..nlp._riccati import ChainLayout
 from ..problems._function import count_of
 from ..problems._model import Model
+from ..problems._regime import ROOT
 from . import _rates, _stays
 from ._crossings import Crossing, crossing_row
 from ._design import Design, Grid
@@ -35,6 +36,8 @@ _CHATTER_RANGE = 100.0
 # Above this many inputs, forward-over-reverse beats forward-over-forward. But it lets a NaN out of
 # a branch that is not taken, so where there are branches it must win by far more.
 _MOST_FORWARD_INPUTS, _MOST_IF_BRANCHING = 4, 14
+# The elasticity of a row that should give way only if nothing else can.
+_STIFF = 1e-4
 
 
 class Knot(NamedTuple):
@@ -206,6 +209,30 @@ class StagedProgram(Program):
     @property
     def _has_kinked_constraints(self) -> bool:
         return self.model.has_kinked_dynamics
+
+    @property
+    def _elasticities(self) -> Vector:
+        """The dynamics are held. Limits on the control, and the domains of roots, are stiff."""
+        model, layout = self.model, self.layout
+        path = np.tile(np.where(model.path_kinds == ROOT, _STIFF, 1.0), self.flow.parts + 1)
+        stage = np.pad(path, (0, layout.stage_inequalities - path.size), constant_values=_STIFF)
+        stages = np.tile(np.pad(stage, (layout.stage_equalities, 0)), (layout.stages, 1))
+        # As in `_boundary`: stated equalities and resources, the start, then a cycle's closure.
+        closure = model.state_count * model.is_periodic
+        stated, last = self.sizes.finish.equalities.size + self._exact_resources, self.knot_sizes[1]
+        held = layout.boundary_equalities - stated - closure - last
+        inequalities = self.scales.inequalities.size - stages[:, layout.stage_equalities :].size
+        counts = [layout.objectives, stated, held, closure, last, inequalities]
+        return layout.join_outputs(stages, np.repeat([0.0, 1, 0, 1, 0, 1], counts))[1:]  # type: ignore
+
+    def _stated_multipliers(self, multipliers: Vector) -> Vector:
+        """Each path constraint's sum, then those of the final rows, in their own units."""
+        layout, margins, (_, eq, ineq) = self.layout, self.intervals.margins, self.sizes.finish
+        stages, boundary = layout.split_outputs(joined(np.zeros(layout.objectives), multipliers))
+        path = stages[:, layout.stage_equalities :][:, : margins[0].size].reshape(margins.shape)
+        path = jnp.sum(jnp.where(jnp.isfinite(margins), path, 0.0), axis=(0, 1)) / self.sizes.path
+        of_eq, of_ineq = jnp.split(boundary[layout.objectives :], [layout.boundary_equalities])
+        return joined(path, of_eq[: eq.size] / eq, of_ineq[: ineq.size] / ineq)
 
     @property
     def _carried(self) -> int:

@@ -49,6 +49,10 @@ class StaticProgram(Program):
         objective, limits = self.goal(values.objectives)
         return Evaluation(objective, values.equalities, joined(values.inequalities, limits))
 
+    def _stated_multipliers(self, multipliers: Array) -> Array:
+        """Those of the final rows, in their own units."""
+        return multipliers / joined(*self.scales[1:])
+
     def objectives(self, z: Point) -> Float[Array, " objectives"]:
         return call_alone(self.model, self.model.ending.cost[0], self.free(z))
 

@@ -14,6 +14,7 @@ from ...compiling._stage import LOOP, ONCE, algebra, kernel
 from ...nlp._derivatives import Linearisation
 from ...nlp._line_search import Line, Trial
 from ...nlp._newton_system import Iterate, NewtonSystem, Scalar, Values, Vector, gaps_to_bounds
+from ...nlp._restoration import Elastic, first_barrier, first_elasticity, is_restored
 from ...transcription._program import Memory, Point, Program
 from .._members import Members
 from .._method import Method
@@ -22,6 +23,8 @@ from .._state import State
 _FILTER_SIZE = 16
 _MOST_STALLS = 6
 _LEAST_REGULARISATION = 1e-12
+# A scaled curvature this far below zero is more than the Hessian's error.
+_FLAT = 1e-8
 # With more bounds than this, each one's barrier is small from the start, and must not fall faster.
 _FEW_TERMS = 500
 # How far inside its bounds a warm start is moved, so that it can leave one that no longer binds.
@@ -55,7 +58,8 @@ class InteriorPoint(Method):
     finite weight, which also copes with dependent or inconsistent ones, and the Hessian is
     regularised until the factorisation succeeds. A step is accepted by a filter on infeasibility
     and cost, or else by the augmented Lagrangian that the step is sure to reduce. If the dynamics
-    have kinks, an exact penalty takes the filter's place.
+    have kinks, an exact penalty takes the filter's place. In a solve, a run that stops nearing
+    feasibility gives way to a restoration phase, which minimises the violation.
 
     `barrier` is the share of the cost's scale that the bounds may distort it by at first. A
     larger one smooths away shallow local optima; a smaller one stays nearer the start.
@@ -84,7 +88,7 @@ class InteriorPoint(Method):
         return self._tolerance / _barrier_terms(program)
 
     def init(self, program: Program, start: Members | None, key: PRNGKeyArray) -> State:
-        return _first_state(self, program, self._inside(program, start, self.barrier), None)
+        return _first_state(self, program, self._inside(program, start, self.barrier), None, None)
 
     def _inside(self, program: Program, start: Members | None, barrier: Any) -> Members:
         xp = namespace(barrier, start, program.lower, program.upper)
@@ -93,12 +97,16 @@ class InteriorPoint(Method):
         z = xp.clip(0.5 if start is None else xp.asarray(start.z), lower + inset, upper - inset)
         return _evaluate(program, z, program.initial_memory() if start is None else start.memory)
 
-    def _resumed(self, program: Program, start: Members, earlier: "WarmStart") -> State:
-        """`init`, or if `earlier.is_warm` a start from the multipliers of a nearby optimum."""
-        push = namespace(earlier.is_warm, self.barrier).where(
-            earlier.is_warm, _WARM_PUSH, self.barrier
-        )
-        return _first_state(self, program, self._inside(program, start, push), earlier)
+    def _resumed(
+        self, program: Program, start: Members, earlier: WarmStart | None, restores: Any = None
+    ) -> State:
+        """`init`, or if `earlier.is_warm` a start from the multipliers of a nearby optimum.
+
+        A run that `restores` is the restoration phase.
+        """
+        is_warm = earlier is not None and earlier.is_warm
+        push = namespace(is_warm, self.barrier).where(is_warm, _WARM_PUSH, self.barrier)
+        return _first_state(self, program, self._inside(program, start, push), earlier, restores)
 
     def step(self, program: Program, state: State, key: PRNGKeyArray) -> State:
         # Only two of these four stages contain the model.
@@ -177,11 +185,21 @@ def _evaluate(program: Program, z: Point, memory: Memory) -> Members:
 def _differentiate(method: InteriorPoint, program: Program, state: State) -> Linearisation:
     """Convergence is declared at the last barrier alone, so till then the Jacobian may be rough."""
     point, now = state.members, state.carry
-    error = jnp.where(
-        now.barrier > method._least_barrier(program), _JACOBIAN_ERROR * now.kkt_residual, 0.0
-    )
+    least = _in_phase(method, program, now)[0]._least_barrier(program)
+    error = jnp.where(now.barrier > least, _JACOBIAN_ERROR * now.kkt_residual, 0.0)
     memory = program._loosened(point.memory, error, needs_hessian=state.steps > 0)
-    return program.derivatives(point.z, memory, jnp.append(1.0, now.multipliers))
+    return program.derivatives(point.z, memory, jnp.append(now.cost_weight, now.multipliers))
+
+
+def _in_phase(
+    method: InteriorPoint, program: Program, now: Iterate
+) -> tuple[InteriorPoint, Elastic | None]:
+    """The method with its phase's tolerance, and the elastic rows if there can be any."""
+    if now.elasticity is None:
+        return method, None
+    elastic = Elastic(now.elasticity * program._elasticities, program.scales.equalities.size)
+    tolerance = elastic.tolerance(now, method._tolerance)
+    return dataclasses.replace(method, tolerance=tolerance), elastic
 
 
 def _push(barrier: Any) -> Any:
@@ -191,13 +209,22 @@ def _push(barrier: Any) -> Any:
 
 @algebra(ONCE, to_host=False)
 def _first_state(
-    method: InteriorPoint, program: Program, point: Members, earlier: WarmStart | None
+    method: InteriorPoint,
+    program: Program,
+    point: Members,
+    earlier: WarmStart | None,
+    restores: Bool[Array, ""] | None,
 ) -> State:
     if earlier is not None:
         barrier = jnp.where(earlier.is_warm, method._tolerance, method.barrier)
         method = dataclasses.replace(method, barrier=barrier)
-    *_, equalities, inequalities = scaled_values(program, point)
-    barrier = jnp.asarray(method.barrier / _barrier_terms(program), float)
+    *_, equalities, inequalities = values = scaled_values(program, point)
+    barrier, elasticity, cost_weight = jnp.asarray(method.barrier, float), None, jnp.ones(())
+    if restores is not None:
+        elasticity = jnp.where(restores, first_elasticity(values), 0.0)
+        barrier = jnp.where(restores, first_barrier(barrier, elasticity), barrier)
+        cost_weight = jnp.where(restores, barrier, 1.0)
+    barrier /= _barrier_terms(program)
     slacks = jnp.maximum(jnp.abs(inequalities), _push(method.barrier))
     zero, infinity = jnp.zeros(()), jnp.full((), jnp.inf, float)
     iterate = Iterate(
@@ -215,7 +242,12 @@ def _first_state(
         stalls=jnp.zeros((), int),
         was_whole=jnp.zeros((), bool),
         overstatement=jnp.ones(()),
+        elasticity=elasticity,
+        cost_weight=cost_weight,
+        was_indefinite=jnp.zeros((), bool),
     )
+    if (elastic := _in_phase(method, program, iterate)[1]) is not None:
+        iterate = elastic.balanced(values, iterate)
     if earlier is not None:
         gaps, slacks = gaps_to_bounds(program._bounds, point.z), jnp.maximum(slacks, _WARM_PUSH)
         of_equalities, of_slacks = jnp.split(earlier.multipliers, [equalities.size])
@@ -234,11 +266,12 @@ def _newton_step(
     method: InteriorPoint, program: Program, state: State, linearisation: Linearisation
 ) -> tuple[_Newton, Trial]:
     point, now = state.members, state.carry
-    values = scaled_values(program, point)
-    equalities, inequalities = values.equalities, values.inequalities
+    values, (method, elastic) = scaled_values(program, point), _in_phase(method, program, now)
+    *_, equalities, inequalities = values if elastic is None else elastic.stretched(values, now)
+    elasticities = jnp.zeros_like(now.multipliers) if elastic is None else elastic.rows
     count, gaps = equalities.size, gaps_to_bounds(program._bounds, point.z)
     residuals = joined(equalities, inequalities + now.slacks)
-    weights = jnp.append(1.0, now.multipliers)
+    weights = jnp.append(now.cost_weight, now.multipliers)
     # The first step only estimates the multipliers, by least squares.
     estimating = state.steps == 0
     derivatives = linearisation.condensed(jnp.where(estimating, 0.0, jnp.append(0.0, residuals)))
@@ -255,7 +288,7 @@ def _newton_step(
     retry = jnp.where(
         now.regularisation > 0, jnp.maximum(now.regularisation / 4, _LEAST_REGULARISATION), 1e-4
     )
-    system = NewtonSystem.at(derivatives, gaps, now, dual_regularisation)
+    system = NewtonSystem.at(derivatives, gaps, now, dual_regularisation, elasticities)
     # Regularisation holds back a variable that is near its bound, and barely one that has none.
     nearest = jnp.min(gaps, axis=0)
     shares = jnp.where(nearest == jnp.inf, 1e-2, 1 / jnp.minimum(nearest, 1.0))
@@ -268,7 +301,7 @@ def _newton_step(
     )
     pull = now.barrier / gaps
     # On a kink the multipliers never settle, so regularised equalities would never be met.
-    is_exact = jnp.pad(jnp.full(count, now.stalls > 0), (1, duals.size))
+    is_exact = jnp.pad((now.stalls > 0) & (elasticities[:count] == 0), (1, duals.size))
     is_exact &= system.dual_regularisation > dual_regularisation
     move, change, dual_move = system.toward(
         pull[0] - pull[1] - gradient, targets, is_exact, weights
@@ -281,12 +314,18 @@ def _newton_step(
     left = gradient + derivatives.vjp(joined(0.0, dual_move)) - bound_duals[0] + bound_duals[1]
     is_at_rest = (largest(move) < by_precision(1e-6, 1e-4)) & ~estimating
     now = now._replace(stationarity_at_rest=jnp.where(is_at_rest, largest(left), jnp.inf))
+    cost_change, searched = change[0], now
+    if elastic is not None:
+        done |= is_restored(values, now, row_weights)
+        cost_change = jnp.sum(elastic.slopes(values, now) * change)
+        slack_move = jnp.where(elastic.rows[count:] > 0, 0.0, slack_move)
+        values, searched = elastic.as_cost(values, now)
     line, trial = Line.along(
         program._bounds,
         values,
-        now,
+        searched,
         (move, slack_move),
-        change[0],
+        cost_change,
         system.dual_regularisation,
         program._has_defects,
         row_weights,
@@ -310,7 +349,11 @@ def _conclude(
     stays = done | estimating
     before, after = (scaled_values(program, each) for each in (state.members, moved))
     kinds = program._has_kinked_constraints, program._has_defects
-    trial = select(stays, trial, line.judged(program._bounds, before, now, trial, after, *kinds))
+    (method, elastic), searched = _in_phase(method, program, now), now
+    if elastic is not None:
+        (before, searched), after = elastic.as_cost(before, now), elastic.as_cost(after, now)[0]
+    judged = line.judged(program._bounds, before, searched, trial, after, *kinds)
+    trial = select(stays, trial, judged)
     point = select(trial.accepted, moved, state.members)
     multipliers = now.multipliers + jnp.where(estimating, 1.0, trial.length) * dual_move
     duals = _centred(multipliers[count:], now.slack_multipliers, trial.slacks, now.barrier)
@@ -338,9 +381,19 @@ def _conclude(
         rejected=jnp.where(rises, jnp.inf, trial.rejected),
         stalls=jnp.maximum(now.stalls + (~trial.accepted & ~estimating) - was_cut, 0),
         was_whole=trial.accepted & (trial.length == 1) & (regularisation == 0),
+        was_indefinite=~estimating
+        & (regularisation > jnp.maximum(now.least_regularisation, _FLAT)),
     )
-    converged = now.kkt_residual <= jnp.maximum(100 * method._tolerance, 1e-7)
-    best = select(converged | ~_clearly_beats(state.best, point), point, state.best)
+    is_best = now.kkt_residual <= jnp.maximum(100 * method._tolerance, 1e-7)
+    if elastic is not None:
+        is_restoring = now.elasticity > 0
+        # The cost's weight follows the barrier, and the filter's entries are of the old one.
+        weight = jnp.where(is_restoring, following.barrier * _barrier_terms(program), 1.0)
+        rejected = jnp.where(weight < now.cost_weight / 2, jnp.inf, following.rejected)
+        following = following._replace(cost_weight=weight, rejected=rejected)
+        following = elastic.balanced(scaled_values(program, point), following)
+        is_best |= is_restoring
+    best = select(is_best | ~_clearly_beats(state.best, point), point, state.best)
     carry = select(done, now, following)
     ended = state.advance(point, evaluations=1 + trial.tries, carry=carry, done=done, best=best)
     return ~(stays | trial.is_last), trial, ended

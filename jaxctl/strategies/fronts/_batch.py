@@ -9,8 +9,9 @@ import numpy as np
 from ..._arrays import concatenate, take
 from ..._devices import core_count
 from ..._threads import Workers
-from ...compiling._loops import check_abandoned, each
+from ...compiling._loops import each
 from ...compiling._stage import LOOP, kernel
+from ...compiling._stopping import check_stop
 
 T = TypeVar("T")
 
@@ -27,7 +28,7 @@ def over_points(
     accelerator takes a chunk at once. A CPU takes its points in turn, so that none waits for the
     slowest, and gives each core a chunk. Without `may_vmap`, a `lax.cond` stays a branch.
     """
-    check_abandoned()
+    check_stop()
     points, on_cpu = jax.device_get(points), jax.default_backend() == "cpu"
     count, size = len(jax.tree.leaves(points)[0]), _CPU_CHUNK if on_cpu else _ACCELERATOR_CHUNK
     workers = min(core_count(), count) if on_cpu else 1

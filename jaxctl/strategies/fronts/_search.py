@@ -11,8 +11,8 @@ from jaxtyping import PRNGKeyArray
 from ..._arrays import take
 from ..._history import History, end_to_end
 from ..._progress import progress_bar
-from ...compiling._loops import deadline
 from ...compiling._stage import ONCE, kernel
+from ...compiling._stopping import deadline
 from ...controls._classes import Control, PiecewiseLinear
 from ...methods._members import Members
 from ...methods._method import with_start

@@ -1,0 +1,107 @@
+"""The restoration phase of the interior-point method, which minimises the violation.
+
+    minimise  w f(z) + sum of (c_i(z) + s_i)^2 / (2 e_i) over the elastic rows
+    subject to the other rows, and the bounds
+
+An inequality has a slack `s_i > 0`, and `e_i` is a row's elasticity. The cost's weight `w` vanishes
+with the barrier, and only keeps the variables from drifting off. An elastic row's multiplier is its
+miss over its elasticity. If a miss remains, those multipliers are Farkas's certificate that no
+nearby point is feasible (Chinneck, "Feasibility and Infeasibility in Optimization", 2008).
+
+The best slacks have a closed form, so to the line search the elastic rows are part of the cost.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._arrays import by_precision, joined, largest
+from ._newton_system import Iterate, Scalar, Values, Vector
+
+# The elasticity is this share of the first violation, which counts as at most the second number.
+_ELASTICITY, _FAR = 0.1, 0.1
+# Feasibility is restored once the violation is this share of the elasticity.
+_RESTORED = 1e-2
+# The violation is known once the KKT residual and the barrier are this share of the penalty.
+_SETTLED = 1e-2
+
+
+def first_elasticity(point: Values) -> Scalar:
+    """One that makes the multipliers about ten."""
+    violation = largest(joined(point.equalities, jnp.maximum(point.inequalities, 0.0)))
+    return _ELASTICITY * jnp.clip(violation, by_precision(1e-5, 1e-2), _FAR)
+
+
+def first_barrier(barrier: Scalar, elasticity: Scalar) -> Scalar:
+    """The barrier is a share of the cost, and this phase's cost falls with its elasticity."""
+    return barrier * elasticity / (_ELASTICITY * _FAR)
+
+
+class Elastic(NamedTuple):
+    """Each constraint's elasticity. It is zero for a row that is held, as all are when optimising.
+
+    `equalities` counts the first rows.
+    """
+
+    rows: Vector
+    equalities: int
+
+    def stretched(self, point: Values, now: Iterate) -> Values:
+        """The values, less the misses that their multipliers account for."""
+        of_equalities, of_inequalities = jnp.split(self.rows * now.multipliers, [self.equalities])
+        return point._replace(
+            equalities=point.equalities - of_equalities,
+            inequalities=point.inequalities - of_inequalities,
+        )
+
+    def balanced(self, point: Values, now: Iterate) -> Iterate:
+        """With the slacks and multipliers of the elastic rows that are best at a point."""
+        is_elastic = self.rows > 0
+        rows, value = jnp.where(is_elastic, self.rows, 1.0), point.inequalities
+        # A slack times its row's miss is the barrier times the elasticity. Nothing cancels here.
+        product = now.barrier * rows[self.equalities :]
+        greater = (jnp.abs(value) + jnp.sqrt(value**2 + 4 * product)) / 2
+        slacks = jnp.where(value < 0, greater, product / greater)
+        multipliers = joined(point.equalities / rows[: self.equalities], now.barrier / slacks)
+        return now._replace(
+            multipliers=jnp.where(is_elastic, multipliers, now.multipliers),
+            slacks=jnp.where(is_elastic[self.equalities :], slacks, now.slacks),
+        )
+
+    def penalty(self, now: Iterate) -> Scalar:
+        return jnp.sum(self.rows * now.multipliers**2) / 2
+
+    def as_cost(self, point: Values, now: Iterate) -> tuple[Values, Iterate]:
+        """For the line search: the elastic rows hold with room to spare, and the cost has them."""
+        best, is_elastic = self.balanced(point, now), self.rows > 0
+        of_equalities, of_inequalities = jnp.split(is_elastic, [self.equalities])
+        barrier = now.barrier * jnp.sum(jnp.log(jnp.where(of_inequalities, best.slacks, 1.0)))
+        point = Values(
+            point.z,
+            now.cost_weight * point.cost + self.penalty(best) - barrier,
+            jnp.where(of_equalities, 0.0, point.equalities),
+            jnp.where(of_inequalities, -1.0, point.inequalities),
+        )
+        return point, now._replace(slacks=jnp.where(of_inequalities, 1.0, now.slacks))
+
+    def slopes(self, point: Values, now: Iterate) -> Vector:
+        """Of that cost, by the scaled objective and each row."""
+        multipliers = self.balanced(point, now).multipliers
+        return joined(now.cost_weight, jnp.where(self.rows > 0, multipliers, 0.0))
+
+    def tolerance(self, now: Iterate, usual: Scalar) -> Scalar:
+        """Half the usual digits of the penalty. It is a power of ten, so that it settles."""
+        wanted = jnp.maximum(jnp.sqrt(usual) * self.penalty(now), by_precision(1e-10, 1e-6))
+        return jnp.where(now.elasticity > 0, 10 ** jnp.floor(jnp.log10(wanted)), usual)
+
+
+def is_restored(point: Values, now: Iterate, row_weights: Array) -> Bool[Array, ""]:
+    misses = row_weights * joined(point.equalities, jnp.maximum(point.inequalities, 0.0))
+    return largest(misses) < _RESTORED * now.elasticity
+
+
+def has_least_violation(now: Iterate, shares: Vector) -> Bool[Array, ""]:
+    """Whether the phase has converged far enough for its multipliers to be believed."""
+    penalty = Elastic(now.elasticity * shares, 0).penalty(now)
+    return (now.kkt_residual < _SETTLED * penalty) & (now.cost_weight < _SETTLED * penalty)
