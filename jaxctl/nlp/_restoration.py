@@ -30,7 +30,7 @@ _SETTLED = 1e-2
 def first_elasticity(point: Values) -> Scalar:
     """One that makes the multipliers about ten."""
     violation = largest(joined(point.equalities, jnp.maximum(point.inequalities, 0.0)))
-    return _ELASTICITY * jnp.clip(violation, by_precision(1e-5, 1e-2), _FAR)
+    return _ELASTICITY * jnp.clip(violation, by_precision(1e-4, 1e-2), _FAR)
 
 
 def first_barrier(barrier: Scalar, elasticity: Scalar) -> Scalar:

@@ -13,6 +13,7 @@ import numpy as np
 from ..results._atomic import FilePath, as_path, replacing
 from ..results._loading import load
 from ..results._solution import Solution
+from ..results._status import Status
 from ._confirming import agrees, replays
 from ._kernel import Indices, Kernel
 from ._recipe import Job
@@ -50,7 +51,7 @@ class Checkpoint:
             except ValueError as error:
                 warnings.warn(f"Solving a checkpoint's batch again: {error}", stacklevel=3)
                 continue
-            leaves = jax.tree.leaves(_relabelled(batch, results.labels))
+            leaves = jax.tree.leaves(_relabelled(batch, results.status))
             if not results.fits(leaves, len(cases)) or np.any(cases >= len(results.is_done)):
                 raise self._refusal(f"holds {path.name}, whose arrays do not fit this sweep")
             results.put(cases, leaves)
@@ -117,10 +118,15 @@ class Checkpoint:
         )
 
 
-def _relabelled(batch: Solution, labels: tuple[str, ...]) -> Solution:
-    """The batch with its culprits numbered as in `labels`."""
-    status = batch.status
+def _relabelled(batch: Solution, like: Status) -> Solution:
+    """The batch with the labels of today's status. Conflicts that it lacks play no part."""
+    status, labels, conflicts = batch.status, like._labels, batch.status._conflicts
+    if like._conflicts is not None and (conflicts and conflicts.labels) != like._conflicts.labels:
+        conflicts = jax.tree.map(
+            lambda leaf: np.zeros((len(batch), *leaf.shape[1:]), leaf.dtype), like._conflicts
+        )
     places = np.array([labels.index(label) if label in labels else -1 for label in status._labels])
     culprit = np.where(status._culprit < 0, status._culprit, places[status._culprit])
-    status = dataclasses.replace(status, _culprit=culprit.astype(status._culprit.dtype))
+    culprit = culprit.astype(status._culprit.dtype)
+    status = dataclasses.replace(status, _culprit=culprit, _conflicts=conflicts)
     return dataclasses.replace(batch, status=status)

@@ -190,9 +190,8 @@ def _described(value: Any) -> Iterator[Any]:
         yield getattr(value, "roles", None)
     elif dataclasses.is_dataclass(value) and not isinstance(value, type):
         yield type(value).__name__
-        yield from _described(
-            [getattr(value, field.name, None) for field in dataclasses.fields(value)]
-        )
+        names = [field.name for field in dataclasses.fields(value) if field.name != "_conflicts"]
+        yield from _described([getattr(value, name, None) for name in names])
     elif isinstance(value, list | tuple | dict):
         for part in value.items() if isinstance(value, dict) else value:
             yield from _described(part)

@@ -16,8 +16,9 @@ class Results:
     """Each leaf of the final Solution, allocated once and filled as cases finish."""
 
     def __init__(self, blank: Solution, structure: Any, size: int):
-        shapes, self._treedef = jax.tree.flatten(dataclasses.replace(blank, _structure=structure))
-        self.labels = blank.status._labels
+        self.status = blank.status._named(structure)
+        blank = dataclasses.replace(blank, status=self.status, _structure=structure)
+        shapes, self._treedef = jax.tree.flatten(blank)
         self.columns = [np.zeros((size, *leaf.shape[1:]), leaf.dtype) for leaf in shapes]
         self.is_done = np.zeros(size, bool)
 

@@ -1,5 +1,6 @@
 """Check the settings of a sweep, of which `seed` and `guess` may vary from case to case."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -24,6 +25,10 @@ def split_settings(settings: dict[str, Any], count: int) -> tuple[dict[str, Any]
         varying["seed"] = seed
     else:
         shared["seed"] = as_key(seed)
+    if isinstance(guess, Solution):  # its conflicts decide nothing, and older checkpoints lack them
+        guess = dataclasses.replace(
+            guess, status=dataclasses.replace(guess.status, _conflicts=None)
+        )
     if isinstance(guess, Solution) and guess.violation.ndim:
         _check_length("guess", len(guess), count)
         varying["guess"] = guess

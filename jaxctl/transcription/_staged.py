@@ -36,8 +36,9 @@ _CHATTER_RANGE = 100.0
 # Above this many inputs, forward-over-reverse beats forward-over-forward. But it lets a NaN out of
 # a branch that is not taken, so where there are branches it must win by far more.
 _MOST_FORWARD_INPUTS, _MOST_IF_BRANCHING = 4, 14
-# The elasticity of a row that should give way only if nothing else can.
-_STIFF = 1e-4
+# The elasticities of path constraints, and of rows that give way only if nothing else can. An
+# elastic path would bring every limit on the way to its worst point into a conflict.
+_FIRM, _STIFF = 1e-2, 1e-4
 
 
 class Knot(NamedTuple):
@@ -214,7 +215,7 @@ class StagedProgram(Program):
     def _elasticities(self) -> Vector:
         """The dynamics are held. Limits on the control, and the domains of roots, are stiff."""
         model, layout = self.model, self.layout
-        path = np.tile(np.where(model.path_kinds == ROOT, _STIFF, 1.0), self.flow.parts + 1)
+        path = np.tile(np.where(model.path_kinds == ROOT, _STIFF, _FIRM), self.flow.parts + 1)
         stage = np.pad(path, (0, layout.stage_inequalities - path.size), constant_values=_STIFF)
         stages = np.tile(np.pad(stage, (layout.stage_equalities, 0)), (layout.stages, 1))
         # As in `_boundary`: stated equalities and resources, the start, then a cycle's closure.
@@ -296,6 +297,10 @@ class StagedProgram(Program):
         """The interval's control, and the free values."""
         knot, following, shared = inputs
         free, own = self._free(shared), self._control_node(knot)
+        if isinstance(self.control, Segments):
+            # An empty interval's variables rest at zero, where the model may give NaN.
+            usable = jnp.clip(self.sizes.control / 2, *self.model.control_bounds)
+            own = jnp.where(interval.is_empty, usable, own)
         if interval.stay is not None:
             own = self._with_whole(own, interval.stay.values)
         coefficients = self.control.piece(own, self._control_node(following))

@@ -127,6 +127,7 @@ class InteriorPoint(Method):
         residuals: Vector,
         gaps: Array,
         estimating: Array,
+        noise: Scalar,
     ) -> tuple[Iterate, Bool[Array, ""]]:
         """Measure the KKT residual, decide whether to stop, and lower the barrier if due."""
         duals = now.slack_multipliers
@@ -146,7 +147,7 @@ class InteriorPoint(Method):
 
         least = self._least_barrier(program)
         # Rounding and integration noise put a floor under the error; give up near it.
-        quiet = (error > 0.9 * now.least_error) & (error < 1e3 * self._tolerance)
+        quiet = (error > 0.9 * now.least_error) & (error < noise)
         stalls = jnp.where(error < 0.5 * now.least_error, 0, now.stalls + quiet)
         centred = (error <= jnp.maximum(10 * now.barrier, self._tolerance)) | (quiet & (stalls > 1))
         crowd = jnp.maximum(1.0, _barrier_terms(program) / _FEW_TERMS)
@@ -265,7 +266,7 @@ def _first_state(
 def _newton_step(
     method: InteriorPoint, program: Program, state: State, linearisation: Linearisation
 ) -> tuple[_Newton, Trial]:
-    point, now = state.members, state.carry
+    point, now, noise = state.members, state.carry, 1e3 * method._tolerance
     values, (method, elastic) = scaled_values(program, point), _in_phase(method, program, now)
     *_, equalities, inequalities = values if elastic is None else elastic.stretched(values, now)
     elasticities = jnp.zeros_like(now.multipliers) if elastic is None else elastic.rows
@@ -276,7 +277,7 @@ def _newton_step(
     estimating = state.steps == 0
     derivatives = linearisation.condensed(jnp.where(estimating, 0.0, jnp.append(0.0, residuals)))
     gradient = derivatives.vjp(weights)
-    now, done = method._review(program, now, gradient, residuals, gaps, estimating)
+    now, done = method._review(program, now, gradient, residuals, gaps, estimating, noise)
     done |= ~jnp.isfinite(point.violation) | (largest(point.z) > DIVERGED)
 
     duals = now.slack_multipliers
