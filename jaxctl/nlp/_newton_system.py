@@ -34,6 +34,7 @@ class Iterate(NamedTuple):
     overstatement: Scalar  # the most by which a stiff defect overstates its state's error
     # In the restoration phase these are positive and small. None means that it cannot occur.
     elasticity: Any = None
+    elasticities: Any = None  # of each row
     cost_weight: Any = 1.0
     was_indefinite: Any = False  # whether the last step met negative curvature
 

@@ -11,7 +11,7 @@ nearby point is feasible (Chinneck, "Feasibility and Infeasibility in Optimizati
 The best slacks have a closed form, so to the line search the elastic rows are part of the cost.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
@@ -27,15 +27,28 @@ _RESTORED = 1e-2
 _SETTLED = 1e-2
 
 
-def first_elasticity(point: Values) -> Scalar:
-    """One that makes the multipliers about ten."""
-    violation = largest(joined(point.equalities, jnp.maximum(point.inequalities, 0.0)))
-    return _ELASTICITY * jnp.clip(violation, by_precision(1e-4, 1e-2), _FAR)
+class Phase(NamedTuple):
+    """Whether a run `restores` or optimises. Unless it `is_firm`, its elastic rows give way alike,
+    which takes the fewest steps.
+    """
 
+    restores: Bool[Array, ""]
+    is_firm: Bool[Array, ""]
 
-def first_barrier(barrier: Scalar, elasticity: Scalar) -> Scalar:
-    """The barrier is a share of the cost, and this phase's cost falls with its elasticity."""
-    return barrier * elasticity / (_ELASTICITY * _FAR)
+    def opened(
+        self, point: Values, barrier: Scalar, shares: Vector
+    ) -> tuple[Scalar, dict[str, Any]]:
+        """The first barrier, and the Iterate's fields for the phase."""
+        violation = largest(joined(point.equalities, jnp.maximum(point.inequalities, 0.0)))
+        violation = jnp.clip(violation, by_precision(1e-4, 1e-2), _FAR)
+        elasticity = jnp.where(self.restores, _ELASTICITY * violation, 0.0)
+        # The barrier is a share of the cost, which here is of the size of the violation.
+        barrier *= jnp.where(self.restores, violation / _FAR, 1.0)
+        return barrier, {
+            "elasticity": elasticity,
+            "elasticities": elasticity * jnp.where(self.is_firm, shares, shares > 0),
+            "cost_weight": jnp.where(self.restores, barrier, 1.0),
+        }
 
 
 class Elastic(NamedTuple):
@@ -101,7 +114,7 @@ def is_restored(point: Values, now: Iterate, row_weights: Array) -> Bool[Array, 
     return largest(misses) < _RESTORED * now.elasticity
 
 
-def has_least_violation(now: Iterate, shares: Vector) -> Bool[Array, ""]:
+def has_least_violation(now: Iterate) -> Bool[Array, ""]:
     """Whether the phase has converged far enough for its multipliers to be believed."""
-    penalty = Elastic(now.elasticity * shares, 0).penalty(now)
+    penalty = Elastic(now.elasticities, 0).penalty(now)
     return (now.kkt_residual < _SETTLED * penalty) & (now.cost_weight < _SETTLED * penalty)

@@ -19,8 +19,9 @@ from ._assembly import Polished
 from ._descent import certify
 from ._memory import fits_in_memory
 
-# Polishes `(result, refiner, design, **options)` as a trial that goes on from a result.
-Polisher = Callable[..., Polished]
+# Polishes `(result, refiner, design, **options)` as a trial that goes on from a result. Once
+# the budget for repairs is spent, it gives None.
+Polisher = Callable[..., Polished | None]
 
 _MOST_LEVELS = 30
 _MOST_PIECES = 8
@@ -63,7 +64,7 @@ def error_controlled(result: Polished, tried: Polisher) -> Polished:
     refiner = result.refiner.with_transcription(
         flow=transcription.flow.with_steps(1), chooses_steps=True
     )
-    return tried(result, refiner, result.candidate.design)
+    return tried(result, refiner, result.candidate.design) or result
 
 
 def may_repeat(result: Polished) -> bool:
@@ -87,6 +88,8 @@ def shorter_cycles(result: Polished, tried: Polisher) -> Polished:
             refiner,
             Design.sampled(model, refiner.control, grid, signals, shorter, 1 / count),
         )
+        if trial is None:
+            break
         if (
             _succeeded(trial)
             and _cost(trial) <= _cost(result) + by_precision(1e-7, 1e-4) * result.cost_size
@@ -153,6 +156,8 @@ def finer_grids(result: Polished, tried: Polisher) -> Polished:
         needs_room &= result.refiner.model.cases is None  # their idle intervals are too dear
         finer = _grid.padded(finer, max(len(grid) - 1, needs_room * _AMPLE_ROOM))
         trial = _on_grid(result, finer, is_unresolved, tried)
+        if trial is None:
+            break
         if not _succeeded(trial):
             if name == "success" or not _is_closer(trial, result):
                 return _believed(_unchanged(result, trial), belief if idle_levels >= 2 else 1.0)
@@ -218,7 +223,7 @@ def _round_sharp_peaks(result: Polished) -> Float[np.ndarray, " knots"]:
     return knots[(knots > 0) & (knots < 1)]
 
 
-def _on_grid(result: Polished, grid: Any, is_unresolved: bool, tried: Polisher) -> Polished:
+def _on_grid(result: Polished, grid: Any, is_unresolved: bool, tried: Polisher) -> Polished | None:
     refiner, design, control = result.refiner, result.candidate.design, Segments(len(grid) - 1)
     start = design.on(grid, refiner.model, refiner.control, control)
     if _succeeded(result):  # the verified state is far better than straight lines

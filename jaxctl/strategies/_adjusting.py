@@ -49,6 +49,7 @@ class Pass(NamedTuple):
     is_probe: Bool[Array, ""]  # it starts beside a success, to see if that is a saddle
     number: Int[Array, ""]
     restarts: Int[Array, ""]
+    idle: Int[Array, ""]  # those in a row that neither converged nor gained
     evaluations: Int[Array, ""]
     wider: Rounded
 
@@ -191,7 +192,7 @@ def following_pass(review: Review) -> Pass:
     refiner, now, candidate, xp = review.refiner, review.now, review.candidate, review.xp
     old, effort = now.effort.detail, effort_for(refiner, candidate.design, False, review.is_settled)
     # Peaks that are nearly too high are pushed down too, unless the integration is in doubt.
-    margins = xp.where(review.disagrees, old.margins, review.backoff[0])
+    margins = xp.where(review.is_feasible & ~review.disagrees, review.backoff[0], old.margins)
     detail = effort.detail._replace(
         rounding=old.rounding, resolution=old.resolution, margins=margins
     )
@@ -204,10 +205,17 @@ def following_pass(review: Review) -> Pass:
         effort=effort._replace(tolerance=now.effort.tolerance, detail=detail),
         is_probe=known(False),
         number=now.number + 1,
+        idle=xp.where(_has_paid(review), 0, now.idle + 1),
         evaluations=now.evaluations + candidate.rank.evaluations,
         wider=Rounded.of(candidate, is_stationary(refiner, candidate)),
     )
     return following.with_effort(restores=candidate.ending.has_conflict)
+
+
+def _has_paid(review: Review) -> Any:
+    is_closer = review.certificate.violation < review.kept.certificate.violation / 2
+    has_converged = is_stationary(review.refiner, review.candidate)
+    return has_converged | is_closer | review.is_cheaper | (review.now.number == 0)
 
 
 def has_rough_scales(review: Review) -> Any:

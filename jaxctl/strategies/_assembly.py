@@ -69,6 +69,7 @@ class Finding(NamedTuple):
     evaluations: Any
     optimum: Polished | None = None
     is_explicit: bool = False
+    free: Any = None
 
     def solution(self, structure: Structure, stopped_by: str | None = None) -> Solution:
         fields, is_traced = dict(self.fields), has_tracer(self.fields["violation"])
@@ -162,6 +163,5 @@ def finding_of(result: Polished, explored: Run | None) -> Finding:
     if costate is not None:
         fields["costate"] = named(costate, refiner.model.differential_layout)
     histories, spent = _course(explored)
-    return Finding(
-        fields, [*histories, candidate.history], spent + evaluations, result, is_explicit(refiner)
-    )
+    course = ([*histories, candidate.history], spent + evaluations)
+    return Finding(fields, *course, result, is_explicit(refiner), candidate.design.free)

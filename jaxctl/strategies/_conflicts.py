@@ -115,7 +115,7 @@ def _pressures(refiner: Refiner, candidate: Candidate, is_needed: Array) -> Vect
     of_rows = joined(
         of_rows[: len(model.path_rows)] * path_sides(model), of_rows[len(model.path_rows) :]
     )
-    gap = iterate.elasticity * program._elasticities @ iterate.multipliers**2
+    gap = iterate.elasticities @ iterate.multipliers**2
     return finite_or(joined(of_rows, -changes[:-1] / steps) / gap, 0.0)
 
 

@@ -13,6 +13,7 @@ from ..compiling._stage import LOOP, ONCE, algebra, is_traced, kernel
 from ..methods._driver import check_no_clock, run
 from ..methods._members import Members
 from ..methods.gradient._interior_point import WarmStart
+from ..nlp._restoration import Phase
 from ..transcription._design import Design
 from ..transcription._dynamic import DynamicTranscription
 from ..transcription._pieces import PieceTranscription, are_apart, has_pieces
@@ -31,14 +32,17 @@ from ._candidate import (
     remainder_of,
     scaled_violation,
 )
-from ._effort import NEAR, Effort, Spent, least_floor, resolution_of, warm_barrier
+from ._effort import FAR, NEAR, Effort, Spent, least_floor, resolution_of, warm_barrier
 from ._refiner import Refiner
 from ._request import as_key
 
 Scalar = Float[Array, ""]
 
 # Optimising and restoring take at most so many turns.
-_MOST_PHASES = 5
+_MOST_TURNS = 5
+# Restoration moves far, even from a warm start. So its barrier is at least this, and its mesh need
+# only be accurate to this share of the violation.
+_RESTORING_BARRIER, _RESTORING_ERROR = 1e-3, 1e-2
 # The steps that a run from earlier multipliers may take.
 _WARM_STEPS = 30
 # A mesh is refined so many times, if its error is so many times the aim.
@@ -47,7 +51,7 @@ _MOST_MESHES, _MESH_SLACK = 5, 10
 _GROWN, _UNRESOLVED = 1.2, 0.1
 
 
-class _Phase(NamedTuple):
+class _Turn(NamedTuple):
     design: Design
     earlier: Remainder | None
     restores: Bool[Array, ""]
@@ -70,24 +74,28 @@ def descend(refiner: Refiner, effort: Effort, design: Design, earlier: Any = Non
     if refiner.is_meshed and earlier is None:
         earlier = Remainder(refiner.transcription.first_output(design))
 
-    def attempt(now: _Phase) -> Candidate:
-        left = namespace(effort, now).minimum(effort.max_steps, most - now.steps)
-        own = effort._replace(restores=now.restores, max_steps=left)
+    def attempt(now: _Turn) -> Candidate:
+        xp = namespace(effort, now)
+        own = effort._replace(
+            restores=now.restores,
+            max_steps=xp.minimum(effort.max_steps, most - now.steps),
+            barrier=xp.maximum(effort.barrier, now.restores * _RESTORING_BARRIER),
+        )
         if now.earlier is None:
             return _descend_on_pieces(refiner, own, now.design)
         return _descend_on_meshes(refiner, own, now.design, now.earlier, may_grow)
 
-    def review(now: _Phase, new: Candidate, kept: Candidate) -> tuple[_Phase, Candidate, Any]:
+    def review(now: _Turn, new: Candidate, kept: Candidate) -> tuple[_Turn, Candidate, Any]:
         ending, is_first = new.ending, now.number == 0
         restores, steps = ending.is_stuck & effort.may_restore, now.steps + ending.steps
-        following = _Phase(new.design, remainder_of(new, False), restores, now.number + 1, steps)
+        following = _Turn(new.design, remainder_of(new, False), restores, now.number + 1, steps)
         is_kept = is_first | ending.has_conflict | ~kept.rank.beats(new.rank)
         best = select(is_kept | kept.ending.has_restored & ~ending.is_stuck, new, kept)
         rank = best.rank._replace(**_spent_in_all(new.rank, kept.rank, is_first))
-        again = (restores | ending.has_restored) & (following.number < _MOST_PHASES)
+        again = (restores | ending.has_restored) & (following.number < _MOST_TURNS)
         return following, best._replace(rank=rank), again & (steps < most)
 
-    return retry(attempt, review, _Phase(design, earlier, effort.restores, known(0), known(0)))[1]
+    return retry(attempt, review, _Turn(design, earlier, effort.restores, known(0), known(0)))[1]
 
 
 def _spent_in_all(new: Rank, old: Rank, is_first: Any) -> dict[str, Any]:
@@ -125,10 +133,14 @@ def _descend_on_meshes(
     """Descend again on a mesh that follows the errors, for as long as those are too large."""
     transcription, resolution = refiner.transcription, resolution_of(refiner.model, effort.detail)
 
-    def attempt(now: tuple[Design, Remainder, Any]) -> Candidate:
-        design, (dense, duals), _ = now
-        dense = transcription.with_room(dense, resolution) if may_grow else dense
-        mesh = transcription.mesh(design, dense, resolution)
+    def attempt(now: tuple[Design, Remainder, Any, Any]) -> Candidate:
+        design, (dense, duals), violation, _ = now
+        enough = effort.restores * _RESTORING_ERROR * violation
+        wanted = resolution._replace(
+            accuracy=namespace(now, effort).maximum(resolution.accuracy, enough)
+        )
+        dense = transcription.with_room(dense, wanted) if may_grow else dense
+        mesh = transcription.mesh(design, dense, wanted)
         own = effort._replace(detail=effort.detail._replace(mesh=mesh))
         if duals is not None:
             # Multipliers save most of the steps, unless other constraints have become active.
@@ -154,9 +166,10 @@ def _descend_on_meshes(
         violation = xp.maximum(new.rank.violation, error * (error > _UNRESOLVED))
         rank = Rank(violation, new.rank.cost, **_spent_in_all(new.rank, old.rank, is_first))
         new = new._replace(rank=rank)
-        return (new.design, remainder_of(new, error < _UNRESOLVED), now[-1] + 1), new, again
+        earlier = remainder_of(new, error < _UNRESOLVED)
+        return (new.design, earlier, xp.fmin(new.violation, FAR), now[-1] + 1), new, again
 
-    return retry(attempt, review, (design, earlier, known(0)))[1]
+    return retry(attempt, review, (design, earlier, known(FAR), known(0)))[1]
 
 
 def _descend_in_scale(
@@ -180,7 +193,8 @@ def _descend(
     barriers = {"barrier": effort.barrier, "_most_barrier": effort.most_barrier}
     method = dataclasses.replace(method, tolerance=tolerance, stop=stop, **barriers)
     fits = duals is not None and duals.bound_multipliers.shape[1] == program.size
-    start = method._resumed(program, start, duals if fits else None, effort.restores)
+    phase = Phase(effort.restores, effort.detail.moves_switches)
+    start = method._resumed(program, start, duals if fits else None, phase)
     key = as_key(0)  # Newton steps draw nothing
     result = run(method, program, key, start, progress=False)
     if result.interrupted:

@@ -56,7 +56,9 @@ def finish_directly(
             design_fields(refiner, design, certificate),
             [each.history for each in runs],
         )
-        return Finding(fields, histories, spent, None, is_explicit(refiner)), certificate
+        return Finding(
+            fields, histories, spent, None, is_explicit(refiner), design.free
+        ), certificate
 
     if explored is not None:
         add(explored)

@@ -27,10 +27,14 @@ _SCREENING_WORK, _FINAL_WORK = 50, 30
 # A run is jammed if so many steps leave this share of its violation: when screening drops it, and
 # when the restoration phase takes over.
 _PATIENCE, _HOPELESS_SHARE, _JAMMED_SHARE = 20, 0.95, 0.5
+# A violation has levelled off if it keeps within this factor for half as many steps.
+_LEVEL = 1.05
 # Scaled multipliers this large are those of constraints that cannot be met nearby.
 _HOPELESS_MULTIPLIER = 1e4
+# See `repair_budget`.
+_LEAST_BUDGET, _BUDGET_PER_VARIABLE = 4000, 200
 # Scaled violations that are near feasibility, and far from it.
-NEAR, _FAR = 1e-3, 0.1
+NEAR, FAR = 1e-3, 0.1
 
 
 class Effort(NamedTuple):
@@ -63,7 +67,8 @@ class Spent(StoppingRule):
         return cls(*limits, refiner.is_meshed)
 
     def __call__(self, state: State, history: History, seconds: Seconds) -> Verdict:
-        return self.is_used_up(state) | self.is_jammed(state, history)
+        is_over = self.is_jammed(state, history) | self.has_levelled(state, history)
+        return self.is_used_up(state) | is_over
 
     def is_used_up(self, state: State) -> Verdict:
         work = jnp.sum(state.members.memory[-1:])  # a static Program has no memory
@@ -75,9 +80,16 @@ class Spent(StoppingRule):
         has_burst = largest(now.multipliers) > _HOPELESS_MULTIPLIER
         far = jnp.where(has_burst & self.is_meshed, NEAR, now.overstatement)
         is_hopeless = self.is_expendable & (violation > jnp.maximum(_HOPELESS_SHARE * earlier, far))
-        far = jnp.where(has_burst, by_precision(1e-5, NEAR), _FAR * now.overstatement)
+        far = jnp.where(has_burst, by_precision(1e-5, NEAR), FAR * now.overstatement)
         is_stuck = self.may_restore & (violation > jnp.maximum(_JAMMED_SHARE * earlier, far))
         return (is_hopeless | is_stuck) & (state.steps >= _PATIENCE) & (now.elasticity == 0)
+
+    def has_levelled(self, state: State, history: History) -> Verdict:
+        """Screening only ranks least violations, so it does not wait for their multipliers."""
+        recent = history.violation[jnp.maximum(state.steps - np.arange(_PATIENCE // 2), 0)]
+        is_level = jnp.max(recent) < _LEVEL * jnp.min(recent)
+        is_due = self.is_expendable & (state.steps >= _PATIENCE)
+        return is_due & is_level & (state.carry.elasticity > 0)
 
 
 def least_floor() -> float:
@@ -123,9 +135,21 @@ def effort_for(refiner: Refiner, design: Design, is_screening: bool, is_warm: An
         detail,
         most_barrier=known(0.0),
         is_expendable=known(is_screening),
-        may_restore=known(True),
+        may_restore=known(_has_limits(model)),
         restores=known(False),
     )
+
+
+def _has_limits(model: Model) -> bool:
+    """Whether it has rows other than its dynamics, and so something that restoration can ease."""
+    has_rows = model.path_rows or any(model.finish_labels[1:]) or model.is_periodic
+    return bool(has_rows or model.resources or model.rate_limits or model.switching)
+
+
+def repair_budget(model: Model) -> int:
+    """The evaluations that all passes after screening may take. A pass that has begun may end."""
+    size = model.state_layout.size + model.control_count + model.free_count
+    return _LEAST_BUDGET + _BUDGET_PER_VARIABLE * size
 
 
 def warm_barrier() -> float:

@@ -132,7 +132,8 @@ def multistart(
         # Restoration is dear, so it serves only until a start is feasible.
         is_lacking = best.rank.violation > tolerances().feasible
         effort = following.effort._replace(
-            may_restore=is_lacking, restores=is_lacking & _is_in_conflict(now)
+            may_restore=is_lacking & screening.may_restore,
+            restores=is_lacking & _is_in_conflict(now),
         )
         return following._replace(effort=effort), (best, new, conflicts), goes_on
 

@@ -13,6 +13,7 @@ from ._adapting import tidied
 from ._assembly import Finding, Polished, finding_of, provisional
 from ._conflicts import with_conflicts
 from ._direct import finish_directly
+from ._effort import repair_budget
 from ._exploring import explore, search_program
 from ._guess import start_of
 from ._multistart import multistart
@@ -47,7 +48,7 @@ def find_best(request: Request) -> Finding:
     screened = multistart(request, refiner, starts, explored)
     result = polish_best(request, refiner, screened, program, explored)
     if not (request.model.is_static or is_traced(request) or is_rehearsing()):
-        result = _refined(result)
+        result = _refined(result, screened.evaluations + repair_budget(request.model))
     return with_relaxed_cost(request, with_conflicts(finding_of(result, explored)), relaxed)
 
 
@@ -65,10 +66,17 @@ def find_best_eagerly(request: Request) -> Finding:
     return latest if latest.fields["status"] == "success" else first
 
 
-def _refined(result: Polished) -> Polished:
-    def tried(result: Polished, refiner: Refiner, design: Design, **options: Any) -> Polished:
-        restores = result.candidate.ending.has_conflict
-        return polish(refiner, design, np.True_, result.evaluations, restores=restores, **options)
+def _refined(result: Polished, most_evaluations: Any) -> Polished:
+    def tried(
+        result: Polished, refiner: Refiner, design: Design, **options: Any
+    ) -> Polished | None:
+        if result.evaluations >= most_evaluations:
+            return None
+        options |= {
+            "restores": result.candidate.ending.has_conflict,
+            "most_evaluations": most_evaluations,
+        }
+        return polish(refiner, design, np.True_, result.evaluations, **options)
 
     for name, diagnosis, repair in REFINEMENTS:
         if diagnosis(result):

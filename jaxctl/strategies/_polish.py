@@ -36,14 +36,15 @@ from ._appraisal import appraised
 from ._assembly import Finding, Polished, finding_of, provisional
 from ._candidate import Candidate, Remainder
 from ._descent import certify, descend
-from ._effort import effort_for
+from ._effort import effort_for, repair_budget
 from ._multistart import Screened
 from ._narrowing import Rounded, sharp_cost, sharp_enough
 from ._refiner import Refiner
 from ._repairs import ADJUSTMENTS
 from ._request import Request
 
-_MOST_PASSES = 16
+# The most passes, and the most in a row that may be in vain.
+_MOST_PASSES, _MOST_IDLE = 16, 3
 # An unresolved control gets this slack in the integration, which a check tightens if it must.
 _SLACK = 300.0
 
@@ -118,13 +119,17 @@ def polish(
     may_be_far: bool = False,
     dense: DenseOutput | None = None,
     restores: Any = np.False_,
+    most_evaluations: Any = None,
 ) -> Polished:
     """Descend and check, pass after pass, for as long as the check finds something to repair.
 
     If the design `is_unresolved`, its steps are no switches, so the first pass holds the knots.
     A warm start that `may_be_far` from the optimum can work its way up to a cold one's barrier.
-    One that is known to be infeasible `restores` first.
+    One that is known to be infeasible `restores` first. `evaluations` have been spent already, and
+    no pass begins past `most_evaluations`, which by default leaves the whole budget for repairs.
     """
+    if most_evaluations is None:
+        most_evaluations = evaluations + repair_budget(refiner.model)
 
     def offer(certificate: Certificate, conclude: Callable[[], Finding]) -> None:
         violation = certificate.violation * (certificate.status != "success")
@@ -141,7 +146,8 @@ def polish(
         following, again = _adjusted(review)
         design, spent = kept.candidate.design, following.evaluations
         offer(kept.certificate, lambda: provisional(refiner, design, None, spent, kept.certificate))
-        return following, kept, again & (following.number < _MOST_PASSES)
+        again &= (following.number < _MOST_PASSES) & (following.idle < _MOST_IDLE)
+        return following, kept, again & (following.evaluations < most_evaluations)
 
     zero, effort = known(0), effort_for(refiner, design, False, is_warm)._replace(restores=restores)
     if is_unresolved:
@@ -154,7 +160,7 @@ def polish(
     unknown = Rounded(known(0.0), known(np.zeros(refiner.model.kink_count)))
     dense = refiner.transcription.first_output(design) if dense is None else dense
     earlier, no = None if dense is None else Remainder(dense), known(False)
-    first = Pass(design, earlier, effort, no, no, zero, zero, zero + evaluations, unknown)
+    first = Pass(design, earlier, effort, no, no, zero, zero, zero, zero + evaluations, unknown)
     last, (candidate, certificate) = retry(attempt, review, first)
     appraisal = appraised(refiner, candidate, certificate) if appraises else None
     result = Polished(refiner, candidate, certificate, appraisal, last.evaluations)

@@ -3,11 +3,19 @@
 import dataclasses
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
+from ..compiling._stage import ONCE, kernel
+from ..problems._model import FreeValues, Instant, Model
 from ..problems._regime import STATED
 from ._assembly import Finding
 from ._request import Request, Stages
+
+# The dynamics are stiff if a mode decays so many times over the horizon, at one of so many times.
+_FAST, _SAMPLES = 100, 64
 
 
 def _slips(finding: Finding) -> dict[int, Any]:
@@ -38,9 +46,53 @@ def watching_peaks(request: Request, finding: Finding) -> Request:
 
 
 def may_be_stiff(request: Request, finding: Finding) -> bool:
-    status, integrator = finding.fields["status"], request.integrator
+    """Whether explicit steps have failed where something decays fast. A blow-up grows instead."""
+    status, integrator, state = (
+        finding.fields["status"],
+        request.integrator,
+        finding.fields.get("state"),
+    )
     is_open = finding.is_explicit and integrator.solver is None and integrator.stiff is None
-    return is_open and status.name in ("integration_failed", "too_coarse") and status._culprit != -2
+    if (
+        not is_open
+        or status.name not in ("integration_failed", "too_coarse")
+        or status._culprit == -2
+    ):
+        return False
+    assert state is not None
+    end = status._time if status == "integration_failed" else state.knots[-1]
+    last = min(np.searchsorted(state.knots, end), len(state.coefficients) - 1)
+    places = np.linspace(0, last, _SAMPLES).astype(int)
+    times = np.minimum(state.knots[places], end)
+    points = (times, state.coefficients[places, 0], finding.fields["control"]._flat(times))
+    jacobians = np.nan_to_num(_jacobians(request.model, finding.free, *points))
+    rates = np.linalg.eigvals(jacobians).real * (state.knots[-1] - state.knots[0])
+    decay, growth = -rates.min(axis=(0, 2)), rates.max(axis=(0, 2))
+    return bool(np.any(decay > np.maximum(_FAST, growth)) and growth[-1] < decay.max())
+
+
+@kernel(ONCE)
+def _jacobians(
+    model: Model, free: FreeValues, times: Array, states: Array, controls: Array
+) -> Float[Array, "cases times states states"]:
+    """Of the dynamics. In `states`, the cases of each component adjoin."""
+    segments = jnp.sum(times[:, None] >= model.start_time + model.edges(free)[1:-1], axis=1)
+
+    def of_case(model: Model, states: Array) -> Array:
+        def at(segment: Array, t: Array, x: Array, u: Array) -> Array:
+            now = Instant(segment if len(model.segments) > 1 else None, t, x, u, free)
+            return jax.jacfwd(lambda x: model.rates(now._replace(x=x))[0])(x)[
+                :, : model.state_count
+            ]
+
+        return jax.vmap(at)(segments, times, states, controls)
+
+    states = jnp.moveaxis(states.reshape(len(times), -1, model.case_count), -1, 0)
+    return (
+        of_case(model, states[0])[None]
+        if model.cases is None
+        else model.over_cases(of_case, states)
+    )
 
 
 def with_implicit_steps(request: Request, finding: Finding) -> Request:

@@ -14,7 +14,7 @@ from ...compiling._stage import LOOP, ONCE, algebra, kernel
 from ...nlp._derivatives import Linearisation
 from ...nlp._line_search import Line, Trial
 from ...nlp._newton_system import Iterate, NewtonSystem, Scalar, Values, Vector, gaps_to_bounds
-from ...nlp._restoration import Elastic, first_barrier, first_elasticity, is_restored
+from ...nlp._restoration import Elastic, Phase, is_restored
 from ...transcription._program import Memory, Point, Program
 from .._members import Members
 from .._method import Method
@@ -98,15 +98,16 @@ class InteriorPoint(Method):
         return _evaluate(program, z, program.initial_memory() if start is None else start.memory)
 
     def _resumed(
-        self, program: Program, start: Members, earlier: WarmStart | None, restores: Any = None
+        self,
+        program: Program,
+        start: Members,
+        earlier: WarmStart | None,
+        phase: Phase | None = None,
     ) -> State:
-        """`init`, or if `earlier.is_warm` a start from the multipliers of a nearby optimum.
-
-        A run that `restores` is the restoration phase.
-        """
+        """`init`, or if `earlier.is_warm` a start from the multipliers of a nearby optimum."""
         is_warm = earlier is not None and earlier.is_warm
         push = namespace(is_warm, self.barrier).where(is_warm, _WARM_PUSH, self.barrier)
-        return _first_state(self, program, self._inside(program, start, push), earlier, restores)
+        return _first_state(self, program, self._inside(program, start, push), earlier, phase)
 
     def step(self, program: Program, state: State, key: PRNGKeyArray) -> State:
         # Only two of these four stages contain the model.
@@ -198,7 +199,7 @@ def _in_phase(
     """The method with its phase's tolerance, and the elastic rows if there can be any."""
     if now.elasticity is None:
         return method, None
-    elastic = Elastic(now.elasticity * program._elasticities, program.scales.equalities.size)
+    elastic = Elastic(now.elasticities, program.scales.equalities.size)
     tolerance = elastic.tolerance(now, method._tolerance)
     return dataclasses.replace(method, tolerance=tolerance), elastic
 
@@ -214,17 +215,15 @@ def _first_state(
     program: Program,
     point: Members,
     earlier: WarmStart | None,
-    restores: Bool[Array, ""] | None,
+    phase: Phase | None,
 ) -> State:
     if earlier is not None:
         barrier = jnp.where(earlier.is_warm, method._tolerance, method.barrier)
         method = dataclasses.replace(method, barrier=barrier)
     *_, equalities, inequalities = values = scaled_values(program, point)
-    barrier, elasticity, cost_weight = jnp.asarray(method.barrier, float), None, jnp.ones(())
-    if restores is not None:
-        elasticity = jnp.where(restores, first_elasticity(values), 0.0)
-        barrier = jnp.where(restores, first_barrier(barrier, elasticity), barrier)
-        cost_weight = jnp.where(restores, barrier, 1.0)
+    barrier, own = jnp.asarray(method.barrier, float), {"cost_weight": jnp.ones(())}
+    if phase is not None:
+        barrier, own = phase.opened(values, barrier, program._elasticities)
     barrier /= _barrier_terms(program)
     slacks = jnp.maximum(jnp.abs(inequalities), _push(method.barrier))
     zero, infinity = jnp.zeros(()), jnp.full((), jnp.inf, float)
@@ -243,9 +242,8 @@ def _first_state(
         stalls=jnp.zeros((), int),
         was_whole=jnp.zeros((), bool),
         overstatement=jnp.ones(()),
-        elasticity=elasticity,
-        cost_weight=cost_weight,
         was_indefinite=jnp.zeros((), bool),
+        **own,
     )
     if (elastic := _in_phase(method, program, iterate)[1]) is not None:
         iterate = elastic.balanced(values, iterate)
