@@ -20,7 +20,7 @@ from ..transcription._program import Evaluation, Memory, Point
 from ..transcription._transcription import Frame
 from ..transcription.collocation._mesh import DenseOutput
 from ..verification._tolerances import tolerances
-from ._effort import Spent
+from ._effort import Spent, has_burst_multipliers
 from ._refiner import Refiner
 
 Scalar = Float[Array, ""]
@@ -59,6 +59,7 @@ class Ending(NamedTuple):
     is_stuck: Bool[Array, ""]  # short of feasibility, while optimising
     has_restored: Bool[Array, ""]
     has_conflict: Bool[Array, ""]  # its violation is the least nearby, and its multipliers say why
+    is_hopeless: Bool[Array, ""]  # it has shown that no point nearby is feasible
 
 
 class Candidate(NamedTuple):
@@ -161,6 +162,11 @@ def candidate_of(
     ranked = jnp.where(is_unfinished, jnp.maximum(ranked, best.violation), ranked)
     is_stuck = ~is_restoring & is_unfinished & (violation < jnp.inf)
     is_stuck &= state.done | limit.is_jammed(state, history) | limit.is_used_up(state)
+    # With no limits to ease, it is the dynamics themselves that cannot be followed to the end.
+    is_hopeless = has_conflict if limit.has_limits else is_stuck & has_burst_multipliers(state)
+    ending = Ending(
+        state.steps, is_stuck & limit.has_limits, has_restored, has_conflict, is_hopeless
+    )
     worked = state.members if refiner.is_meshed else best
     return Candidate(
         design,
@@ -175,6 +181,6 @@ def candidate_of(
         largest(best.z) > DIVERGED,
         at_limit,
         steps,
-        Ending(state.steps, is_stuck, has_restored, has_conflict),
+        ending,
         spent_knots=spent,
     )

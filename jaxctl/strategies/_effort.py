@@ -60,11 +60,12 @@ class Spent(StoppingRule):
     is_expendable: Bool[Array, ""]
     may_restore: Bool[Array, ""]
     is_meshed: bool = eqx.field(static=True)
+    has_limits: bool = eqx.field(static=True)
 
     @classmethod
     def of(cls, effort: Effort, refiner: Refiner) -> "Spent":
         limits = (effort.max_steps, effort.max_work, effort.is_expendable, effort.may_restore)
-        return cls(*limits, refiner.is_meshed)
+        return cls(*limits, refiner.is_meshed, _has_limits(refiner.model))
 
     def __call__(self, state: State, history: History, seconds: Seconds) -> Verdict:
         is_over = self.is_jammed(state, history) | self.has_levelled(state, history)
@@ -77,11 +78,13 @@ class Spent(StoppingRule):
     def is_jammed(self, state: State, history: History) -> Verdict:
         violation, now = state.best.violation, state.carry
         earlier = history.violation[jnp.maximum(state.steps - _PATIENCE, 0)]
-        has_burst = largest(now.multipliers) > _HOPELESS_MULTIPLIER
+        has_burst = has_burst_multipliers(state)
         far = jnp.where(has_burst & self.is_meshed, NEAR, now.overstatement)
         is_hopeless = self.is_expendable & (violation > jnp.maximum(_HOPELESS_SHARE * earlier, far))
-        far = jnp.where(has_burst, by_precision(1e-5, NEAR), FAR * now.overstatement)
+        far = FAR * now.overstatement if self.has_limits else jnp.inf
+        far = jnp.where(has_burst, by_precision(1e-5, NEAR), far)
         is_stuck = self.may_restore & (violation > jnp.maximum(_JAMMED_SHARE * earlier, far))
+        is_stuck &= self.is_expendable | self.has_limits  # else nothing could follow it
         return (is_hopeless | is_stuck) & (state.steps >= _PATIENCE) & (now.elasticity == 0)
 
     def has_levelled(self, state: State, history: History) -> Verdict:
@@ -90,6 +93,10 @@ class Spent(StoppingRule):
         is_level = jnp.max(recent) < _LEVEL * jnp.min(recent)
         is_due = self.is_expendable & (state.steps >= _PATIENCE)
         return is_due & is_level & (state.carry.elasticity > 0)
+
+
+def has_burst_multipliers(state: State) -> Verdict:
+    return largest(state.carry.multipliers) > _HOPELESS_MULTIPLIER
 
 
 def least_floor() -> float:
@@ -135,7 +142,7 @@ def effort_for(refiner: Refiner, design: Design, is_screening: bool, is_warm: An
         detail,
         most_barrier=known(0.0),
         is_expendable=known(is_screening),
-        may_restore=known(_has_limits(model)),
+        may_restore=known(True),
         restores=known(False),
     )
 

@@ -37,6 +37,7 @@ _COSTLY = 4e7
 _DEAR = (5, 2)
 # A basin that draws this share of the starts is wide, and one that draws this share is all.
 _WIDE, _DOMINANT = 0.25, 0.75
+_ROUGHLY_CONVERGED = 0.1  # as a KKT residual
 
 
 class Screened(NamedTuple):
@@ -49,6 +50,13 @@ class Screened(NamedTuple):
     evaluations: Int[Array, ""]
     dense: DenseOutput | None = None
     has_conflict: Any = np.False_
+
+
+class _Tally(NamedTuple):
+    """How many starts of a round have come near an optimum, and have shown that there is none."""
+
+    converged: Int[Array, ""]
+    hopeless: Int[Array, ""]
 
 
 class _Round(NamedTuple):
@@ -65,7 +73,7 @@ class _Round(NamedTuple):
     gains: Int[Array, ""]  # the rounds of hops that have paid
     usual_work: Float[Array, ""]
     evaluations: Int[Array, ""]
-    conflicts: Int[Array, ""]  # the starts of this round that have ended in one
+    tally: _Tally
 
 
 def multistart(
@@ -84,7 +92,7 @@ def multistart(
     floor = screening.detail.floor
     floors = namespace(floor).where(refiner.is_meshed & (places % 2 == 0), 1.0, floor)
 
-    def attempt(now: _Round) -> tuple[Candidate, Rank, Any]:
+    def attempt(now: _Round) -> tuple[Candidate, Rank, _Tally]:
         def descended(row: tuple[Design, Array]) -> Candidate:
             effort = now.effort._replace(detail=now.effort.detail._replace(floor=row[1]))
             found = descend(refiner, effort, row[0])
@@ -96,10 +104,11 @@ def multistart(
         is_new = (places >= now.begin) & (places < now.end)
         ranks = select(is_new, found.rank, _unranked(count))
         best = take(found, namespace(ranks).clip(ranks.best(), now.begin, now.end - 1))
-        return best, ranks, namespace(found, is_new).sum(is_new & found.ending.has_conflict)
+        kinds = (found.iterate.kkt_residual < _ROUGHLY_CONVERGED, found.ending.is_hopeless)
+        return best, ranks, _Tally(*((is_new & kind).sum() for kind in kinds))
 
     def review(now: _Round, result: tuple[Any, ...], kept: Any) -> tuple[_Round, Any, Any]:
-        (candidate, new, conflicts), xp = result, namespace(now, result)
+        (candidate, new, tally), xp = result, namespace(now, result)
         is_first = (now.number == 0) & (now.begin == 0)
         best = select(is_first | candidate.rank.beats(kept[0].rank), candidate, kept[0])
         ranks, spent = (
@@ -107,8 +116,8 @@ def multistart(
             now.evaluations + xp.sum(new.evaluations),
         )
         _journal.announce(cost=best.rank.cost)
-        conflicts += xp.where(now.begin > 0, now.conflicts, 0)
-        now = now._replace(ranks=ranks, evaluations=spent, conflicts=conflicts)
+        tally = jax.tree.map(lambda new, old: new + (now.begin > 0) * old, tally, now.tally)
+        now = now._replace(ranks=ranks, evaluations=spent, tally=tally)
         following, goes_on, hops = _after(
             now, best, refiner, request.stages.rounds * _may_hop(request)
         )
@@ -132,10 +141,10 @@ def multistart(
         # Restoration is dear, so it serves only until a start is feasible.
         is_lacking = best.rank.violation > tolerances().feasible
         effort = following.effort._replace(
-            may_restore=is_lacking & screening.may_restore,
-            restores=is_lacking & _is_in_conflict(now),
+            may_restore=is_lacking,
+            restores=best.ending.has_conflict & _is_hopeless(now),
         )
-        return following._replace(effort=effort), (best, new, conflicts), goes_on
+        return following._replace(effort=effort), (best, new, tally), goes_on
 
     zero, unranked = known(0), _unranked(count)
     plan = _Round(
@@ -150,7 +159,7 @@ def multistart(
         zero,
         0.0 * zero,
         zero,
-        zero,
+        _Tally(zero, zero),
     )
     last, (best, *_) = retry(attempt, review, plan)
     feasibility = (best.is_feasible, best.rank.violation == 0)
@@ -158,10 +167,10 @@ def multistart(
     return Screened(best.design, *feasibility, *rest)
 
 
-def _is_in_conflict(now: _Round) -> Any:
-    """Whether no start of a round is feasible, and most have found why not."""
+def _is_hopeless(now: _Round) -> Any:
+    """Whether no start of a round is feasible, and most have shown that none near them is."""
     least = namespace(now).min(now.ranks.violation)
-    return (least > tolerances().feasible) & (now.conflicts > now.end / 2)
+    return (least > tolerances().feasible) & (now.tally.hopeless > now.end / 2)
 
 
 def _may_hop(request: Request) -> bool:
@@ -197,7 +206,8 @@ def _after(
         (least <= now.earlier.violation) & (least < 1e-20) & (lowest < now.earlier.cost - margin)
     )
     is_first = now.number == 0
-    gained = is_first | cheaper | (least < now.earlier.violation / 2)
+    is_closer = least < now.earlier.violation / 2
+    gained = is_first | cheaper | is_closer
     target = xp.where(gained, lowest, now.earlier.cost)
     agreeing = xp.sum((ranks.violation == 0) & (ranks.cost < target + 10 * margin)) / now.end
     feasible = xp.sum(ranks.violation == 0)
@@ -207,7 +217,7 @@ def _after(
     has_routes = refiner.is_meshed and STATED in model.path_kinds
     is_unopposed = is_dear & is_first & (votes > 1) & (votes > feasible / 2) & (not has_routes)
     is_agreed = costly & (agreeing == 1) | is_unopposed
-    is_agreed |= is_dear & (now.conflicts == now.end) & (now.end >= 2 * _SCOUTS)
+    is_agreed |= is_dear & (now.tally.hopeless == now.end) & (now.end >= 2 * _SCOUTS)
     is_unfinished = (now.end < count) & ~is_agreed
     # A periodic problem's steady state has a wide basin, and its bang-bang patterns have
     # near-ties, so there hopping goes on while it is cheap. A new best has neighbours of its own.
@@ -220,8 +230,12 @@ def _after(
     doubt = xp.clip(now.gains, 1, _MOST_DOUBT)
     miss = xp.where(costly, 2.0, xp.where(agreeing < _WIDE, 0.5, 1.0) / doubt)
     misses = xp.where(gained, 0.0, now.misses + miss) + (agreeing >= _DOMINANT)
-    # Where the starts have shown that the limits conflict, one more round looks for a way out.
-    settled |= _is_in_conflict(now) & (is_dear | ~gained)
+    # Where the starts are hopeless, one more round looks for a way out. The same goes where they
+    # find no optimum at all, as beside a pole, however far the cost falls.
+    settled |= _is_hopeless(now) & (is_dear | ~gained)
+    is_adrift = (now.tally.converged == 0) & ~(best.iterate.kkt_residual < _ROUGHLY_CONVERGED)
+    settled |= is_adrift & ~is_first & ~is_closer & (not model.is_static)
+    settled |= best.has_diverged
     hops = (
         ~is_unfinished
         & ~(settled | is_unopposed)

@@ -64,11 +64,11 @@ def test_new_numbers_compile_nothing(compilations):
     confirm(swinging(1.02, 0.99), solution)
 
 
-@pytest.mark.slow
-def test_an_infeasible_problem_names_its_worst_constraint():
+def test_an_infeasible_problem_names_its_conflict():
     solution = jaxctl.solve(dataclasses.replace(drive, horizon=1.0))
     assert solution.status == "infeasible" and not solution.success
-    assert "terminal_eq[0]" in str(solution.status)
+    assert {"terminal_eq[0]", "horizon", "control_bounds[0]"} <= solution.conflicts.keys()
+    assert "These cannot all hold" in str(solution.status)
     assert solution.violation > 1 and np.isfinite(solution.cost)
 
 
