@@ -37,6 +37,7 @@ from .strategies._sensitivity import sampled_fields, with_derivatives
 from .strategies.guesses._by_name import by_name
 from .strategies.guesses._matched import matched
 from .transcription._design import on_grid_time
+from .transcription._jumps import knots_with_jumps, with_jumps_scheduled
 from .transcription._scales import Scales, measure
 from .verification._certificate import overruled
 from .verification._replay import replay
@@ -66,6 +67,7 @@ def simulate(problem: Problem, control: Any, *, integrator: Any = None) -> Solut
     if model.is_static:
         raise TypeError("`problem` must be a ControlProblem or a PeriodicProblem to be simulated.")
     check_takes_control("control", control, model)
+    model = with_jumps_scheduled(model)
     if isinstance(control, Policy):
         return _flown(model, structure, on_host(control)._for(model, structure), chosen)
     if isinstance(control, Guess) or (control is None and not model.control_count):
@@ -206,8 +208,8 @@ def _as_signal(model: Model, control: Any, free: FreeValues) -> tuple[Signal, An
         edges[1:-1],
     ]
     if is_traced(model, control, free) or has_tracer(sample(np.zeros(1))):
-        knots = edges[-1] * jnp.linspace(0, 1, EVEN_PIECES + 1)
-        knots = jnp.sort(jnp.append(knots, jnp.clip(jnp.concatenate(known), 0, edges[-1])))
+        even = edges[-1] * jnp.linspace(0, 1, EVEN_PIECES + 1)
+        knots = knots_with_jumps(model, even, jnp.clip(jnp.concatenate(known), 0, edges[-1]), edges)
         coefficients, errors, size = fit(sample, knots[:-1], jnp.diff(knots))
         # A piece of no real length has no say.
         is_resolved = jnp.all(
@@ -259,22 +261,27 @@ def _first_look(
         scale = positive_or(jnp.max(jnp.abs(states), axis=0), 1.0)
         return measure(flow, pieces, states, free, (scale, *others))
 
-    def states_from(x: Array, sizes: Scales) -> Array:
+    def states_from(x: Array, sizes: Scales) -> tuple[Array, Array]:
         starts = jnp.tile(x, (len(pieces.start), 1))
         run = replay(flow, pieces, free, starts, False, sizes, 1, False)
         # The size of a blow-up would hide every error on the way to it.
-        return jnp.concatenate([x[None], jnp.where(jnp.isnan(run.failed_at), run.arrivals, x)])
+        is_sound = jnp.isnan(run.failed_at)
+        states = jnp.concatenate([x[None], jnp.where(is_sound, run.arrivals, x)])
+        return states, jnp.where(is_sound, jnp.abs(run.integrals), 0.0)
 
     if start.ndim > 1:
         return pieces, start, sizes_along(start)
     unmeasured = unmeasured_scales(model, positive_or(jnp.abs(start), 1.0), others[0], free)
-    states = states_from(start, unmeasured)
+    watched = unmeasured._replace(integral=jnp.ones(model.integral_count))
+    states, integrals = states_from(start, watched)
     if model.is_periodic:
         rough = unmeasured._replace(state=positive_or(jnp.max(jnp.abs(states), axis=0), 1.0))
-        period_map = lambda x: (states_from(x, rough)[-1], None)  # noqa: E731
+        period_map = lambda x: (states_from(x, rough)[0][-1], None)  # noqa: E731
         start, _ = find_orbit(period_map, start, rough.state, tolerances().gap, _MOST_ORBIT_STEPS)
         states = states.at[0].set(start)
-    return pieces, states, sizes_along(states)
+    # The samples that measure a scale may meet only the far tail of a pulse.
+    sizes = sizes_along(states)
+    return pieces, states, sizes._replace(integral=jnp.maximum(sizes.integral, integrals))
 
 
 def _no_surrogate(inputs: Any, found: Any) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
@@ -61,7 +62,9 @@ def across_events(
 
         left = end - s - size
         following = jnp.where(left < longest + overshoot, left, longest)
-        landed = (walk.aims == 0) & (jnp.abs(left) <= overshoot / 4) | jnp.isnan(left)
+        # To step back from just past the end could undo a jump there, which would then count twice.
+        following -= jax.lax.stop_gradient(jnp.minimum(following, 0.0))
+        landed = (walk.aims == 0) & (left <= overshoot / 4) | jnp.isnan(left)
         moved = _Walk(s + size, y, following, 0 * walk.aims, walk.trials, landed)
         aimed = walk._replace(
             size=jnp.maximum(share, 0.0) * size + overshoot / 2,

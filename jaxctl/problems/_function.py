@@ -31,9 +31,14 @@ class Counts(NamedTuple):
     kinks: int
     scheduled: int
     events: int
+    timed: int
     watched: int
     operations: int = 0
     branches: int = 0
+
+    @property
+    def jumps(self) -> int:
+        return self.events
 
 
 class Reading(eqx.Module):
@@ -88,7 +93,7 @@ class Function(UserCode):
                 code, numbers = for_search(graph, lifted, sources, known)
         counts = Counts(
             code.count("guarded") + code.count("sometimes_guarded"),
-            *map(code.count, ("rounded", "scheduled", "events", "watched")),
+            *map(code.count, ("rounded", "scheduled", "events", "timed", "watched")),
             operations=code.work,
             branches=code.branches,
         )

@@ -77,16 +77,28 @@ class Segment(eqx.Module):
     link: Link
 
 
+class Jumps(NamedTuple):
+    """The times of the jumps that depend on traced numbers, in no order, and some spare ones.
+
+    One `is_tied` if several jumps meet there that those numbers could part.
+    """
+
+    times: Float[Array, " jumps"]
+    is_tied: Bool[Array, " jumps"]
+
+
 class Schedule(eqx.Module):
     """The real times, in order, at which the problem's data jump or bend.
 
     `crowding[k]` is the most of them within `2 ** -k` of the horizon. They are `pinned` if the
-    horizon is known, so that a grid can put its knots on them.
+    horizon is known, so that a grid can put its knots on them. If any time is traced there are
+    `jumps`, which only a Newton method's own model counts among the `times`.
     """
 
     times: Numbers
     crowding: tuple[int, ...] = eqx.field(static=True)
     is_pinned: bool = eqx.field(static=True)
+    jumps: Jumps | None = None
 
 
 class Cases(eqx.Module):
@@ -169,13 +181,15 @@ class Model(Held):
     @property
     def varying(self) -> tuple[Any, ...]:
         """What may differ between cases."""
-        return *(getattr(self, name) for name in _VARYING), tuple(s.link for s in self.segments)
+        jumps, links = self.schedule and self.schedule.jumps, tuple(s.link for s in self.segments)
+        return *(getattr(self, name) for name in _VARYING), jumps, links
 
     def with_varying(self, parts: tuple[Any, ...]) -> "Model":
         pairs = zip(self.segments, parts[-1], strict=True)
         segments = tuple(dataclasses.replace(each, link=link) for each, link in pairs)
+        schedule = self.schedule and dataclasses.replace(self.schedule, jumps=parts[-2])
         return dataclasses.replace(
-            self, segments=segments, **dict(zip(_VARYING, parts, strict=False))
+            self, segments=segments, schedule=schedule, **dict(zip(_VARYING, parts, strict=False))
         )
 
     def of_case(self, row: tuple[Any, ...]) -> "Model":
@@ -231,6 +245,12 @@ class Model(Held):
     def has_kinked_dynamics(self) -> bool:
         functions = [f for each in self.regimes for f in (each.dynamics, each.algebraic) if f]
         return count_of("kinks", functions) > 0
+
+    @property
+    def has_timed_path(self) -> bool:
+        """Whether a path constraint jumps at a time that is traced."""
+        limits = [each for regime in self.regimes for each in regime.path_ineq]
+        return self.schedule.jumps is not None and count_of("timed", limits) > 0
 
     @property
     def running_count(self) -> int:

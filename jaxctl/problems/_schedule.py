@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._arrays import has_tracer, namespace
+from .._arrays import frozen, has_tracer, namespace
 from .._internals._tracers import Tracer
 from ._function import Function
-from ._model import Schedule
+from ._model import Jumps, Schedule
 from ._numbers import Numbers
 from ._scanning import found_times
+from ._timing import jumps_of
 
 Times = Float[np.ndarray, " times"]
 
@@ -34,19 +35,27 @@ def schedule_of(
     is_fixed: bool,
 ) -> Schedule:
     """The `stated` breakpoints, and those of `functions`, which come with inputs after `t`."""
-    if has_tracer(span) or not np.isfinite(span[1]):
-        return Schedule(namespace(stated).sort(stated), (stated.size,) * _LEVELS, False)
+    is_known, jumps = not has_tracer(span), None
+    if not is_known or np.isfinite(span[1]):
+        jumps = jumps_of(functions, *span, time_resolution(*span))
+        if jumps is None and has_tracer(span, stated) and stated.size:
+            jumps = Jumps(np.zeros(0), np.zeros(0, bool))  # type: ignore[arg-type]
+    if not (is_known and np.isfinite(span[1])):
+        return Schedule(namespace(stated).sort(stated), (stated.size,) * _LEVELS, False, jumps)
     first, last = map(float, span)
     found = found_times(functions, first, last, time_resolution(first, last))
     if isinstance(stated, Tracer):
         crowding = tuple(count + stated.size for count in _crowding(found, last - first))
-        return Schedule(jnp.sort(jnp.append(found, stated)), crowding, False)
+        # A time that is stated where the data are known to switch cannot move that switch.
+        is_found = jnp.abs(stated[:, None] - found) <= 4 * time_resolution(first, last)
+        stated = jnp.where(jnp.any(is_found, axis=1), frozen(stated), stated)
+        return Schedule(jnp.sort(jnp.append(found, stated)), crowding, False, jumps)
     times, near = np.sort(np.append(found, stated)), 4 * time_resolution(first, last)
     # One at either end is kept, since there too each side must be evaluated on its own.
     times = times[(np.diff(times, prepend=-np.inf) > near) & (first <= times + near)]
     times = times[times <= last + near]
     inner = times[(first + near < times) & (times < last - near)]
-    return Schedule(times, _crowding(inner, last - first), is_fixed)
+    return Schedule(times, _crowding(inner, last - first), is_fixed, jumps)
 
 
 def _crowding(times: Times, length: float) -> tuple[int, ...]:

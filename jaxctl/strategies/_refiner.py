@@ -12,6 +12,7 @@ from ..controls._classes import Segments
 from ..dynamics._flow import Flow
 from ..results._solution import Solution
 from ..transcription import _grid
+from ..transcription._jumps import with_traced_breakpoints
 from ..transcription._static import StaticTranscription
 from ..transcription.collocation._transcription import CollocationTranscription
 from ..transcription.shooting._transcription import ShootingTranscription
@@ -75,6 +76,8 @@ def refiner_for(
         ), None
     control, flow = program.control, program.flow
     grid, controls_error = program.grid, stages.ends_with_newton and integrator.steps is None
+    if stages.ends_with_newton:
+        model = with_traced_breakpoints(model, request.control is None)
     if stages.ends_with_newton and request.control is None:
         spare = 0 if model.switching is None else program.switches
         if is_batched or is_fixed:
@@ -86,6 +89,8 @@ def refiner_for(
         flow = _grid.flow_for(model, control, flow.stepper)
     elif stages.ends_with_newton:
         grid = grid_of(request.guess, model, control)
+        if model is not request.model:
+            flow = _grid.flow_for(model, control, flow.stepper)
     steps = program.flow.stepper.steps * program.flow.samples + np.zeros((), int)
     shared = {"typical": program.sizes, "control": control, "hidden": program.hidden}
     shared["flow"] = flow.with_steps(1) if controls_error else flow

@@ -16,6 +16,7 @@ from ..dynamics._trajectory import state_signal
 from ..nlp._newton_system import NewtonSystem, gaps_to_bounds
 from ..problems._model import FreeValues, Model
 from ..results._solution import Solution
+from ..transcription._jumps import doubt_of, moving_with_breakpoints, with_traced_breakpoints
 from ..transcription._program import Evaluation, Point, Program
 from ..transcription._transcription import MOST_STEPS, Resolution
 from ..verification._tolerances import tolerances
@@ -23,6 +24,7 @@ from ._assembly import Polished, named, trajectory_fields
 
 Fields = dict[str, Any]
 # Maps the differentiable inputs, and what the solve found, to stand-ins for some of its fields.
+# It says whether they are `valid`, and may give a `doubt`, whose NaN derivatives they all take on.
 Surrogate = Callable[[Any, Any], Fields]
 
 _DIFFERENTIABLE = (
@@ -89,6 +91,7 @@ def _tangents(primals: Any, tangents: Any, *, surrogate: Surrogate) -> tuple[Fie
         every = sum(jnp.sum(leaf) for leaf in jax.tree.leaves(varying))
         unknown = every * jnp.nan
         doubt = every * jnp.where(valid & known.pop("valid"), 0.0, jnp.nan)
+        doubt += known.pop("doubt", 0.0)
         rest = {
             name: jax.tree.map(lambda leaf: leaf + unknown, value)
             for name, value in fields.items()
@@ -154,6 +157,7 @@ def _change_in(value: Array) -> Array:
     return value - jax.lax.stop_gradient(value)
 
 
+@eqx.filter_jit  # or a plain `grad` would compile its loops again on every call
 def optimum_surrogate(model: Model, found: Polished) -> Fields:
     refiner, candidate = found.refiner, found.candidate
     valid = candidate.iterate.kkt_residual < tolerances().stationary
@@ -165,28 +169,30 @@ def optimum_surrogate(model: Model, found: Polished) -> Fields:
         free = program.free(z)
         x, numbers = free[free.size - model.variable_count :], model.arguments.fill(free)
         return {"cost": cost, "x": x, "_numbers": tuple(map(jnp.asarray, numbers)), "valid": valid}
+    model = with_traced_breakpoints(model, refiner.transcription.is_adaptive)
     transcription = refiner.with_transcription(
         flow=refiner.transcription.flow.with_model(model)
     ).transcription
-    zero = jnp.zeros((), int)
-    program = transcription.program(
-        candidate.frame, Resolution(jnp.zeros(()), zero, zero + MOST_STEPS)
-    )
+    zero, frame = jnp.zeros((), int), candidate.frame
+    if transcription.is_adaptive:
+        frame = frame._replace(intervals=moving_with_breakpoints(model, frame.intervals))
+    program = transcription.program(frame, Resolution(jnp.zeros(()), zero, zero + MOST_STEPS))
     memory = program.for_exact_hessians(candidate.memory)
     z, cost = shifted_optimum(
         program, lambda z: program.evaluate_at(z, memory), candidate._replace(memory=memory)
     )
     design = program.design(z)
+    verdict = {"valid": valid, "doubt": doubt_of(transcription, frame.intervals, design)}
     if model.cases is not None:
         control = named(design.control_signal(model, refiner.control), model.control_layout)
         shared = {"control": control, "horizon": model.horizon(design.free), "cost": cost}
         shared["_numbers"] = model.numbers(design.free)
-        return jax.tree.map(jnp.asarray, shared) | {"valid": valid}
+        return jax.tree.map(jnp.asarray, shared) | verdict
     assert refiner.inspection is not None
     kept, control = refiner.inspection.kept, design.control_signal(model, refiner.control)
     pieces, samples = design.pieces(model, refiner.control), program.sampled(z, memory, kept)
     fields = sampled_fields(program.flow, control, pieces, design.free, *samples)
-    return fields | {"cost": cost, "valid": valid}
+    return fields | {"cost": cost} | verdict
 
 
 def sampled_fields(

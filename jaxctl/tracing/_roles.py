@@ -1,5 +1,6 @@
 """Read from a graph where its function jumps, bends, or has a limited domain."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,12 +11,12 @@ from ._dependence import MOVING, VARIABLES, Dependence, Source, union
 from ._elementary import is_fractional
 from ._graph import REARRANGING, Graph, Operation
 from ._rounding import width_shape
-from ._switches import JUMPS, KINKS, deciding_inputs
+from ._switches import COMPARISONS, JUMPS, KINKS, deciding_inputs, mode_shape
 
-_PIECEWISE_LINEAR = REARRANGING | {
-    "abs", "add", "add_any", "convert_element_type", "max", "min", "neg", "reduce_sum", "select_n",
-    "sub",
-}  # fmt: skip
+_LINEAR = REARRANGING | {"add", "add_any", "convert_element_type", "neg", "reduce_sum", "sub"}
+_PIECEWISE_LINEAR = _LINEAR | {"abs", "max", "min", "select_n"}
+_FEW_EDGES = frozenset({*COMPARISONS, "abs", "interp", "max", "min", "searchsorted", "sign"})
+_ROOM_FOR_RETURNS = 16
 # On their own, these make no smooth pulse of the time.
 _STRAIGHT = _PIECEWISE_LINEAR | JUMPS | KINKS | {"and", "div", "dot_general", "mul", "not", "or"}
 _NEVER_NEGATIVE = frozenset({"abs", "exp", "hypot", "logistic", "sqrt", "square"})
@@ -29,6 +30,10 @@ class Roles(NamedTuple):
     scheduled: tuple[int, ...] = ()
     # Other jumps along a trajectory, which the search locates as it integrates.
     events: tuple[int, ...] = ()
+    # If one of those follows the clock and traced numbers alone: all jumps and kinks that do, and
+    # how many switches to expect of them.
+    timed: tuple[int, ...] = ()
+    timed_room: int = 0
     # All jumps and kinks that move.
     watched: tuple[int, ...] = ()
     # Curves that follow the clock alone, where they meet the variables. Any may hold a pulse.
@@ -40,6 +45,11 @@ class Roles(NamedTuple):
     guarded: tuple[int, ...] = ()
     sometimes_guarded: tuple[int, ...] = ()
     waves: tuple[int, ...] = ()
+
+    @property
+    def jumps(self) -> tuple[int, ...]:
+        """The events, by the name for those of any function, whether or not it is integrated."""
+        return self.events
 
 
 def roles_of(graph: Graph, numbers: Sequence[Any], sources: Sequence[Source]) -> Roles:
@@ -61,6 +71,8 @@ def roles_of(graph: Graph, numbers: Sequence[Any], sources: Sequence[Source]) ->
                 found["scheduled"].append(index)
             elif name in JUMPS and moves & MOVING:
                 found["events"].append(index)
+            if reads == Source.TIME | Source.UNKNOWN and moves & Source.TIME:
+                found["timed"].append(index)
             if name in KINKS and moves & VARIABLES and all(width_shape(graph, operation)):
                 found["rounded"].append(index)
         elif union(slope, inputs) & VARIABLES and not (name in JUMPS or operation.is_in_smooth):
@@ -84,7 +96,31 @@ def roles_of(graph: Graph, numbers: Sequence[Any], sources: Sequence[Source]) ->
 
     always, sometimes = _spoiling(graph, found["guarded"], reach)
     found |= {"guarded": always, "sometimes_guarded": sometimes, "signals": _signals(graph, reach)}
-    return Roles(**{name: tuple(indices) for name, indices in found.items()})
+    if set(found["timed"]).isdisjoint(found["events"]):
+        found["timed"] = []
+    roles: dict[str, Any] = {name: tuple(indices) for name, indices in found.items()}
+    return Roles(**roles | {"timed_room": _room(graph, found["timed"], reach)})
+
+
+def _room(graph: Graph, switches: list[int], reach: Sequence[Source]) -> int:
+    """A level that is linear in the time passes each edge once. Any other may keep returning."""
+    bent: set[int] = set()
+    for operation in graph.operations if switches else ():
+        name, timed = operation.name, [s for s in operation.inputs if reach[s] & Source.TIME]
+        is_scaling = name in ("mul", "div") and len(timed) == 1
+        is_scaling &= name == "mul" or timed == [operation.inputs[0]]
+        if timed and not (bent.isdisjoint(timed) and (name in _LINEAR or is_scaling)):
+            bent.update(operation.outputs)
+    room = 0
+    for operation in (graph.operations[index] for index in switches):
+        name, size = operation.name, math.prod(mode_shape(graph, operation))
+        if not bent.isdisjoint(operation.inputs) or name not in _FEW_EDGES:
+            room += _ROOM_FOR_RETURNS
+        elif name in ("interp", "searchsorted"):
+            room += size * graph.types[operation.inputs[name == "interp"]].shape[0]
+        else:
+            room += size
+    return room
 
 
 def _signals(graph: Graph, reach: Sequence[Source]) -> list[int]:

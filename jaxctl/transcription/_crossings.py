@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from .._arrays import by_precision, frozen, take
 from ..dynamics._flow import Flow, Piece
-from ..problems._model import FreeValues, Instant, StateVector
+from ..problems._model import FreeValues, Instant, Model, StateVector
 from ._design import Design, Grid
 
 
@@ -29,22 +29,28 @@ class Crossing(NamedTuple):
         return self._replace(weights=self.weights * is_kept[:, None])
 
 
+def followed_role(model: Model) -> str:
+    """The switches that knots follow. Those of path constraints count if no knot can be pinned."""
+    return "jumps" if model.has_timed_path and not model.schedule.is_pinned else "events"
+
+
 def nearest_crossings(flow: Flow, design: Design, pieces: Piece) -> tuple[Crossing, Grid]:
     """For each knot, the crossing to which it is the nearest, and how far off that is."""
-    model, widths = flow.model, jnp.diff(design.grid)
+    model, widths, role = flow.model, jnp.diff(design.grid), followed_role(flow.model)
 
     def within(piece: Piece, x: StateVector, later: StateVector) -> tuple[Crossing, Array]:
         """An interval's first crossing, and the share of the interval before it."""
         start, end = (flow.instant(piece, *at, design.free) for at in ((0.0, x), (1.0, later)))
-        modes = model.modes("events", start)
+        modes = model.modes(role, start)
 
         def margins(now: Instant) -> Array:
-            return model.margins("events", now, modes)
+            return model.margins(role, now, modes)
 
         before, after = margins(start), margins(end)
         # To hold a margin that the control moves would bind the control.
         of_state = before == margins(start._replace(u=start.u + 1 + jnp.abs(start.u)))
-        falls = of_state & (before > 0) & (after < 0) & (piece.width > 0)
+        # A knot may lie on the surface itself, and then has the modes of either side.
+        falls = of_state & (before >= 0) & (after <= 0) & (after < before) & (piece.width > 0)
         shares = jnp.where(falls, before / (before - after), jnp.inf)
         is_first = falls & (jnp.arange(shares.size) == jnp.argmin(shares))
         return Crossing(modes, jnp.where(is_first, 1 / (before - after), 0.0)), jnp.min(shares)
@@ -61,6 +67,7 @@ def crossing_row(
     flow: Flow, crossing: Crossing, piece: Piece, x: StateVector, free: FreeValues
 ) -> Float[Array, " 1"]:
     """Zero if the interval starts just short of its surface, by more than rounding can undo."""
-    margins = flow.model.margins("events", flow.instant(piece, 0.0, x, free), crossing.modes)
+    now = flow.instant(piece, 0.0, x, free)
+    margins = flow.model.margins(followed_role(flow.model), now, crossing.modes)
     clearance = by_precision(1e-6, 3e-3) * jnp.any(crossing.weights != 0)
     return (crossing.weights @ margins - clearance)[None]

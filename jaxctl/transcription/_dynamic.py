@@ -16,7 +16,7 @@ from ..controls._signal import polynomial
 from ..dynamics._flow import Flow, Piece
 from ..problems._model import Model
 from . import _stays
-from ._crossings import Crossing, nearest_crossings
+from ._crossings import Crossing, followed_role, nearest_crossings
 from ._design import Design, Grid
 from ._ensemble import Ensemble, with_model
 from ._grid import is_pinned, switch_reach
@@ -78,7 +78,8 @@ class DynamicTranscription(Transcription):
     def follows_crossings(self) -> bool:
         """Whether a knot keeps to each jump in the dynamics. Each case would have its own."""
         model = self.model
-        return self.finds_switches and model.switch_count("events") > 0 and model.cases is None
+        has_jumps = model.switch_count(followed_role(model)) > 0
+        return self.finds_switches and has_jumps and model.cases is None
 
     def sizes(self, design: Design, floor: Scalar) -> Scales:
         if self.model.cases is None:
