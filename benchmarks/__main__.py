@@ -9,7 +9,7 @@ PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
 TIMED = ("startup", "first_answers", "multistart", "warm_loop", "local_solve", "field")
 TIMED += ("closed_loop", "evolution", "integration", "size", "sweep_scaling", "robust", "tables")
 TIMED += ("midsized", "published", "transcriptions")
-COUNTED = ("hopping", "lanes", "reliability", "random_problems", "cec2006")
+COUNTED = ("hopping", "lanes", "reliability", "random_problems", "combinations", "cec2006")
 
 
 def markdown(rows: list[tuple]) -> str:

@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from .._arrays import has_tracer, known, namespace, picked
 from .._internals._tracers import untraced
+from ..compiling._stage import ONCE, kernel
 from ..tracing._dependence import Source
 from ._function import Function, Reading
 from ._layout import Layout
@@ -227,24 +229,15 @@ def check_index_one(model: Any) -> None:
         args = model.arguments.fill(
             np.clip(draw.uniform(size=model.free_count), *model.free_bounds)
         )
-
-        def slopes(t: Any, x: Any, u: Any, regime: Regime = regime, args: Any = args) -> Any:
-            assert regime.algebraic is not None
-            equations = regime.algebraic
-            return jax.jacfwd(lambda x: equations((t, x, u, *args), Reading(True)))(x)[
-                :, model.state_count :
-            ]
-
         # Singular at each of several scattered points means singular by its structure.
         x = np.append(
             np.zeros(count) if callable(model.start) else model.start, regime.algebraic_guess
         )
         x = x + (np.abs(x) + 1) * draw.uniform(0, 0.1, (8, x.size))
         u = np.clip(draw.uniform(size=(8, model.control_count)), *model.control_bounds)
+        t = model.start_time + draw.uniform(size=8)
         with untraced():
-            matrices = np.asarray(
-                jax.jit(jax.vmap(slopes))(model.start_time + draw.uniform(size=8), x, u)
-            )
+            matrices = np.asarray(_slopes_by_state(regime.algebraic, t, x, u, args))[..., count:]
         ranks = [np.linalg.matrix_rank(_balanced(m)) for m in matrices if np.isfinite(m).all()]
         if ranks and max(ranks) < regime.algebraic.size:
             raise ValueError(
@@ -252,6 +245,18 @@ def check_index_one(model: Any) -> None:
                 "algebraic states. Differentiate each equation that has none of them by time, "
                 "until it has."
             )
+
+
+@kernel(ONCE)
+def _slopes_by_state(
+    equations: Function,
+    t: Float[Any, " points"],
+    x: Float[Any, "points states"],
+    u: Float[Any, "points controls"],
+    args: tuple[Any, ...],
+) -> Float[Array, "points equations states"]:
+    slopes = jax.jacfwd(lambda t, x, u: equations((t, x, u, *args), Reading(True)), argnums=1)
+    return jax.vmap(slopes)(t, x, u)
 
 
 def _balanced(matrix: np.ndarray) -> np.ndarray:
