@@ -106,7 +106,8 @@ def solve_request(request: Request, time_limit: float | None = None) -> Solution
     solution = finding.solution(request.structure, stopped_by)
     if not is_traced(request):
         merge = request.control is None and request.stages.ends_with_newton
-        shows_time = seconds and (request.progress or solution.status.name != "success")
-        return without_padding(solution, merge)._with_seconds(seconds if shows_time else {})
+        shows_time = request.progress or solution.status.name != "success"
+        shown = seconds if seconds and shows_time else {}
+        return without_padding(solution, merge)._with_seconds(shown)
     surrogate = without_optimum if finding.optimum is None else optimum_surrogate
     return with_derivatives(solution, surrogate, request.model, finding.optimum)

@@ -131,16 +131,3 @@ def _first(labels: list[str]) -> list[str]:
         return []
     more = f" and {len(labels) - _MOST_NAMED} more" * (len(labels) > _MOST_NAMED)
     return [f"and less so {', '.join(labels[:_MOST_NAMED])}{more}"]
-
-
-def as_label(check: str) -> str:
-    """The label of the limit behind a check, as `state_bounds[v]` for `state_bounds (upper, v)`."""
-    if (match := re.fullmatch(r"(\w+_bounds|rate_limit) \((?:\w+, )?(.*)\)", check)) is None:
-        return check.split(" (")[0]
-    return labelled(match[1], match[2])
-
-
-def labelled(keyword: str, name: str) -> str:
-    """`keyword[name]`. An unnamed variable goes by its index."""
-    stem, bracket, indices = name.partition("[")
-    return keyword + ("" if stem in ("x", "u") and bracket else f"[{stem}]") + bracket + indices

@@ -9,7 +9,8 @@ from jaxtyping import Array, Float, Int
 
 from .._arrays import take
 from ..problems._arguments import Structure
-from ._conflicts import Conflicts, as_label
+from ..problems._labels import as_label
+from ._conflicts import Conflicts
 from ._text import printable
 
 # `Status.code` holds these positions: add new outcomes at the end.

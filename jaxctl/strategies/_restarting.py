@@ -60,7 +60,7 @@ def may_be_stiff(request: Request, finding: Finding) -> bool:
     ):
         return False
     assert state is not None
-    end = status._time if status == "integration_failed" else state.knots[-1]
+    end = status._time if status.name == "integration_failed" else state.knots[-1]
     last = min(np.searchsorted(state.knots, end), len(state.coefficients) - 1)
     places = np.linspace(0, last, _SAMPLES).astype(int)
     times = np.minimum(state.knots[places], end)

@@ -99,7 +99,8 @@ def roles_of(graph: Graph, numbers: Sequence[Any], sources: Sequence[Source]) ->
     if set(found["timed"]).isdisjoint(found["events"]):
         found["timed"] = []
     roles: dict[str, Any] = {name: tuple(indices) for name, indices in found.items()}
-    return Roles(**roles | {"timed_room": _room(graph, found["timed"], reach)})
+    roles["timed_room"] = _room(graph, found["timed"], reach)
+    return Roles(**roles)
 
 
 def _room(graph: Graph, switches: list[int], reach: Sequence[Source]) -> int:

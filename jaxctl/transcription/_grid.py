@@ -38,7 +38,7 @@ def default_grid(model: Model, grid: Grid) -> Grid:
     xp, count = namespace(places, grid), len(model.segments)
     if model.schedule.jumps is not None:  # traced times may repeat
         times = model.schedule.times
-        near = 4 * time_resolution(model.start_time, model.start_time + model.horizon(np.zeros(0)))
+        near = 4 * time_resolution(model.start_time, model.start_time + model.horizon(xp.zeros(0)))
         places = xp.where(xp.diff(times, prepend=-np.inf) <= near, 1.0, places)
     edges = np.arange(count + 1) / count
     at_edge = xp.abs(places * count - xp.round(places * count)) < 1e-9

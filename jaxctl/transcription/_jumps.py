@@ -58,7 +58,7 @@ def knots_with_jumps(model: Model, even: Vector, stated: Vector, edges: Vector) 
     """The knots of a given control, in order. All are times since the start.
 
     An `even` knot on a breakpoint moves with it. Of the `stated` ones there, which include the
-    breakpoints, only the last must. The pieces between them lie before the jump, as the clock has it.
+    breakpoints, only the last must. The pieces between them lie before the jump.
     """
     schedule, begin, end = model.schedule, model.start_time, edges[-1]
     if schedule.jumps is None:
@@ -135,8 +135,8 @@ def _doubt(flow: Flow, control: Control, intervals: Interval, design: Design) ->
 
         return _within(flow, at, piece, is_held, is_followed, is_default)
 
-    pairs = (jnp.stack([each[:-1], each[1:]], axis=1) for each in (design.states, is_held))
-    doubt += jnp.sum(jax.vmap(along)(pieces, *pairs, is_followed[:-1]))
+    states, held = (jnp.stack([each[:-1], each[1:]], axis=1) for each in (design.states, is_held))
+    doubt += jnp.sum(jax.vmap(along)(pieces, states, held, is_followed[:-1]))
     # The start is taken apart, since its time does not move with the horizon.
     start, later = (flow.instant(take(pieces, 0), s, design.states[0], design.free) for s in (0, 1))
     start = start._replace(t=jnp.asarray(model.start_time, float))

@@ -1,6 +1,7 @@
 """Every limit of a Model, with the label that the user knows it by, and how to move it."""
 
 from collections.abc import Callable
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import namespace
+from ..problems._labels import as_label, labelled
 from ..problems._model import ON_EDGE, Model
 from ..problems._regime import BOUND
-from ..results._conflicts import as_label, labelled
 from ._scales import Scales
 from ._transcription import Frame
 
@@ -89,14 +90,11 @@ def numbers_of(model: Model, sizes: Scales, free: Vector) -> list[Numbers]:
     if model.rate_limits is not None:
         per_time = scales / model.horizon(free)
         rates, labels = [f"the rate of {each}" for each in subjects], of_controls("rate_limit")
-        groups += _range(
-            model, lambda m: (m.rate_limits.lower, m.rate_limits.upper), labels, rates, per_time
-        )  # type: ignore[union-attr]
+        sides = attrgetter("rate_limits.lower", "rate_limits.upper")
+        groups += _range(model, sides, labels, rates, per_time)
         for end in ("initial", "final"):
             own = of_controls(f"rate_limit.{end}")
-            groups.append(
-                _held(model, lambda m, e=end: getattr(m.rate_limits, e), own, own, scales)
-            )
+            groups.append(_held(model, attrgetter(f"rate_limits.{end}"), own, own, scales))
     for index, each in enumerate(model.resources):
         subject = f"the mean of {names[each.index]}{' ** 2' * (each.power == 2)}"
         scale, label = sizes.control[each.index] ** each.power, f"resources[{index}]"

@@ -114,9 +114,9 @@ def replay(
 
         lowest, none = jnp.full(sizes.path.size, -jnp.inf, float), jnp.zeros((), int)
         worst, has_failed = joined(-jnp.inf, 0.0, y[:count] * scale), ~jnp.isnan(failed_at)
-        pace = (size, jnp.zeros((), bool))
+        (reach, extent), no = reaches, jnp.zeros((), bool)
         first = _Walk(
-            jnp.zeros(()), y, *reaches, *pace, has_failed, worst, lowest, lowest, none, None
+            jnp.zeros(()), y, reach, extent, size, no, has_failed, worst, lowest, lowest, none, None
         )
         if z is not None:
             first = _on_branch(flow, piece, free, first, z, guess)

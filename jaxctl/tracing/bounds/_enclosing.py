@@ -88,7 +88,7 @@ def _scanned(body: Graph, settings: tuple[Any, ...], operands: list[Any]) -> lis
 
     def turn(carry: list[Interval], rows: list[Any]) -> tuple[list[Interval], list[Interval]]:
         pairs = zip(rows, operands[fixed + carried : own], strict=True)
-        rows = [Interval(*r, whole.is_loose) if isinstance(r, tuple) else r for r, whole in pairs]
+        rows = [Interval(*r, is_loose=w.is_loose) if isinstance(r, tuple) else r for r, w in pairs]
         inputs = [*operands[:fixed], *carry, *rows]
         results = list(map(in_full, _called(body, operands[own:], inputs)))
         return results[:carried], results[carried:]

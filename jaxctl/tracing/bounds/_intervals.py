@@ -137,7 +137,8 @@ def product(first: Interval, second: Interval) -> Interval:
     if is_loose is False:
         return Interval.exact(value)
     ends = [(each.value,) if each.is_exact else (each.low, each.high) for each in (first, second)]
-    return Interval(value, *_products(*ends), is_loose)
+    low, high = _products(ends[0], ends[1])
+    return Interval(value, low, high, is_loose)
 
 
 @jax.jit
