@@ -255,6 +255,7 @@ def _better_of(unheld: Candidate, held: Candidate) -> Candidate:
     )
     iterate = iterate._replace(
         multipliers=iterate.multipliers[:rows],
+        elasticities=iterate.elasticities[:rows],
         slacks=iterate.slacks[:slacks],
         kkt_residual=jnp.maximum(iterate.kkt_residual, largest(iterate.multipliers[rows:])),
     )

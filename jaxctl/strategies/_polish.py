@@ -172,10 +172,9 @@ def _adjusted(review: Review) -> tuple[Pass, Any]:
     """The next pass, and whether any diagnosis calls for one."""
     plan, again = following_pass(review), np.False_
     for _, diagnosis, repair, is_last in ADJUSTMENTS:
-        applies = diagnosis(review) & ~(again & is_last)
-        if has_tracer(applies) or applies:
-            plan = select(applies, repair(review, plan), plan)
-        again |= applies
+        if has_tracer(applies := diagnosis(review)) or applies:
+            applies = applies & ~(again & is_last)
+            plan, again = select(applies, repair(review, plan), plan), again | applies
     is_over = (review.certificate.status == "unbounded") | review.now.is_probe & ~review.is_cheaper
     return plan, again & ~is_over
 

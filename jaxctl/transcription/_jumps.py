@@ -108,7 +108,7 @@ def _doubt(flow: Flow, control: Control, intervals: Interval, design: Design) ->
     model, schedule, is_default = flow.model, flow.model.schedule, isinstance(control, Segments)
     knots = model.start_time + model.elapsed(design.grid, design.free)
     doubt, is_pinned = jnp.zeros(()), np.zeros(knots.shape, bool)
-    is_followed = np.zeros(knots.shape, bool)
+    is_followed = jnp.zeros(knots.shape, bool)
     if intervals.crossing is not None:
         is_followed = jnp.append(jnp.any(intervals.crossing.weights != 0, axis=1), False)
     if schedule.jumps is not None:

@@ -38,7 +38,7 @@ def check(slopes, exact, *points):
 def test_traced_jumps_are_found_with_their_derivatives():
     def jumps(at):
         def dynamics(t, x, u, args):
-            return u + (t < at[0]) + (t**2 > at[1]) + (t % 0.5 > at[2])
+            return u + (t < at[0]) + (t**2 > at[1]) + ((t + 0.1) % 0.5 > at[2] + 0.1)
 
         found = model_of(reaching_one(dynamics, running_cost=tariff(at[0])))[0]
         times, is_tied = found.schedule.jumps
