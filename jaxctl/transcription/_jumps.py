@@ -222,7 +222,8 @@ def _breakpoints_at(model: Model, knots: Vector) -> tuple[Vector, Bool[Array, " 
 @jax.custom_jvp
 def _unknown_if(is_unknown: Array, values: Array) -> Scalar:
     """Zero, with a derivative of NaN by all that moves these `values`."""
-    return jnp.zeros((), values.dtype)
+    # A plain zero would lack the batch axes of its derivative, which nested `vmap` cannot mend.
+    return jnp.sum(jnp.where(is_unknown & False, values, 0.0))
 
 
 @_unknown_if.defjvp
