@@ -12,7 +12,7 @@ from ._signal import polynomial
 Sampler = Callable[[Any], Float[Array, "times controls"]]
 
 EVEN_PIECES = 64
-_MOST_PIECES = 4096
+_MOST_PIECES = 4096  # beyond those that known knots make
 _TERMS = 8
 # Fit at Chebyshev points, and test between them and just inside both ends.
 _FIT = (1 - np.cos(np.pi * (np.arange(_TERMS) + 0.5) / _TERMS)) / 2
@@ -44,7 +44,7 @@ def fit_adaptively(
     )
     starts, widths, accepted = grid[:-1], np.diff(grid), []
     size, shortest = 0.0, by_precision(1e-13, 1e-6) * horizon
-    while len(starts) and len(starts) + len(accepted) <= _MOST_PIECES:
+    while len(starts) and len(starts) + len(accepted) <= _MOST_PIECES + known.size:
         _, errors, magnitudes = fit(sample, starts, widths)
         size = np.maximum(size, magnitudes)
         good = np.all(errors <= _tolerance(size), axis=1) | (widths < shortest)
@@ -52,14 +52,12 @@ def fit_adaptively(
         widths = np.tile(widths[~good] / 2, 2)
         starts = np.append(starts[~good], starts[~good] + widths[: np.sum(~good)])
     edges = np.append(np.unique([*accepted, *starts]), horizon)
-    kept, end = [0], 1
+    kept, end, is_given = [0], 1, np.isin(edges, grid)
     while end < len(edges) - 1:
         # A piece may not outgrow the first grid, or its samples could step over a narrow pulse.
         begin, width = edges[kept[-1] : kept[-1] + 1], edges[end + 1 : end + 2] - edges[kept[-1]]
         is_sliver = edges[end] - begin[0] < shortest
-        mergeable = (
-            len(starts) == 0 and width[0] < 0.99 * horizon / EVEN_PIECES and edges[end] not in grid
-        )
+        mergeable = not (len(starts) or is_given[end]) and width[0] < 0.99 * horizon / EVEN_PIECES
         if not is_sliver and not (
             mergeable and _fits_both(sample, begin, width, edges[end : end + 2], size)
         ):

@@ -108,6 +108,13 @@ def test_each_switch_of_a_fast_train_is_scheduled():
     np.testing.assert_allclose(np.diff(times)[::2], np.arccos(0.9) / np.pi / 512, rtol=1e-8)
 
 
+@pytest.mark.slow
+def test_a_train_may_have_more_switches_than_a_control_may_have_pieces():
+    problem = scalar(lambda t, x, u, args: u + (jnp.sin(2 * np.pi * 700 * t) > 0.5), 4.0)
+    solution = jaxctl.simulate(problem, np.cos)
+    assert solution.success and solution.state(4.0)[0] == pytest.approx(4 / 3 + np.sin(4))
+
+
 def test_only_a_true_pulse_gets_breakpoints():
     def times(width):
         problem = scalar(lambda t, x, u, args: u + jnp.sinc((t - 47) / width) ** 6)
