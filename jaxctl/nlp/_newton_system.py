@@ -36,6 +36,8 @@ class Iterate(NamedTuple):
     elasticity: Any = None
     elasticities: Any = None  # of each row
     cost_weight: Any = 1.0
+    level: Any = None  # the penalty that the last `level_steps` steps have kept near
+    level_steps: Any = None
     was_indefinite: Any = False  # whether the last step met negative curvature
 
     @property

@@ -25,6 +25,9 @@ _ELASTICITY, _FAR = 0.1, 0.1
 _RESTORED = 1e-2
 # The violation is known once the KKT residual and the barrier are this share of the penalty.
 _SETTLED = 1e-2
+# Or once so many steps have kept the penalty within this share of itself. Most variables play no
+# part in a conflict, and with no cost to hold them their steps would go on long after that.
+_LEVEL_STEPS, _LEVEL = 10, 1e-3
 
 
 class Phase(NamedTuple):
@@ -48,6 +51,8 @@ class Phase(NamedTuple):
             "elasticity": elasticity,
             "elasticities": elasticity * jnp.where(self.is_firm, shares, shares > 0),
             "cost_weight": jnp.where(self.restores, barrier, 1.0),
+            "level": jnp.zeros(()),
+            "level_steps": jnp.zeros((), int),
         }
 
 
@@ -82,6 +87,19 @@ class Elastic(NamedTuple):
             slacks=jnp.where(is_elastic[self.equalities :], slacks, now.slacks),
         )
 
+    def after_step(self, point: Values, now: Iterate, weight: Scalar) -> Iterate:
+        """The Iterate at a new point. The cost's `weight` follows the barrier."""
+        weight = jnp.where(now.elasticity > 0, weight, 1.0)
+        is_new = weight < now.cost_weight / 2  # then the filter's entries no longer apply
+        now = self.balanced(point, now)
+        is_level = (jnp.abs(self.penalty(now) - now.level) < _LEVEL * now.level) & ~is_new
+        return now._replace(
+            cost_weight=weight,
+            rejected=jnp.where(is_new, jnp.inf, now.rejected),
+            level=jnp.where(is_level, now.level, self.penalty(now)),
+            level_steps=(now.level_steps + 1) * is_level,
+        )
+
     def penalty(self, now: Iterate) -> Scalar:
         return jnp.sum(self.rows * now.multipliers**2) / 2
 
@@ -114,7 +132,13 @@ def is_restored(point: Values, now: Iterate, row_weights: Array) -> Bool[Array, 
     return largest(misses) < _RESTORED * now.elasticity
 
 
+def has_levelled(now: Iterate) -> Any:
+    """Whether the violation has stopped falling at this barrier."""
+    return now.level_steps is not None and now.level_steps >= _LEVEL_STEPS
+
+
 def has_least_violation(now: Iterate) -> Bool[Array, ""]:
     """Whether the phase has converged far enough for its multipliers to be believed."""
     penalty = Elastic(now.elasticities, 0).penalty(now)
-    return (now.kkt_residual < _SETTLED * penalty) & (now.cost_weight < _SETTLED * penalty)
+    is_stationary = (now.kkt_residual < _SETTLED * penalty) | has_levelled(now)
+    return is_stationary & (now.cost_weight < _SETTLED * penalty)

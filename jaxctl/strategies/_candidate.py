@@ -130,7 +130,7 @@ def candidate_of(
     is_restoring, values = state.carry.elasticity > 0, scaled_values(program, best)
     has_restored = is_restoring & is_restored(values, state.carry, 1 / state.carry.overstatement)
     has_conflict = is_restoring & ~has_restored
-    has_conflict &= has_least_violation(state.carry) | limit.has_levelled(state, history)
+    has_conflict &= has_least_violation(state.carry) | limit.has_levelled(state)
     residual = jnp.where(is_restoring, jnp.inf, residual)
     design, is_suspect, inflation = transcription.design(program, best.z), False, 1.0
     at_limit, steps, spent = jnp.zeros((), bool), jnp.zeros((), int), None

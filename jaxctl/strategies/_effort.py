@@ -12,6 +12,7 @@ from .._history import History
 from ..methods._state import State
 from ..methods._stopping import Seconds, StoppingRule, Verdict
 from ..nlp._blocks import group_shape
+from ..nlp._restoration import has_levelled
 from ..problems._model import Model
 from ..transcription._design import Design
 from ..transcription._transcription import MOST_STEPS, Detail, Resolution, Scalar
@@ -27,8 +28,8 @@ _SCREENING_WORK, _FINAL_WORK = 50, 30
 # A run is jammed if so many steps leave this share of its violation: when screening drops it, and
 # when the restoration phase takes over.
 _PATIENCE, _HOPELESS_SHARE, _JAMMED_SHARE = 20, 0.95, 0.5
-# A violation has levelled off if it keeps within this factor for half as many steps.
-_LEVEL = 1.05
+# Screening gives a restoration phase so many steps. Those that succeed take about a third of it.
+_RESTORING_STEPS = 60
 # Scaled multipliers this large are those of constraints that cannot be met nearby.
 _HOPELESS_MULTIPLIER = 1e4
 # See `repair_budget`.
@@ -68,12 +69,14 @@ class Spent(StoppingRule):
         return cls(*limits, refiner.is_meshed, _has_limits(refiner.model))
 
     def __call__(self, state: State, history: History, seconds: Seconds) -> Verdict:
-        is_over = self.is_jammed(state, history) | self.has_levelled(state, history)
+        is_over = self.is_jammed(state, history) | self.has_levelled(state)
         return self.is_used_up(state) | is_over
 
     def is_used_up(self, state: State) -> Verdict:
         work = jnp.sum(state.members.memory[-1:])  # a static Program has no memory
-        return (state.steps >= self.max_steps) | (work > self.max_work)
+        is_slow = self.is_expendable & (state.carry.elasticity > 0)
+        is_slow &= state.steps >= _RESTORING_STEPS
+        return (state.steps >= self.max_steps) | (work > self.max_work) | is_slow
 
     def is_jammed(self, state: State, history: History) -> Verdict:
         violation, now = state.best.violation, state.carry
@@ -87,12 +90,9 @@ class Spent(StoppingRule):
         is_stuck &= self.is_expendable | self.has_limits  # else nothing could follow it
         return (is_hopeless | is_stuck) & (state.steps >= _PATIENCE) & (now.elasticity == 0)
 
-    def has_levelled(self, state: State, history: History) -> Verdict:
+    def has_levelled(self, state: State) -> Verdict:
         """Screening only ranks least violations, so it does not wait for their multipliers."""
-        recent = history.violation[jnp.maximum(state.steps - np.arange(_PATIENCE // 2), 0)]
-        is_level = jnp.max(recent) < _LEVEL * jnp.min(recent)
-        is_due = self.is_expendable & (state.steps >= _PATIENCE)
-        return is_due & is_level & (state.carry.elasticity > 0)
+        return self.is_expendable & has_levelled(state.carry)
 
 
 def has_burst_multipliers(state: State) -> Verdict:

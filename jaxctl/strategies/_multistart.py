@@ -217,7 +217,8 @@ def _after(
     has_routes = refiner.is_meshed and STATED in model.path_kinds
     is_unopposed = is_dear & is_first & (votes > 1) & (votes > feasible / 2) & (not has_routes)
     is_agreed = costly & (agreeing == 1) | is_unopposed
-    is_agreed |= is_dear & (now.tally.hopeless == now.end) & (now.end >= 2 * _SCOUTS)
+    is_hopeless = _is_hopeless(now)
+    is_agreed |= is_dear & is_hopeless & (now.end >= 2 * _SCOUTS)
     is_unfinished = (now.end < count) & ~is_agreed
     # A periodic problem's steady state has a wide basin, and its bang-bang patterns have
     # near-ties, so there hopping goes on while it is cheap. A new best has neighbours of its own.
@@ -232,7 +233,7 @@ def _after(
     misses = xp.where(gained, 0.0, now.misses + miss) + (agreeing >= _DOMINANT)
     # Where the starts are hopeless, one more round looks for a way out. The same goes where they
     # find no optimum at all, as beside a pole, however far the cost falls.
-    settled |= _is_hopeless(now) & (is_dear | ~gained)
+    settled |= is_hopeless & (is_dear | ~gained)
     is_adrift = (now.tally.converged == 0) & ~(best.iterate.kkt_residual < _ROUGHLY_CONVERGED)
     settled |= is_adrift & ~is_first & ~is_closer & (not model.is_static)
     settled |= best.has_diverged
@@ -246,7 +247,8 @@ def _after(
     is_best = ranks.violation == least
     usual = xp.sort(xp.where(is_best, ranks.work, np.inf))[xp.sum(is_best) // 2]
     whole = xp.asarray(now.end * 0 + count)
-    end = xp.where(is_dear & (not has_routes), xp.minimum(now.end + _SCOUTS // 2, whole), whole)
+    is_gradual = is_dear & (is_hopeless | (not has_routes))
+    end = xp.where(is_gradual, xp.minimum(now.end + _SCOUTS // 2, whole), whole)
     next_round = now._replace(
         begin=now.begin * 0,
         end=whole,

@@ -12,8 +12,9 @@ from . import _journal
 from ._adapting import tidied
 from ._assembly import Finding, Polished, finding_of, provisional
 from ._conflicts import with_conflicts
+from ._descent import descend
 from ._direct import finish_directly
-from ._effort import repair_budget
+from ._effort import effort_for, repair_budget
 from ._exploring import explore, search_program
 from ._guess import start_of
 from ._multistart import multistart
@@ -72,6 +73,8 @@ def _refined(result: Polished, most_evaluations: Any) -> Polished:
     ) -> Polished | None:
         if result.evaluations >= most_evaluations:
             return None
+        if result.candidate.ending.has_conflict and _conflict_stands(result, refiner, design):
+            return None
         options |= {
             "restores": result.candidate.ending.has_conflict,
             "most_evaluations": most_evaluations,
@@ -84,6 +87,13 @@ def _refined(result: Polished, most_evaluations: Any) -> Polished:
             result = repair(result, tried)
     _journal.announce("polishing")
     return tidied(result)
+
+
+def _conflict_stands(result: Polished, refiner: Refiner, design: Design) -> bool:
+    """Whether a rough restoration with other shapes fails to halve the violation."""
+    effort = effort_for(refiner, design, True, np.True_)._replace(restores=np.True_)
+    rough = descend(refiner, effort, design)
+    return bool(rough.ending.has_conflict and rough.violation > result.candidate.violation / 2)
 
 
 def _unrefined(request: Request, explored: Run | None, program: Any = None) -> Finding:

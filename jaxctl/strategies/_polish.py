@@ -53,7 +53,8 @@ def polish_best(
     request: Request, refiner: Refiner, screened: Screened, program: Any, explored: Run | None
 ) -> Polished:
     """The best design of the screening, polished."""
-    design, is_warm, restores = screened.design, screened.is_feasible, screened.has_conflict
+    design, restores = screened.design, screened.has_conflict
+    is_warm = screened.is_feasible | restores
     _journal.announce("polishing")
     if explored is None and isinstance(request.guess, Solution):
         return polish(refiner, design, np.True_, screened.evaluations, may_be_far=True)

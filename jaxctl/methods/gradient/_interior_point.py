@@ -14,7 +14,7 @@ from ...compiling._stage import LOOP, ONCE, algebra, kernel
 from ...nlp._derivatives import Linearisation
 from ...nlp._line_search import Line, Trial
 from ...nlp._newton_system import Iterate, NewtonSystem, Scalar, Values, Vector, gaps_to_bounds
-from ...nlp._restoration import Elastic, Phase, is_restored
+from ...nlp._restoration import Elastic, Phase, has_levelled, is_restored
 from ...transcription._program import Memory, Point, Program
 from .._members import Members
 from .._method import Method
@@ -154,8 +154,8 @@ class InteriorPoint(Method):
         crowd = jnp.maximum(1.0, _barrier_terms(program) / _FEW_TERMS)
         lowered = jnp.maximum(least, now.barrier * jnp.minimum(0.2, (crowd * now.barrier) ** 0.3))
         lowered = jnp.where(lowered < _NEAR_LEAST * least, least, lowered)
-        lowering = centred & ~estimating & (now.barrier > least)
-        finished = (kkt_residual <= self._tolerance) & (now.barrier <= least)
+        lowering = (centred | has_levelled(now)) & ~estimating & (now.barrier > least)
+        finished = ((kkt_residual <= self._tolerance) | has_levelled(now)) & (now.barrier <= least)
         now = now._replace(
             barrier=jnp.where(lowering, lowered, now.barrier),
             most_barrier=jnp.where(lowering, 0.0, now.most_barrier),
@@ -385,13 +385,9 @@ def _conclude(
     )
     is_best = now.kkt_residual <= jnp.maximum(100 * method._tolerance, 1e-7)
     if elastic is not None:
-        is_restoring = now.elasticity > 0
-        # The cost's weight follows the barrier, and the filter's entries are of the old one.
-        weight = jnp.where(is_restoring, following.barrier * _barrier_terms(program), 1.0)
-        rejected = jnp.where(weight < now.cost_weight / 2, jnp.inf, following.rejected)
-        following = following._replace(cost_weight=weight, rejected=rejected)
-        following = elastic.balanced(scaled_values(program, point), following)
-        is_best |= is_restoring
+        weight = following.barrier * _barrier_terms(program)
+        following = elastic.after_step(scaled_values(program, point), following, weight)
+        is_best |= now.elasticity > 0
     best = select(is_best | ~_clearly_beats(state.best, point), point, state.best)
     carry = select(done, now, following)
     ended = state.advance(point, evaluations=1 + trial.tries, carry=carry, done=done, best=best)
