@@ -9,6 +9,8 @@ import numpy as np
 
 import jaxctl
 from benchmarks.random_problems import ABOVE, BELOW
+from jaxctl.compiling._executables import compiler_options
+from jaxctl.compiling._stage import LOOP
 from jaxctl.methods import InteriorPoint
 
 from . import oracle
@@ -85,4 +87,5 @@ def _differentiated(structure, known):
         solution = jaxctl.solve(problem_of(structure, n), InteriorPoint())
         return solution.cost, solution
 
-    return jax.jit(jax.grad(cost, has_aux=True))
+    # Compiling the whole solve takes longer than all its draws.
+    return jax.jit(jax.grad(cost, has_aux=True), compiler_options=compiler_options(LOOP))

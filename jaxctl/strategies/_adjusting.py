@@ -345,6 +345,8 @@ def may_be_saddle(review: Review) -> Any:
 
 
 def probing(review: Review, plan: Pass) -> Pass:
+    """It may have far to go, and a point of symmetry has sizes near zero, so it takes cold ones."""
     design = shaken(plan.design, review.refiner.transcription.typical)
     earlier = remainder_of(review.candidate, False)
+    plan = plan.with_detail(floor=effort_for(review.refiner, design, False, np.False_).detail.floor)
     return plan._replace(design=design, earlier=earlier, is_probe=known(True))

@@ -192,7 +192,9 @@ def _is_setback(review: Review) -> Any:
     is_lost |= is_worse & (old == "not_converged") & ~is_stationary(refiner, review.candidate)
     is_unexplained = (new == "infeasible") & ~review.is_settled
     is_lost |= is_unexplained & review.kept.candidate.ending.has_conflict
-    return is_lost | now.is_probe & ~review.is_cheaper
+    # A feasible point nearby that is cheaper refutes a success, even if it is no optimum itself.
+    is_refutation = now.is_probe & review.is_cheaper & ~review.has_failed
+    return (is_lost | now.is_probe) & ~is_refutation
 
 
 def _checked(refiner: Refiner, candidate: Candidate, now: Pass) -> Certificate:

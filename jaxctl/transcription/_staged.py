@@ -36,8 +36,8 @@ _CHATTER_RANGE = 100.0
 # Above this many inputs, forward-over-reverse beats forward-over-forward. But it lets a NaN out of
 # a branch that is not taken, so where there are branches it must win by far more.
 _MOST_FORWARD_INPUTS, _MOST_IF_BRANCHING = 4, 14
-# The elasticities of path constraints, and of rows that give way only if nothing else can. An
-# elastic path would bring every limit on the way to its worst point into a conflict.
+# The elasticities of path constraints and resources, and of rows that give way only if nothing else
+# can. An elastic path would bring every limit on the way to its worst point into a conflict.
 _FIRM, _STIFF = 1e-2, 1e-4
 
 
@@ -220,11 +220,14 @@ class StagedProgram(Program):
         stages = np.tile(np.pad(stage, (layout.stage_equalities, 0)), (layout.stages, 1))
         # As in `_boundary`: stated equalities and resources, the start, then a cycle's closure.
         closure = model.state_count * model.is_periodic
-        stated, last = self.sizes.finish.equalities.size + self._exact_resources, self.knot_sizes[1]
-        held = layout.boundary_equalities - stated - closure - last
-        inequalities = self.scales.inequalities.size - stages[:, layout.stage_equalities :].size
-        counts = [layout.objectives, stated, held, closure, last, inequalities]
-        return layout.join_outputs(stages, np.repeat([0.0, 1, 0, 1, 0, 1], counts))[1:]  # type: ignore
+        (_, eq, ineq), exact, last = self.sizes.finish, self._exact_resources, self.knot_sizes[1]
+        held = layout.boundary_equalities - eq.size - exact - closure - last
+        capped = len(model.resources) - exact
+        others = self.scales.inequalities.size - stages[:, layout.stage_equalities :].size
+        others -= ineq.size + capped
+        counts = [layout.objectives, eq.size, exact, held, closure, last, ineq.size, capped, others]
+        boundary = np.repeat([0.0, 1, _FIRM, 0, 1, 0, 1, _FIRM, 1], counts)
+        return layout.join_outputs(stages, boundary)[1:]  # type: ignore
 
     def _stated_multipliers(self, multipliers: Vector) -> Vector:
         """Each path constraint's sum, then those of the final rows, in their own units."""

@@ -1,6 +1,7 @@
 """A solve that cannot gain, or is told to stop, ends with what it knows."""
 
 import _thread
+import signal
 import threading
 from pathlib import Path
 
@@ -51,10 +52,13 @@ def test_a_control_on_a_stationary_maximum_is_left():
 
 
 @pytest.mark.parametrize("stop", ["time_limit", "interrupted"])
-def test_a_stop_does_not_wait_for_a_stage_that_runs_on(stop, monkeypatch):
+def test_a_stop_does_not_wait_for_a_stage_that_runs_on(stop, monkeypatch, request):
     """The first pass ends, and the second stands for a kernel that nothing can interrupt."""
     problem, descend, calls, release = hill((-1, -1, 0, 0)), _polish.descend, [], threading.Event()
     jaxctl.solve(problem, InteriorPoint(), guess=0.0)
+    # A process that runs in the background ignores Ctrl-C.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
 
     def stuck(*arguments):
         calls.append(None)
