@@ -21,6 +21,10 @@ from ._newton_system import Iterate, Scalar, Values, Vector
 
 # The elasticity is this share of the first violation, which counts as at most the second number.
 _ELASTICITY, _FAR = 0.1, 0.1
+# But no multiplier starts above this, or the rows that are held would give way instead.
+_MOST_MULTIPLIER = 100
+# Tolerances are shares of the penalty, up to this size of it. Those rows must still be met.
+_LARGE_PENALTY = 10
 # Feasibility is restored once the violation is this share of the elasticity.
 _RESTORED = 1e-2
 # The violation is known once the KKT residual and the barrier are this share of the penalty.
@@ -42,9 +46,10 @@ class Phase(NamedTuple):
         self, point: Values, barrier: Scalar, shares: Vector
     ) -> tuple[Scalar, dict[str, Any]]:
         """The first barrier, and the Iterate's fields for the phase."""
-        violation = largest(joined(point.equalities, jnp.maximum(point.inequalities, 0.0)))
-        violation = jnp.clip(violation, by_precision(1e-4, 1e-2), _FAR)
-        elasticity = jnp.where(self.restores, _ELASTICITY * violation, 0.0)
+        misses = jnp.abs(joined(point.equalities, jnp.maximum(point.inequalities, 0.0)))
+        violation = jnp.clip(largest(misses), by_precision(1e-4, 1e-2), _FAR)
+        least = largest(misses * (shares > 0)) / _MOST_MULTIPLIER
+        elasticity = jnp.where(self.restores, jnp.fmax(_ELASTICITY * violation, least), 0.0)
         # The barrier is a share of the cost, which here is of the size of the violation.
         barrier *= jnp.where(self.restores, violation / _FAR, 1.0)
         return barrier, {
@@ -92,7 +97,8 @@ class Elastic(NamedTuple):
         weight = jnp.where(now.elasticity > 0, weight, 1.0)
         is_new = weight < now.cost_weight / 2  # then the filter's entries no longer apply
         now = self.balanced(point, now)
-        is_level = (jnp.abs(self.penalty(now) - now.level) < _LEVEL * now.level) & ~is_new
+        is_level = jnp.abs(self.penalty(now) - now.level) < _LEVEL * self.size(now)
+        is_level &= ~is_new & (largest(self.stretched(point, now).equalities) < _SETTLED)
         return now._replace(
             cost_weight=weight,
             rejected=jnp.where(is_new, jnp.inf, now.rejected),
@@ -102,6 +108,9 @@ class Elastic(NamedTuple):
 
     def penalty(self, now: Iterate) -> Scalar:
         return jnp.sum(self.rows * now.multipliers**2) / 2
+
+    def size(self, now: Iterate) -> Scalar:
+        return jnp.minimum(self.penalty(now), _LARGE_PENALTY)
 
     def as_cost(self, point: Values, now: Iterate) -> tuple[Values, Iterate]:
         """For the line search: the elastic rows hold with room to spare, and the cost has them."""
@@ -123,7 +132,7 @@ class Elastic(NamedTuple):
 
     def tolerance(self, now: Iterate, usual: Scalar) -> Scalar:
         """Half the usual digits of the penalty. It is a power of ten, so that it settles."""
-        wanted = jnp.maximum(jnp.sqrt(usual) * self.penalty(now), by_precision(1e-10, 1e-6))
+        wanted = jnp.maximum(jnp.sqrt(usual) * self.size(now), by_precision(1e-10, 1e-6))
         return jnp.where(now.elasticity > 0, 10 ** jnp.floor(jnp.log10(wanted)), usual)
 
 
@@ -139,6 +148,5 @@ def has_levelled(now: Iterate) -> Any:
 
 def has_least_violation(now: Iterate) -> Bool[Array, ""]:
     """Whether the phase has converged far enough for its multipliers to be believed."""
-    penalty = Elastic(now.elasticities, 0).penalty(now)
-    is_stationary = (now.kkt_residual < _SETTLED * penalty) | has_levelled(now)
-    return is_stationary & (now.cost_weight < _SETTLED * penalty)
+    small = _SETTLED * Elastic(now.elasticities, 0).size(now)
+    return ((now.kkt_residual < small) | has_levelled(now)) & (now.cost_weight < small)

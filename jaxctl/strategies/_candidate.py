@@ -57,6 +57,7 @@ class Ending(NamedTuple):
 
     steps: Int[Array, ""]
     is_stuck: Bool[Array, ""]  # short of feasibility, while optimising
+    has_gaps: Bool[Array, ""]  # its defects exceed the states' sizes, so it is near no trajectory
     has_restored: Bool[Array, ""]
     has_conflict: Bool[Array, ""]  # its violation is the least nearby, and its multipliers say why
     is_hopeless: Bool[Array, ""]  # it has shown that no point nearby is feasible
@@ -160,12 +161,17 @@ def candidate_of(
     # An unfinished run may have spread its miss thinly over the dynamics, so all its rows count.
     is_unfinished = (ranked_violation(violation) > 0) & ~has_conflict
     ranked = jnp.where(is_unfinished, jnp.maximum(ranked, best.violation), ranked)
+    # Its defects then sum to the share of the goal that is out of reach, which is less than one.
+    # So a least violation, however large, ranks below a half.
+    ranked = jnp.where(has_conflict, ranked / (1 + 2 * ranked), ranked)
     is_stuck = ~is_restoring & is_unfinished & (violation < jnp.inf)
     is_stuck &= state.done | limit.is_jammed(state, history) | limit.is_used_up(state)
     # With no limits to ease, it is the dynamics themselves that cannot be followed to the end.
     is_hopeless = has_conflict if limit.has_limits else is_stuck & has_burst_multipliers(state)
+    is_held = program._elasticities[: values.equalities.size] == 0
+    has_gaps = largest(is_held * values.equalities) > state.carry.overstatement
     ending = Ending(
-        state.steps, is_stuck & limit.has_limits, has_restored, has_conflict, is_hopeless
+        state.steps, is_stuck & limit.has_limits, has_gaps, has_restored, has_conflict, is_hopeless
     )
     worked = state.members if refiner.is_meshed else best
     return Candidate(

@@ -88,7 +88,11 @@ def descend(refiner: Refiner, effort: Effort, design: Design, earlier: Any = Non
     def review(now: _Turn, new: Candidate, kept: Candidate) -> tuple[_Turn, Candidate, Any]:
         ending, is_first = new.ending, now.number == 0
         restores, steps = ending.is_stuck & effort.may_restore, now.steps + ending.steps
-        following = _Turn(new.design, remainder_of(new, False), restores, now.number + 1, steps)
+        # A run may meet a goal that is far out of reach by giving up the dynamics. Its start is
+        # then the better place to restore from.
+        start = (now.design, now.earlier and Remainder(now.earlier.dense))
+        start = select(ending.has_gaps, start, (new.design, remainder_of(new, False)))
+        following = _Turn(start[0], start[1], restores, now.number + 1, steps)
         is_kept = is_first | ending.has_conflict | ~kept.rank.beats(new.rank)
         best = select(is_kept | kept.ending.has_restored & ~ending.is_stuck, new, kept)
         rank = best.rank._replace(**_spent_in_all(new.rank, kept.rank, is_first))

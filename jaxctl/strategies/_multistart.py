@@ -38,6 +38,7 @@ _DEAR = (5, 2)
 # A basin that draws this share of the starts is wide, and one that draws this share is all.
 _WIDE, _DOMINANT = 0.25, 0.75
 _ROUGHLY_CONVERGED = 0.1  # as a KKT residual
+_PLUNGE = 1e3  # a cost this many typical ones below zero may be falling into a pole
 
 
 class Screened(NamedTuple):
@@ -234,7 +235,9 @@ def _after(
     # Where the starts are hopeless, one more round looks for a way out. The same goes where they
     # find no optimum at all, as beside a pole, however far the cost falls.
     settled |= is_hopeless & (is_dear | ~gained)
-    is_adrift = (now.tally.converged == 0) & ~(best.iterate.kkt_residual < _ROUGHLY_CONVERGED)
+    has_plunged = best.rank.cost < -_PLUNGE * refiner.transcription.typical.finish.objectives[0]
+    is_adrift = (now.tally.converged == 0) | has_plunged
+    is_adrift &= ~(best.iterate.kkt_residual < _ROUGHLY_CONVERGED)
     settled |= is_adrift & ~is_first & ~is_closer & (not model.is_static)
     settled |= best.has_diverged
     hops = (

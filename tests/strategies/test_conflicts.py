@@ -131,6 +131,22 @@ def test_each_kind_of_limit_is_named(more, expected):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("goal", [30.0, 1e4, 1e7])
+def test_a_goal_in_the_wrong_units_is_not_met_by_giving_up_the_dynamics(goal):
+    problem = ControlProblem(
+        lambda t, x, u, args: jnp.array([x[1], u[0] - jnp.sin(x[0])]),
+        [0.0, 0.0],
+        5.0,
+        (-1, 1),
+        running_cost=lambda t, x, u, args: u @ u + x @ x,
+        terminal_eq=lambda t, x, args: x[:1] - goal,
+    )
+    conflicts, farthest = jaxctl.solve(problem).conflicts, jaxctl.simulate(problem, 1.0).state(5.0)
+    assert conflicts.keys() == {"control_bounds[0]", "horizon", "terminal_eq[0]"}
+    assert conflicts["terminal_eq[0]"] == pytest.approx(goal - farthest[0], rel=0.01)
+
+
+@pytest.mark.slow
 def test_each_phase_has_its_own_limits():
     phases = [
         Phase(lambda t, x, u, args: u, duration, (-bound, bound))
