@@ -38,6 +38,7 @@ class Counts(NamedTuple):
 
     @property
     def jumps(self) -> int:
+        """See `Roles.jumps`."""
         return self.events
 
 

@@ -17,8 +17,7 @@ from ..nlp._derivatives import Outputs, jacobian_and_hessian
 from ..nlp._riccati import ChainLayout
 from ..problems._function import count_of
 from ..problems._model import Model
-from ..problems._regime import ROOT
-from . import _rates, _stays
+from . import _elastic_rows, _rates, _stays
 from ._crossings import Crossing, crossing_row
 from ._design import Design, Grid
 from ._goal import Goal
@@ -36,9 +35,6 @@ _CHATTER_RANGE = 100.0
 # Above this many inputs, forward-over-reverse beats forward-over-forward. But it lets a NaN out of
 # a branch that is not taken, so where there are branches it must win by far more.
 _MOST_FORWARD_INPUTS, _MOST_IF_BRANCHING = 4, 14
-# The elasticities of path constraints and resources, and of rows that give way only if nothing else
-# can. An elastic path would bring every limit on the way to its worst point into a conflict.
-_FIRM, _STIFF = 1e-2, 1e-4
 
 
 class Knot(NamedTuple):
@@ -213,30 +209,10 @@ class StagedProgram(Program):
 
     @property
     def _elasticities(self) -> Vector:
-        """The dynamics are held. Limits on the control, and the domains of roots, are stiff."""
-        model, layout = self.model, self.layout
-        path = np.tile(np.where(model.path_kinds == ROOT, _STIFF, _FIRM), self.flow.parts + 1)
-        stage = np.pad(path, (0, layout.stage_inequalities - path.size), constant_values=_STIFF)
-        stages = np.tile(np.pad(stage, (layout.stage_equalities, 0)), (layout.stages, 1))
-        # As in `_boundary`: stated equalities and resources, the start, then a cycle's closure.
-        closure = model.state_count * model.is_periodic
-        (_, eq, ineq), exact, last = self.sizes.finish, self._exact_resources, self.knot_sizes[1]
-        held = layout.boundary_equalities - eq.size - exact - closure - last
-        capped = len(model.resources) - exact
-        others = self.scales.inequalities.size - stages[:, layout.stage_equalities :].size
-        others -= ineq.size + capped
-        counts = [layout.objectives, eq.size, exact, held, closure, last, ineq.size, capped, others]
-        boundary = np.repeat([0.0, 1, _FIRM, 0, 1, 0, 1, _FIRM, 1], counts)
-        return layout.join_outputs(stages, boundary)[1:]  # type: ignore
+        return _elastic_rows.elasticities(self)
 
     def _stated_multipliers(self, multipliers: Vector) -> Vector:
-        """Each path constraint's sum, then those of the final rows, in their own units."""
-        layout, margins, (_, eq, ineq) = self.layout, self.intervals.margins, self.sizes.finish
-        stages, boundary = layout.split_outputs(joined(np.zeros(layout.objectives), multipliers))
-        path = stages[:, layout.stage_equalities :][:, : margins[0].size].reshape(margins.shape)
-        path = jnp.sum(jnp.where(jnp.isfinite(margins), path, 0.0), axis=(0, 1)) / self.sizes.path
-        of_eq, of_ineq = jnp.split(boundary[layout.objectives :], [layout.boundary_equalities])
-        return joined(path, of_eq[: eq.size] / eq, of_ineq[: ineq.size] / ineq)
+        return _elastic_rows.stated_multipliers(self, multipliers)
 
     @property
     def _carried(self) -> int:

@@ -166,3 +166,18 @@ def test_a_member_that_breaks_the_integrator_does_not_win():
     method, control = jaxctl.methods.DifferentialEvolution(32, 20), jaxctl.PiecewiseConstant(2)
     solution = jax.jit(lambda: jaxctl.solve(problem, method, control=control))()
     assert solution.success and solution.cost == pytest.approx(-np.exp(-2), rel=1e-5)
+
+
+@pytest.mark.slow
+def test_a_control_whose_bounds_leave_out_zero_is_never_zero():
+    """Arrhenius's law has no derivative at 0 K, where a spare interval's variables rest."""
+    problem = jaxctl.ControlProblem(
+        lambda t, x, u, args: -1e3 * jnp.exp(-2500 / u) * x,
+        [1.0],
+        1.0,
+        (298, 398),
+        terminal_cost=lambda t, x, args: x[0],
+    )
+    solution = jaxctl.solve(problem, jaxctl.methods.InteriorPoint())
+    assert solution.success
+    assert solution.cost == pytest.approx(np.exp(-1e3 * np.exp(-2500 / 398)), rel=1e-6)
