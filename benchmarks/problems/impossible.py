@@ -204,7 +204,7 @@ PROBLEMS = {
     "drone": Impossible(
         drone,
         3.5,
-        5,
+        15,
         ("state_bounds[3]", "horizon", "terminal_eq[0]"),
         ("state_bounds[2]", "terminal_eq[2]"),
         (30, 4, 5, 0, 0, 0, 0, 0, 1.5 * 9.81),

@@ -65,6 +65,8 @@ def across_events(
         # To step back from just past the end could undo a jump there, which would then count twice.
         following -= jax.lax.stop_gradient(jnp.minimum(following, 0.0))
         landed = (walk.aims == 0) & (left <= overshoot / 4) | jnp.isnan(left)
+        # Between two breakpoints that only rounding tells apart, a step may fail to move.
+        landed |= (s + size == s) & (s + following == s)
         moved = _Walk(s + size, y, following, 0 * walk.aims, walk.trials, landed)
         aimed = walk._replace(
             size=jnp.maximum(share, 0.0) * size + overshoot / 2,

@@ -166,6 +166,8 @@ def _descend_on_meshes(
         # A mesh that is full, or has met a singularity, gains no more.
         has_grown = new.frame.mesh.topology.used > _GROWN * old.frame.mesh.topology.used
         again &= (is_first | has_grown | (error < old.dense.error / 2)) & (now[-1] < _MOST_MESHES)
+        # Nor does a finer mesh help a run that has used all its steps in vain.
+        again &= is_first | (new.ending.steps < effort.max_steps)
         # A result that the mesh does not resolve may be no trajectory at all.
         violation = xp.maximum(new.rank.violation, error * (error > _UNRESOLVED))
         rank = Rank(violation, new.rank.cost, **_spent_in_all(new.rank, old.rank, is_first))

@@ -86,7 +86,9 @@ class Spent(StoppingRule):
         is_hopeless = self.is_expendable & (violation > jnp.maximum(_HOPELESS_SHARE * earlier, far))
         far = FAR * now.overstatement if self.has_limits else jnp.inf
         far = jnp.where(has_burst, by_precision(1e-5, NEAR), far)
-        is_stuck = self.may_restore & (violation > jnp.maximum(_JAMMED_SHARE * earlier, far))
+        # The step after a fall in the barrier may leap away, and is no jam.
+        lately = history.violation[jnp.maximum(state.steps - np.arange(_PATIENCE // 2), 0)]
+        is_stuck = self.may_restore & (jnp.min(lately) > jnp.maximum(_JAMMED_SHARE * earlier, far))
         is_stuck &= self.is_expendable | self.has_limits  # else nothing could follow it
         return (is_hopeless | is_stuck) & (state.steps >= _PATIENCE) & (now.elasticity == 0)
 
