@@ -4,7 +4,7 @@ import zlib
 
 import numpy as np
 
-from . import oracle
+from . import oracle, plant
 from .structures import EVENTS
 
 # The shares of the horizon round which things happen. One draw in three falls just on them, and so
@@ -23,8 +23,13 @@ def drawn(name, structure, seed):
     while True:
         n = _with_limits(structure, _unlimited(structure, times, draw), draw)
         shrunk = n | {key: _MARGIN * n[key] for key in ("lower", "upper", "rate")}
-        if oracle.solved(structure, shrunk) is not None:
-            return n, oracle.optimum(structure, n)
+        if oracle.solved(structure, shrunk) is None:
+            continue
+        # The oracle knows no limit on switches, so its optimum must keep to that by itself.
+        best = oracle.optimum(structure, n)
+        switches = np.count_nonzero(np.diff(np.round(best.controls[:, :, 1].ravel())))
+        if "switching" not in structure or switches <= plant.MOST_SWITCHES:
+            return n, best
 
 
 def _times(structure, draw):
