@@ -46,7 +46,7 @@ def _flown(structure, n, knots, control, case_gain):
             (begin, end),
             y,
             "DOP853",
-            [*times, end],
+            np.union1d(times, end),
             args=own,
             rtol=1e-10,
             atol=1e-12,
