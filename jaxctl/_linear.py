@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 Square = Float[Array, "size size"]
+Rows = Float[Array, "pivots size"]
 
 
 def inverse(matrix: Square) -> Square:
@@ -30,3 +31,36 @@ def inverse(matrix: Square) -> Square:
 
 def times(matrix: Float[Array, "*rows size"], vector: Float[Any, " size"]) -> Array:
     return jnp.sum(matrix * vector, axis=-1)
+
+
+def eliminate(matrix: Square, pivots: int) -> Square:
+    """Gaussian elimination without exchanges: the pivots' rows, above the Schur complement."""
+    index = jnp.arange(len(matrix))
+
+    def clear(pivot: Any, matrix: Square) -> Square:
+        row = matrix[pivot]
+        return matrix - jnp.where(index > pivot, row / row[pivot], 0.0)[:, None] * row
+
+    return jax.lax.fori_loop(0, pivots, clear, matrix)
+
+
+def forward(rows: Rows, vector: Array) -> Array:
+    index = jnp.arange(vector.size)
+
+    def clear(pivot: Any, vector: Array) -> Array:
+        row = rows[pivot]
+        return vector - jnp.where(index > pivot, row * (vector[pivot] / row[pivot]), 0.0)
+
+    return jax.lax.fori_loop(0, len(rows), clear, vector)
+
+
+def backward(rows: Rows, vector: Array) -> Array:
+    index = jnp.arange(vector.size)
+
+    def substitute(done: Any, vector: Array) -> Array:
+        pivot = len(rows) - 1 - done
+        row = rows[pivot]
+        known = jnp.sum(jnp.where(index > pivot, row * vector, 0.0))
+        return jnp.where(index == pivot, (vector - known) / row[pivot], vector)
+
+    return jax.lax.fori_loop(0, len(rows), substitute, vector)

@@ -15,7 +15,7 @@ from jaxctl.methods import InteriorPoint
 
 from . import oracle
 from .drawing import drawn
-from .replay import replay
+from .replay import free_times, replay
 from .stating import problem_of
 from .structures import STRUCTURES
 
@@ -41,7 +41,10 @@ def verdict(name, seed):
             twin = jaxctl.simulate(problem_of(structure, n, order=-1), solution)
     except Exception:
         return Verdict("raw error", traceback.format_exc())
-    return judged(structure, n, best, *jax.device_get((solution, slopes, twin)))
+    solution, slopes, twin = jax.device_get((solution, slopes, twin))
+    if structure.call != "default" and solution.success:  # a local method promises no more
+        best = oracle.optimum(structure, n, free_times(structure, n, solution))
+    return judged(structure, n, best, solution, slopes, twin)
 
 
 def judged(structure, n, best, solution, slopes, twin=None):

@@ -20,6 +20,8 @@ _PLACES = np.append((_GAUSS + 1) / 2, 1.0)
 # This times `valve * (valve - 1)` makes the program strictly convex, and is zero at whole values.
 _VALVE_CURVATURE = 1e-2
 _STEP = 1e-4
+# A local optimum is the best within this share of its range.
+_NEAR = 0.1
 
 
 class Optimum(NamedTuple):
@@ -34,8 +36,8 @@ class Optimum(NamedTuple):
     is_binding: np.ndarray  # by cell, then limit
 
 
-def optimum(structure, n):
-    """None if no control is feasible."""
+def optimum(structure, n, near=None):
+    """None if no control is feasible. `near` maps a `Free` time's name to a value to keep round."""
     rough = solved(structure, n)
     if rough is None:
         return None
@@ -43,7 +45,10 @@ def optimum(structure, n):
         rough = _outer(structure, rough, -1, (0, 1), lambda w: {"weights": np.array([w, 1 - w])})
     for name in ("visit", "horizon"):
         if f"free_{name}" in structure:
-            rough = _outer(structure, rough, 1, n[f"{name}_range"], lambda t, k=name: {k: t})
+            span = n[f"{name}_range"]
+            if near is not None:
+                span = np.clip(near[name] + _NEAR * np.ptp(span) * np.array([-1, 1]), *span)
+            rough = _outer(structure, rough, 1, span, lambda t, k=name: {k: t})
     return solved(structure, rough.n, _refined(rough))
 
 

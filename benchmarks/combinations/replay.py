@@ -12,11 +12,14 @@ from .stating import CONTROLS
 _SHARES = np.linspace(1e-7, 1 - 1e-7, 9)
 
 
+def free_times(structure, n, solution):
+    visit = {"visit": solution.args["visit"]} if "free_visit" in structure else {}
+    return {k: time / n["time_unit"] for k, time in (visit | {"horizon": solution.horizon}).items()}
+
+
 def replay(structure, n, solution):
     """The cost, and the most by which any limit is broken."""
-    time = n["time_unit"]
-    n = n | {"horizon": solution.horizon / time}
-    n |= {"visit": solution.args["visit"] / time} if "free_visit" in structure else {}
+    time, n = n["time_unit"], n | free_times(structure, n, solution)
     stops = plant.stops(structure, n)
     knots = np.union1d(solution.control.knots / time, list(stops.values()))
     knots = knots[np.diff(knots, prepend=-np.inf) > 1e-9]

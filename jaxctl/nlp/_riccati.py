@@ -10,11 +10,11 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import joined
+from .._linear import backward, eliminate, forward
 from ._blocks import Block, map_used, product, scan_used
 from ._derivatives import Derivatives, Outputs, Variables
 
@@ -150,7 +150,7 @@ class ChainDerivatives(Derivatives):
                 matrix += jnp.sum(change[:, :, None] * matrix[width:, None], axis=0)
             matrix += jnp.pad(block, (0, sums))
             matrix += jnp.pad(own, (0, len(matrix) - size)) * jnp.eye(len(matrix))
-            matrix = _eliminate(matrix, size)
+            matrix = eliminate(matrix, size)
             return matrix[size:, size:], matrix[:size]
 
         last, stages = self._narrow(self._narrow(end).T), (blocks, self.increments, knots[1:])
@@ -159,7 +159,7 @@ class ChainDerivatives(Derivatives):
         of_first = jnp.arange(width - size) < size
         opening = jnp.where(of_first | of_first[:, None], end[size:width, size:width], 0.0)
         opening += form[: width - size, : width - size] + jnp.diag(jnp.append(knots[0], shared))
-        opening = _eliminate(opening, width - size)
+        opening = eliminate(opening, width - size)
         pivots = jnp.diagonal(rows, axis1=1, axis2=2)
         pivots = jnp.append(jnp.where(self.is_used[:, None], pivots, 1.0), jnp.diagonal(opening))
         return (rows, opening), jnp.all((pivots > 0) & jnp.isfinite(pivots))
@@ -173,19 +173,19 @@ class ChainDerivatives(Derivatives):
             rows, increment, own = stage
             vector = self._widen(pending) + jnp.pad(own, (0, width + sums - size))
             vector += jnp.pad(jnp.sum(vector[width:, None] * increment, axis=0), (0, sums))
-            vector = _forward(rows, vector)
+            vector = forward(rows, vector)
             return vector[size:], vector[:size]
 
         def release(known: Array, stage: tuple[Rows, Array, Array]) -> tuple[Array, Array]:
             rows, increment, reduced = stage
-            vector = _backward(rows, jnp.concatenate([reduced, known]))
+            vector = backward(rows, jnp.concatenate([reduced, known]))
             total = vector[width:] + jnp.sum(increment * vector[:width], axis=1)
             return jnp.concatenate([vector[:size], vector[2 * size : width], total]), vector[:size]
 
         nothing, stages = jnp.zeros(width + sums - size), (rows, self.increments)
         pending, reduced = scan_used(absorb, nothing, (*stages, knots[1:]), self.used, reverse=True)
         first = pending[: width - size] + jnp.append(knots[0], shared)
-        first = _backward(opening, _forward(opening, first))
+        first = backward(opening, forward(opening, first))
         later = scan_used(release, jnp.pad(first, (0, sums)), (*stages, reduced), self.used)[1]
         return joined(first[:size], later, first[size:], jnp.zeros(self.layout.eliminated))
 
@@ -214,39 +214,3 @@ class ChainDerivatives(Derivatives):
     def _narrow(self, array: Array) -> Array:
         size = self.layout.knot_size
         return jnp.concatenate([array[:size], array[2 * size :]])
-
-
-# Plain loops in place of LAPACK let XLA compile a whole sweep over the chain as one kernel.
-
-
-def _eliminate(matrix: Square, pivots: int) -> Square:
-    """Gaussian elimination without exchanges: the pivots' rows, above the Schur complement."""
-    index = jnp.arange(len(matrix))
-
-    def clear(pivot: Any, matrix: Square) -> Square:
-        row = matrix[pivot]
-        return matrix - jnp.where(index > pivot, row / row[pivot], 0.0)[:, None] * row
-
-    return jax.lax.fori_loop(0, pivots, clear, matrix)
-
-
-def _forward(rows: Rows, vector: Array) -> Array:
-    index = jnp.arange(vector.size)
-
-    def clear(pivot: Any, vector: Array) -> Array:
-        row = rows[pivot]
-        return vector - jnp.where(index > pivot, row * (vector[pivot] / row[pivot]), 0.0)
-
-    return jax.lax.fori_loop(0, len(rows), clear, vector)
-
-
-def _backward(rows: Rows, vector: Array) -> Array:
-    index = jnp.arange(vector.size)
-
-    def substitute(done: Any, vector: Array) -> Array:
-        pivot = len(rows) - 1 - done
-        row = rows[pivot]
-        known = jnp.sum(jnp.where(index > pivot, row * vector, 0.0))
-        return jnp.where(index == pivot, (vector - known) / row[pivot], vector)
-
-    return jax.lax.fori_loop(0, len(rows), substitute, vector)

@@ -144,7 +144,8 @@ def effort_for(refiner: Refiner, design: Design, is_screening: bool, is_warm: An
         detail,
         most_barrier=known(0.0),
         is_expendable=known(is_screening),
-        may_restore=known(True),
+        # Static starts go all at once, and most of them would restore in vain.
+        may_restore=known(not (is_screening and model.is_static)),
         restores=known(False),
     )
 

@@ -142,7 +142,7 @@ def multistart(
         # Restoration is dear, so it serves only until a start is feasible.
         is_lacking = best.rank.violation > tolerances().feasible
         effort = following.effort._replace(
-            may_restore=is_lacking,
+            may_restore=is_lacking & screening.may_restore,
             restores=best.ending.has_conflict & _is_hopeless(now),
         )
         return following._replace(effort=effort), (best, new, tally), goes_on

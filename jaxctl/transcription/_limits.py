@@ -96,8 +96,8 @@ def numbers_of(model: Model, sizes: Scales, free: Vector) -> list[Numbers]:
             own = of_controls(f"rate_limit.{end}")
             groups.append(_held(model, attrgetter(f"rate_limits.{end}"), own, own, scales))
     for index, each in enumerate(model.resources):
-        subject = f"the mean of {names[each.index]}{' ** 2' * (each.power == 2)}"
         scale, label = sizes.control[each.index] ** each.power, f"resources[{index}]"
+        subject = f"the mean of {names[each.index]}{' ** 2' * (each.power == 2)} in {label}"
         groups.append(
             _held(model, lambda m, i=index: m.resources[i].level, [label], [subject], scale)
         )

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import by_precision, joined, known
+from .._linear import backward, eliminate, forward
 from ..nlp._derivatives import Derivatives, Outputs, Variables
 from ._staged import StagedProgram
 
@@ -130,10 +131,10 @@ class SharedDerivatives(Derivatives):
         total, (factors, is_definite) = jax.lax.scan(
             eliminated, jnp.diag(diagonal[-len(ways) :]), cases
         )
-        triangle = jnp.linalg.cholesky(total)
-        return (factors, triangle, penalties), jnp.all(is_definite) & jnp.all(
-            jnp.isfinite(triangle)
-        )
+        # On one core, JAX 0.10 fails to compile a LAPACK call here if the cases are collocated.
+        triangle = eliminate(total, len(total))
+        is_definite = jnp.all(is_definite) & jnp.all(jnp.diag(triangle) > 0)
+        return (factors, triangle, penalties), is_definite
 
     def solve(self, factors: Any, right_side: Variables) -> Variables:
         (chains, triangle, penalties), sharing = factors, self.sharing
@@ -147,7 +148,7 @@ class SharedDerivatives(Derivatives):
             return right_side - self.hvp(move) - self.vjp(penalties * self.jvp(move))
 
         force = left_by(own_move(right_side))[-len(triangle) :]
-        shared = jax.scipy.linalg.cho_solve((triangle, True), force)
+        shared = backward(triangle, forward(triangle, force))
         move = jnp.pad(shared, (right_side.size - shared.size, 0))
         return move + own_move(left_by(move))
 
