@@ -31,6 +31,8 @@ _WILD = 1e3
 _AIMING_STEPS, _CLEARING_STEPS = 30, 5
 # The share of its scale by which a straight line keeps clear of a path constraint.
 _CLEARANCE = 1e-2
+# With integer controls, a lone start is the best of so many roundings of the relaxed optimum.
+_ROUNDINGS = 16
 
 
 def candidates_of(
@@ -119,6 +121,10 @@ def guessed_start(request: Request, program: Any, control: Any, grid: Any) -> De
 
 @kernel(ONCE)
 def _alone(program: Any, start: Members | None) -> Members:
+    if start is None and program.model.switching is not None and program.blend is not None:
+        # Newton steps move switches but make none, and the middle of the box has none.
+        roundings = program.sample(jax.random.key(0), 2 * _ROUNDINGS)[::2]
+        return Members.evaluate(program, jax.vmap(program.project)(roundings)).best()[None]
     z = program.project(jnp.full(program.size, 0.5)) if start is None else start.z
     if program.model.is_periodic:
         return Members.evaluate(program, z, None if start is None else start.memory)[None]

@@ -118,6 +118,11 @@ class TestRateLimit:
 
 
 class TestSwitching:
+    @pytest.mark.slow
+    def test_a_local_solve_starts_from_a_rounded_blend(self):
+        solution = jaxctl.solve(filling(), jaxctl.methods.InteriorPoint())
+        assert replayed(filling(), solution) == pytest.approx(0.16)
+
     def test_the_switch_is_exact_and_the_result_is_saved(self, tmp_path):
         solution = jaxctl.solve(filling())
         assert replayed(filling(), solution) == pytest.approx(0.16)
