@@ -27,6 +27,8 @@ def pytest_configure(config):
     os.environ["JAXCTL_CACHE_DIR"] = str(folder)
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
     jax.config.update("jax_compilation_cache_dir", None)
+    # The workers fill the cores, and BLAS threads that wait for one take ten times as long.
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
     matplotlib.use("Agg")
 
 

@@ -1,6 +1,7 @@
 """Random problems that combine features: is a success ever false, or a derivative wrong?"""
 
 import multiprocessing
+import os
 import time
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
@@ -30,6 +31,7 @@ def row(name, seeds=None):
 
 
 def run():
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the workers fill the cores
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         rows = list(pool.map(row, STRUCTURES))
     totals = [sum(column) for column in list(zip(*rows, strict=True))[3:]]

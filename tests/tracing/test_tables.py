@@ -135,6 +135,7 @@ def test_an_optimum_on_a_tables_node():
     assert solution.success and solution.cost == pytest.approx(float(VALUES.min()), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_control_that_rests_on_a_tables_nodes():
     problem, stages = car("RegularGridInterpolator"), jaxctl.PiecewiseConstant(8)
     solution = jaxctl.solve(problem, InteriorPoint(), control=stages)
