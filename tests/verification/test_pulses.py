@@ -116,12 +116,13 @@ def test_a_train_may_have_more_switches_than_a_control_may_have_pieces():
 
 
 def test_only_a_true_pulse_gets_breakpoints():
-    def times(width):
-        problem = scalar(lambda t, x, u, args: u + jnp.sinc((t - 47) / width) ** 6)
+    def times(shape, width):
+        problem = scalar(lambda t, x, u, args: u + shape((t - 47) / width) ** 6)
         return model_of(problem)[0].schedule.times
 
-    assert not times(3.0).size
-    assert np.min(np.abs(times(1e-4) - 47)) < 1e-3 and times(1e-4).size < 32
+    assert not times(jnp.sinc, 3.0).size  # its bounds suspect 0 / 0
+    narrow = times(lambda s: jnp.sin(np.pi * s) / (np.pi * s), 1e-4)
+    assert np.min(np.abs(narrow - 47)) < 1e-3 and narrow.size < 32
 
 
 @pytest.mark.slow
