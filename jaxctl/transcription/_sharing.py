@@ -134,6 +134,7 @@ class SharedDerivatives(Derivatives):
         # On one core, JAX 0.10 fails to compile a LAPACK call here if the cases are collocated.
         triangle = eliminate(total, len(total))
         is_definite = jnp.all(is_definite) & jnp.all(jnp.diag(triangle) > 0)
+        is_definite &= jnp.all(jnp.isfinite(triangle))
         return (factors, triangle, penalties), is_definite
 
     def solve(self, factors: Any, right_side: Variables) -> Variables:
