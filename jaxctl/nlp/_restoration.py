@@ -46,7 +46,7 @@ class Phase(NamedTuple):
         self, point: Values, barrier: Scalar, shares: Vector
     ) -> tuple[Scalar, dict[str, Any]]:
         """The first barrier, and the Iterate's fields for the phase."""
-        misses = jnp.abs(joined(point.equalities, jnp.maximum(point.inequalities, 0.0)))
+        misses = _misses(point)
         violation = jnp.clip(largest(misses), by_precision(1e-4, 1e-2), _FAR)
         least = largest(misses * (shares > 0)) / _MOST_MULTIPLIER
         elasticity = jnp.where(self.restores, jnp.fmax(_ELASTICITY * violation, least), 0.0)
@@ -136,9 +136,12 @@ class Elastic(NamedTuple):
         return jnp.where(now.elasticity > 0, 10 ** jnp.floor(jnp.log10(wanted)), usual)
 
 
+def _misses(point: Values) -> Vector:
+    return joined(point.equalities, jnp.maximum(point.inequalities, 0.0))
+
+
 def is_restored(point: Values, now: Iterate, row_weights: Array) -> Bool[Array, ""]:
-    misses = row_weights * joined(point.equalities, jnp.maximum(point.inequalities, 0.0))
-    return largest(misses) < _RESTORED * now.elasticity
+    return largest(row_weights * _misses(point)) < _RESTORED * now.elasticity
 
 
 def has_levelled(now: Iterate) -> Any:

@@ -14,12 +14,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import joined
-from .._linear import backward, eliminate, forward
+from .._linear import Rows, Square, backward, eliminate, forward
 from ._blocks import Block, map_used, product, scan_used
 from ._derivatives import Derivatives, Outputs, Variables
 
-Square = Float[Array, "size size"]
-Rows = Float[Array, "pivots size"]
 Vector = Float[Array, " size"]
 
 

@@ -92,7 +92,7 @@ class Schedule(eqx.Module):
 
     `crowding[k]` is the most of them within `2 ** -k` of the horizon. They are `pinned` if the
     horizon is known, so that a grid can put its knots on them. If any time is traced there are
-    `jumps`, which only a Newton method's own model counts among the `times`.
+    `jumps`, which only `simulate` and a Newton method's own model count among the `times`.
     """
 
     times: Numbers
