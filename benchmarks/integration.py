@@ -14,8 +14,8 @@ import numpy as np
 
 import jaxctl
 from jaxctl.compiling._executables import compiler_options
-from jaxctl.dynamics._flow import Flow, pieces_of
-from jaxctl.dynamics._integrator import Stepper
+from jaxctl.integration._flow import Flow, intervals_of
+from jaxctl.integration._integrator import Stepper
 from jaxctl.problems._problems import model_of
 from paper_repro.problems.periodic import P2, P4
 from paper_repro.problems.terminal import pendulum
@@ -50,7 +50,7 @@ def with_jaxctl(name, solver):
     stepper = Stepper.of(solver, stiff=False).with_steps(STEPS).for_population()
 
     def end(nodes):
-        pieces = pieces_of(
+        pieces = intervals_of(
             model,
             knots / knots[-1],
             jnp.zeros(0),

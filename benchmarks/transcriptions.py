@@ -3,7 +3,7 @@
 from unittest import mock
 
 import jaxctl
-from jaxctl.strategies import _refiner
+from jaxctl.refine import _refiner
 
 from .measuring import on_one_core, timed
 from .reliability import REFERENCES

@@ -1,20 +1,21 @@
 """Globally optimal control on JAX: no initial guess, and verified results."""
 
 # ruff: noqa: E402 (JAX must be configured before any module makes an array)
-from . import _config
+from ._support import _config
 
 _config.configure()
 
 from . import methods
 from .analysis import pi_test, steady_state
+from .closed_loop._policy import Policy
 from .controls._classes import CubicSpline, PiecewiseConstant, PiecewiseLinear
-from .dynamics._integrator import Integrator
 from .feedback import feedback
+from .integration._integrator import Integrator
+from .model._model import Evaluation
 from .mpc import MPC
 from .pareto import pareto
 from .problems._cone import Cone
 from .problems._guess import Guess
-from .problems._model import Evaluation
 from .problems._numbers import Free
 from .problems._parts import Algebraic, RateLimit, Switching, Waypoint
 from .problems._phases import Phase, PhasedProblem
@@ -26,7 +27,6 @@ from .results._loading import load
 from .results._solution import Solution
 from .simulate import simulate
 from .solve import solve
-from .steering._policy import Policy
 from .sweep import sweep
 from .transcription._program import Program
 

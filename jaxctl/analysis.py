@@ -8,34 +8,32 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
-from ._arrays import frozen, joined, namespace, positive_or
+from ._support._arrays import Vector, as_key, frozen, joined, namespace, positive_or
 from .compiling._stage import ONCE, is_traced, kernel
 from .controls._signal import Signal
-from .dynamics._integrator import Integrator
+from .integration._integrator import Integrator
 from .methods.gradient._interior_point import InteriorPoint
+from .model._model import Instant, Model
+from .model.features._projection import resource_rows
+from .model.features._signs import LEEWAY, kept_signs
 from .problems._arguments import Arguments
-from .problems._model import Instant, Model
 from .problems._numbers import Free
 from .problems._problems import PeriodicProblem, StaticProblem, model_of
+from .refine._finding import Finding, Polished, finding_of, named
+from .refine._journal import recorded
+from .refine._polish import polish
+from .refine._refiner import refiner_for
+from .refine._sensitivity import optimum_surrogate, with_derivatives
+from .request._request import Request, Stages
 from .results._pi_test import PiTest
 from .results._solution import Solution
 from .results._status import Status
-from .strategies._assembly import Finding, Polished, finding_of, named
-from .strategies._journal import recorded
-from .strategies._multistart import multistart
-from .strategies._polish import polish
-from .strategies._refiner import refiner_for
-from .strategies._request import Request, Stages, as_key
-from .strategies._sensitivity import optimum_surrogate, with_derivatives
+from .search._multistart import multistart
 from .transcription._box import Box
-from .transcription._branch import LEEWAY, kept_signs
-from .transcription._design import Design
-from .transcription._resources import resource_rows
-from .transcription._static import StaticProgram, static_program
-
-Vector = Float[Array, " size"]
+from .transcription._trajectory import Trajectory
+from .transcription.static._program import StaticProgram, static_program
 
 _STARTS = 64
 _FREQUENCIES = 600
@@ -149,14 +147,14 @@ def _search(request: Request, model: Model) -> Finding:
     refiner = refiner_for(request, program, is_batched=False)[0]
     screened = multistart(request, refiner, starts, None)
     return finding_of(
-        polish(refiner, screened.design, screened.is_feasible, screened.evaluations), None
+        polish(refiner, screened.trajectory, screened.is_feasible, screened.evaluations), None
     )
 
 
 @kernel(ONCE)
 def _starts(
     program: StaticProgram, model: Model, key: PRNGKeyArray
-) -> tuple[StaticProgram, Design]:
+) -> tuple[StaticProgram, Trajectory]:
     static, guess = program.model, jnp.asarray(model.start)
     first = static.free_count - static.variable_count
     states, size = slice(first, first + guess.size), positive_or(jnp.abs(guess), 1.0)
@@ -176,7 +174,7 @@ def _starts(
     # From the guess itself to several times it, keeping the sign of a state that has one.
     spread = 4 * jnp.linspace(0, 1, _STARTS)[:, None] ** 2 * (draws[:, states] - 0.5)
     around = jnp.where(guess == 0, spread, guess * jnp.exp(spread))
-    return program, Design.static(jax.vmap(program.free)(draws).at[:, states].set(around))
+    return program, Trajectory.static(jax.vmap(program.free)(draws).at[:, states].set(around))
 
 
 @kernel(ONCE)
@@ -229,7 +227,10 @@ def pi_test(problem: PeriodicProblem, *, frequencies: Any = None, seed: Any = 0)
     steady, model, outcome, point = _steady(problem, seed)
     if is_traced(point):
         raise TypeError("`pi_test` gives a verdict, so call it outside jit, vmap and grad.")
-    count, scale = model.state_count, np.asarray(outcome.candidate.frame.sizes.free)[-point.size :]
+    count, scale = (
+        model.state_count,
+        np.asarray(outcome.candidate.scaling.sizes.free)[-point.size :],
+    )
     hessian, dynamics, held = map(np.asarray, _linearised(model, point, outcome.candidate))
     if frequencies is None:
         rates = np.abs(np.linalg.eigvals(np.nan_to_num(dynamics[:, :count])))
@@ -264,7 +265,7 @@ def pi_test(problem: PeriodicProblem, *, frequencies: Any = None, seed: Any = 0)
 @kernel(ONCE)
 def _linearised(model: Model, point: Vector, outcome: Any) -> tuple[Array, Array, Array]:
     """The Hamiltonian's Hessian, the dynamics' Jacobian, and the rows that a motion must keep."""
-    scales, scale = outcome.frame.sizes.finish, outcome.frame.sizes.free[-point.size :]
+    scales, scale = outcome.scaling.sizes.finish, outcome.scaling.sizes.free[-point.size :]
     weights = (
         jnp.append(1.0, outcome.iterate.multipliers)
         * scales.objectives[0]

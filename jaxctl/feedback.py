@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from ._arrays import has_tracer, namespace, on_host
+from ._support._arrays import has_tracer, namespace, on_host
+from .closed_loop._gains import Nominal, course_along
+from .closed_loop._policy import Policy
 from .problems._problems import Problem, model_of
+from .request._by_name import by_name
+from .request._guess import check_single, known_free_values
 from .results._solution import Solution
-from .steering._gains import Nominal, course_along
-from .steering._policy import Policy
-from .strategies._guess import check_single, known_free_values
-from .strategies.guesses._by_name import by_name
-from .transcription._duals import from_keywords
+from .transcription.staged._duals import from_keywords
 
 
 def feedback(problem: Problem, solution: Solution) -> Policy:

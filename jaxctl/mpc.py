@@ -10,32 +10,32 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ._arrays import by_precision, frozen, has_tracer, known, namespace, positive_or, take
-from ._checks import check_count
+from ._support._arrays import by_precision, frozen, has_tracer, known, namespace, positive_or, take
+from ._support._checks import check_count
+from .closed_loop import _receding
+from .closed_loop._limits import rate_verdict
+from .closed_loop._measurement import measured
+from .closed_loop._receding import Controller, Memory
+from .closed_loop._signature import Order, Signature
 from .compiling._stage import LOOP, is_traced, kernel
 from .controls._classes import PiecewiseConstant
 from .controls._signal import Signal
-from .dynamics._flow import Flow, Piece
-from .dynamics._integrator import Integrator, as_integrator
+from .integration._flow import ControlInterval, Flow
+from .integration._integrator import Integrator, as_integrator
 from .methods.gradient._interior_point import InteriorPoint
+from .model._model import Model
+from .model.breakpoints._schedule import time_resolution
+from .model.breakpoints._short_tables import warn_of_short_tables
+from .model.building._variables import blaming
+from .model.building._waypoints import without_waypoints
 from .problems._arguments import Arguments, split
-from .problems._building import blaming
-from .problems._model import Model
 from .problems._numbers import Free, as_duration, check_no_clock_time
 from .problems._problems import ControlProblem, model_of
-from .problems._schedule import time_resolution
-from .problems._short_tables import warn_of_short_tables
-from .problems._waypoints import without_waypoints
+from .request._request import integrator_and_stops
 from .results._solution import Solution
 from .results._status import Status
 from .simulate import simulate_signal, unmeasured_scales
 from .solve import request_for, search
-from .steering import _receding
-from .steering._limits import rate_verdict
-from .steering._measurement import measured
-from .steering._receding import Controller, Memory
-from .steering._signature import Order, Signature
-from .strategies._request import integrator_and_stops
 from .verification._replay import replay
 
 # A step's most Newton iterations, and the barrier that it starts from after a failure.
@@ -110,7 +110,7 @@ class MPC:
         finding, stopped_by, _ = search(request)
         if stopped_by is not None or finding.optimum is None:
             raise KeyboardInterrupt
-        refiner, plan = finding.optimum.refiner, finding.optimum.candidate.design
+        refiner, plan = finding.optimum.refiner, finding.optimum.candidate.trajectory
         memory = _receding.first_memory(controller, refiner.transcription, plan)
         _, settled = _receding.step(controller, memory, model.start_time, plan.states[0], known(-1))
         return dataclasses.replace(settled, _applied=memory._applied)
@@ -275,10 +275,10 @@ def _closed_loop(
         replanned = lambda: _receding.step(controller, memory, t, x[states], cap)[1]  # noqa: E731
         memory = jax.lax.cond(is_due, replanned, lambda: memory)
         u = memory._applied[controls]
-        piece = Piece(t[None], width[None], u[None, None], None, None)
+        interval = ControlInterval(t[None], width[None], u[None, None], None, None)
         scale = positive_or(jnp.maximum(jnp.abs(x), 1e-3 * typical), 1.0)
         sizes = unmeasured_scales(plant, scale, control_scale, free)
-        run = replay(flow, piece, free, x[None], False, sizes, 1, False, z)
+        run = replay(flow, interval, free, x[None], False, sizes, 1, False, z)
         later, z = run.arrivals[0], None if z is None else run.states[0, -1, x.size :]
         return (memory, later, z), (u, later, memory.status)
 

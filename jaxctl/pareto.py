@@ -5,30 +5,29 @@ from typing import Any
 
 import numpy as np
 
-from ._arrays import on_host
-from ._checks import check_count
+from ._support._arrays import as_key, on_host
+from ._support._checks import check_count
 from .compiling._stage import is_traced
 from .controls._classes import Control
-from .dynamics._integrator import as_integrator
+from .integration._integrator import as_integrator
 from .methods._hybrid import Hybrid
 from .methods._method import Method
 from .methods.evolution._cone_evolution import ConeEvolution
 from .problems._cone import Cone, check_cone, weightings
 from .problems._problems import Problem, model_of
-from .results._front import Front
-from .strategies._memory import check_memory
-from .strategies._request import (
+from .request._matched import matched
+from .request._memory import check_memory
+from .request._request import (
     Request,
     Stages,
-    as_key,
     check_call,
     check_guess_is_used,
     integrator_and_stops,
     stages_of,
 )
-from .strategies.fronts._search import Plan, find_front
-from .strategies.fronts._transdimensional import TransDimensional
-from .strategies.guesses._matched import matched
+from .results._front import Front
+from .search.fronts._search import Plan, find_front
+from .search.fronts._transdimensional import TransDimensional
 
 
 def pareto(

@@ -10,38 +10,33 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ._arrays import frozen, has_tracer, largest, namespace, on_host, positive_or
+from ._support._arrays import frozen, has_tracer, largest, namespace, on_host, positive_or
+from ._support._tolerances import tolerances
+from .closed_loop._limits import policy_verdict
+from .closed_loop._policy import Policy
 from .compiling._stage import LOOP, is_traced, kernel
 from .controls._fitting import EVEN_PIECES, fit, fit_adaptively
 from .controls._signal import Signal, polynomial
-from .dynamics._flow import Flow, Piece, pieces_of
-from .dynamics._integrator import Integrator, Stepper, as_integrator
-from .dynamics._orbit import find_orbit, implicitly
-from .dynamics._trajectory import along_branch, integrated_samples
+from .integration._flow import ControlInterval, Flow, intervals_of
+from .integration._integrator import Integrator, Stepper, as_integrator
+from .integration._sampling import along_branch, integrated_samples
+from .model._model import Evaluation, FreeValues, Model
+from .model.features._orbit import find_orbit, implicitly
 from .problems._arguments import Structure
 from .problems._guess import Guess
-from .problems._model import Evaluation, FreeValues, Model
 from .problems._problems import Problem, model_of
+from .refine._finding import Finding, fields_of, named
+from .refine._sensitivity import sampled_fields, with_derivatives
+from .request._by_name import by_name
+from .request._guess import check_single, check_takes_control, known_free_values, sample_control
+from .request._matched import matched
+from .request._request import integrator_and_stops
 from .results._solution import Solution, without_padding
-from .steering._limits import policy_verdict
-from .steering._policy import Policy
-from .strategies._assembly import Finding, fields_of, named
-from .strategies._guess import (
-    check_single,
-    check_takes_control,
-    known_free_values,
-    sample_control,
-)
-from .strategies._request import integrator_and_stops
-from .strategies._sensitivity import sampled_fields, with_derivatives
-from .strategies.guesses._by_name import by_name
-from .strategies.guesses._matched import matched
-from .transcription._design import on_grid_time
-from .transcription._jumps import knots_with_jumps, with_jumps_scheduled
 from .transcription._scales import Scales, measure
+from .transcription._trajectory import on_grid_time
+from .transcription.staged._jumps import knots_with_jumps, with_jumps_scheduled
 from .verification._certificate import overruled
 from .verification._replay import replay
-from .verification._tolerances import tolerances
 from .verification._trajectories import Inspection, certify_trajectory
 
 _MOST_ORBIT_STEPS = 40
@@ -100,9 +95,9 @@ def simulate_signal(
         stepper = Stepper.of(integrator.solver, stiff, integrator._longest_step)
         flow = Flow(frozen(model), stepper, 1, 0, False)
         inspection = Inspection.of(flow, len(signal.coefficients), is_batched=False, clips=False)
-        pieces, starts, sizes = _first_look(inspection, *frozen((signal, free, states)))
+        intervals, starts, sizes = _first_look(inspection, *frozen((signal, free, states)))
         certificate = certify_trajectory(
-            inspection, pieces, frozen(free), starts, sizes, is_piecewise
+            inspection, intervals, frozen(free), starts, sizes, is_piecewise
         )
         status = overruled(certificate.status, ~is_resolved, "too_coarse", culprit=-1)
         fields = fields_of(*frozen((model, free, signal)), certificate._replace(status=status))
@@ -230,15 +225,17 @@ def _as_signal(model: Model, control: Any, free: FreeValues) -> tuple[Signal, An
     return Signal._unbounded(begin + knots, coefficients, model.is_periodic), is_resolved
 
 
-def _pieces(model: Model, signal: Signal, free: FreeValues) -> Piece:
-    pieces = pieces_of(model, on_grid_time(model, signal.knots, free), free, signal.coefficients)
-    return pieces._replace(start=signal.knots[:-1], width=jnp.diff(signal.knots))
+def _intervals(model: Model, signal: Signal, free: FreeValues) -> ControlInterval:
+    intervals = intervals_of(
+        model, on_grid_time(model, signal.knots, free), free, signal.coefficients
+    )
+    return intervals._replace(start=signal.knots[:-1], width=jnp.diff(signal.knots))
 
 
 @kernel(LOOP)
 def _first_look(
     inspection: Inspection, signal: Signal, free: FreeValues, given: Any
-) -> tuple[Piece, Array, Scales]:
+) -> tuple[ControlInterval, Array, Scales]:
     """The states at the knots, and the scales that the real pass's tolerances need."""
     flow, model = inspection.flow, inspection.flow.model
     if model.cases is not None:
@@ -249,9 +246,9 @@ def _first_look(
 
         states, sizes = model.over_cases(of_case)
         sizes = jax.tree.map(lambda leaf: jnp.max(leaf, axis=0), sizes)
-        return _pieces(model, signal, free), states.swapaxes(0, 1), sizes
-    pieces, start = (
-        _pieces(model, signal, free),
+        return _intervals(model, signal, free), states.swapaxes(0, 1), sizes
+    intervals, start = (
+        _intervals(model, signal, free),
         model.initial_state(free) if given is None else given,
     )
     controls = jnp.max(jnp.abs(polynomial(signal.coefficients, 0.5)), axis=0)
@@ -259,18 +256,18 @@ def _first_look(
 
     def sizes_along(states: Array) -> Scales:
         scale = positive_or(jnp.max(jnp.abs(states), axis=0), 1.0)
-        return measure(flow, pieces, states, free, (scale, *others))
+        return measure(flow, intervals, states, free, (scale, *others))
 
     def states_from(x: Array, sizes: Scales) -> tuple[Array, Array]:
-        starts = jnp.tile(x, (len(pieces.start), 1))
-        run = replay(flow, pieces, free, starts, False, sizes, 1, False)
+        starts = jnp.tile(x, (len(intervals.start), 1))
+        run = replay(flow, intervals, free, starts, False, sizes, 1, False)
         # The size of a blow-up would hide every error on the way to it.
         is_sound = jnp.isnan(run.failed_at)
         states = jnp.concatenate([x[None], jnp.where(is_sound, run.arrivals, x)])
         return states, jnp.where(is_sound, jnp.abs(run.integrals), 0.0)
 
     if start.ndim > 1:
-        return pieces, start, sizes_along(start)
+        return intervals, start, sizes_along(start)
     unmeasured = unmeasured_scales(model, positive_or(jnp.abs(start), 1.0), others[0], free)
     watched = unmeasured._replace(integral=jnp.ones(model.integral_count))
     states, integrals = states_from(start, watched)
@@ -281,7 +278,7 @@ def _first_look(
         states = states.at[0].set(start)
     # The samples that measure a scale may meet only the far tail of a pulse.
     sizes = sizes_along(states)
-    return pieces, states, sizes._replace(integral=jnp.maximum(sizes.integral, integrals))
+    return intervals, states, sizes._replace(integral=jnp.maximum(sizes.integral, integrals))
 
 
 def _no_surrogate(inputs: Any, found: Any) -> dict[str, Any]:
@@ -293,26 +290,26 @@ def _surrogate(
 ) -> dict[str, Any]:
     (model, signal, free), (inspection, solution, cost_scale) = inputs, found
     assert solution.state is not None
-    fine, pieces = (
+    fine, intervals = (
         dataclasses.replace(inspection.flow, model=model).with_steps(2),
-        _pieces(model, signal, free),
+        _intervals(model, signal, free),
     )
     flow = fine.with_steps(2 * inspection.kept)
     checked = solution.state.coefficients[:, 0]
     start, scale = model.initial_state(free), positive_or(jnp.max(jnp.abs(checked), axis=0), 1.0)
-    count, advance = model.state_count, partial(flow.advance, pieces=pieces, free=free)
+    count, advance = model.state_count, partial(flow.advance, intervals=intervals, free=free)
     if model.algebraic_count:  # the guess alone would not keep to the branch that was checked
-        roots = checked[:, count:].reshape(len(pieces.start), inspection.kept, -1)
-        advance = partial(along_branch, fine, pieces=pieces, free=free, roots=roots)
+        roots = checked[:, count:].reshape(len(intervals.start), inspection.kept, -1)
+        advance = partial(along_branch, fine, intervals=intervals, free=free, roots=roots)
     if model.is_periodic:
         start = implicitly(advance, checked[0, :count], scale[:count])
     if model.algebraic_count:
         end, (integrals, samples) = advance(start)
     else:
-        states, integrals, _ = flow.roll(start, pieces, free)
-        samples = integrated_samples(fine, inspection.kept, pieces, free, states[:-1])[0]
+        states, integrals, _ = flow.roll(start, intervals, free)
+        samples = integrated_samples(fine, inspection.kept, intervals, free, states[:-1])[0]
         end = states[-1]
-    fields = sampled_fields(fine, signal, pieces, free, samples, integrals)
+    fields = sampled_fields(fine, signal, intervals, free, samples, integrals)
     cost = model.finish(end, integrals, free).objectives.reshape(solution.cost.shape)
     # The derivatives are those of this integration, so they hold only if it matches the check.
     error = largest((fields["state"].coefficients[:, 0] - checked) / scale)

@@ -6,28 +6,27 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from ._arrays import frozen, on_host
+from ._support._arrays import as_key, frozen, on_host
 from .compiling._stage import is_traced
 from .controls._classes import Control
-from .dynamics._integrator import as_integrator
+from .integration._integrator import as_integrator
 from .methods._hybrid import Hybrid
 from .methods._method import Method
-from .problems._model import Model
+from .model._model import Model
 from .problems._problems import Problem, model_of
-from .results._solution import Solution, without_padding
-from .strategies._journal import Recording, recorded
-from .strategies._memory import check_memory
-from .strategies._pipeline import find_best, find_best_eagerly
-from .strategies._request import (
+from .refine._journal import Recording, recorded
+from .refine._sensitivity import optimum_surrogate, with_derivatives, without_optimum
+from .request._matched import matched
+from .request._memory import check_memory
+from .request._request import (
     Request,
-    as_key,
     check_call,
     check_guess_is_used,
     integrator_and_stops,
     stages_of,
 )
-from .strategies._sensitivity import optimum_surrogate, with_derivatives, without_optimum
-from .strategies.guesses._matched import matched
+from .results._solution import Solution, without_padding
+from .search._pipeline import find_best, find_best_eagerly
 
 _find_best_in_one_graph = eqx.filter_jit(find_best)
 

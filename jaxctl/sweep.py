@@ -9,9 +9,9 @@ from typing import Any
 
 import jax
 
-from ._checks import check_count
-from ._progress import progress_bar
-from ._threads import Workers
+from ._support._checks import check_count
+from ._support._progress import progress_bar
+from ._support._threads import Workers
 from .controls._classes import Control
 from .methods._hybrid import Hybrid
 from .methods._method import Method

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import jaxctl
-from jaxctl import _threads
-from jaxctl._threads import Workers
+from jaxctl._support import _threads
+from jaxctl._support._threads import Workers
 
 OFF = "jax.config.update('jax_enable_x64', False)"
 

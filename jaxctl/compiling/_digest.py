@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._arrays import has_tracer, is_key
 from .._internals._jaxprs import KNOWN_PACKAGES, Body, Equation
 from .._internals._rules import RULE_DEPTH, derivative_rule
 from .._internals._tracers import Tracer
+from .._support._arrays import has_tracer, is_key
 
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 # The word that stands for Python code.

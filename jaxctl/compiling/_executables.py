@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import jax
 
-from .._devices import core_count
 from .._internals import _runtime
+from .._support._devices import core_count
 from . import _store
 from ._stopping import is_stopping
 

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import take
-from .._devices import core_count
-from .._threads import Workers
-from ._stage import is_rehearsing, is_traced
+from .._support._arrays import take
+from .._support._devices import core_count
+from .._support._threads import Workers
+from ._stage import is_precompiling, is_traced
 from ._stopping import check_stop, stoppable
 
 T = TypeVar("T")
@@ -37,7 +37,7 @@ def repeat(unfinished: Callable[[T], Any], advance: Callable[[T], T], state: T) 
     if is_traced(state):
         first = _like(state, state)
         return jax.lax.while_loop(unfinished, lambda now: _like(first, advance(now)), first)
-    if is_rehearsing():
+    if is_precompiling():
         return advance(state)
     while unfinished(state):
         check_stop()
@@ -78,7 +78,7 @@ def either(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) 
         otherwise = if_false()
         typed = _like(otherwise, otherwise)
         return jax.lax.cond(condition, lambda: _like(typed, if_true()), lambda: typed)
-    return if_true() if condition and not is_rehearsing() else if_false()
+    return if_true() if condition and not is_precompiling() else if_false()
 
 
 def each(function: Callable[[Any], T], rows: Any, begin: Any, end: Any, may_vmap: bool = True) -> T:
@@ -110,8 +110,8 @@ def each(function: Callable[[Any], T], rows: Any, begin: Any, end: Any, may_vmap
 def _in_threads(function: Callable[[Any], T], rows: list[Any]) -> list[T]:
     """One compiled loop uses one core, so each core gets a thread."""
     workers = min(core_count(), len(rows)) if jax.default_backend() == "cpu" else 1
-    if workers == 1 or is_rehearsing():
-        return [function(row) for row in (rows[:1] if is_rehearsing() else rows)]
+    if workers == 1 or is_precompiling():
+        return [function(row) for row in (rows[:1] if is_precompiling() else rows)]
     pool = Workers(workers)
     with stoppable() as stop:
         try:

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import namespace
+from .._support._arrays import namespace
 from ._digest import digest
 
 _ARRAYS = (jax.Array, np.ndarray, np.generic)
@@ -25,7 +25,7 @@ _RECENT = 16
 class UserCode(eqx.Module):
     """A traced function of the user's."""
 
-    def outline(self) -> "UserCode":
+    def signature(self) -> "UserCode":
         """Its sizes and names, without its operations and numbers."""
         raise NotImplementedError
 
@@ -128,7 +128,7 @@ def functions_in(tree: Any) -> list[Any]:
 
 
 _held: dict[tuple[int, bool], Parts] = {}
-_outlines: dict[int, Any] = {}
+_signatures: dict[int, Any] = {}
 
 
 class _Recent(threading.local):
@@ -159,7 +159,7 @@ def parts_of(argument: Any, is_kernel: bool) -> Parts:
     nodes, treedef = jax.tree.flatten(argument, is_leaf=_is_user_code)
     functions = list(filter(_is_user_code, nodes))
     if functions and not is_kernel:
-        nodes = [_outline(node) if _is_user_code(node) else node for node in nodes]
+        nodes = [_signature(node) if _is_user_code(node) else node for node in nodes]
     whole = (
         jax.tree.flatten(argument if is_kernel else treedef.unflatten(nodes))
         if functions
@@ -170,8 +170,8 @@ def parts_of(argument: Any, is_kernel: bool) -> Parts:
     return _held[key]
 
 
-def _outline(function: UserCode) -> Any:
-    if id(function) not in _outlines:
-        _outlines[id(function)] = function.outline()
-        weakref.finalize(function, _outlines.pop, id(function), None)
-    return _outlines[id(function)]
+def _signature(function: UserCode) -> Any:
+    if id(function) not in _signatures:
+        _signatures[id(function)] = function.signature()
+        weakref.finalize(function, _signatures.pop, id(function), None)
+    return _signatures[id(function)]

@@ -16,8 +16,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._arrays import has_tracer, on_host
 from .._internals._tracers import Tracer, is_top_level
+from .._support._arrays import has_tracer, on_host
 from ._digest import Unportable, digest
 from ._executables import Executable, obtain
 from ._parts import Form, Held, Parts, Passed, functions_in, parts_of, remember, shared_out, split
@@ -40,54 +40,54 @@ def is_traced(*trees: Any) -> bool:
     return has_tracer(trees) or isinstance(jax.lax.iota(np.int32, 1), Tracer)
 
 
-_rehearsing = contextvars.ContextVar("rehearsing", default=False)
-_understudy: contextvars.ContextVar[list[Callable[[], Any]] | None] = contextvars.ContextVar(
+_precompiling = contextvars.ContextVar("rehearsing", default=False)
+_pending: contextvars.ContextVar[list[Callable[[], Any]] | None] = contextvars.ContextVar(
     "understudy", default=None
 )
 
 
-def is_rehearsing() -> bool:
-    return _rehearsing.get()
+def is_precompiling() -> bool:
+    return _precompiling.get()
 
 
-def with_rehearsal(pipeline: Callable[[], T]) -> T:
+def with_precompilation(pipeline: Callable[[], T]) -> T:
     """Run `pipeline`. At the first stage that must be compiled, rehearse it from the start.
 
     In a rehearsal each loop runs once and each stage returns zeros, but starts to compile. So
     later stages compile in other threads while earlier ones are traced and run.
     """
-    token = _understudy.set([pipeline])
+    token = _pending.set([pipeline])
     try:
         with np.errstate(all="ignore"):  # NumPy then treats NaN and infinity as JAX does
             return pipeline()
     finally:
-        _understudy.reset(token)
+        _pending.reset(token)
 
 
 @contextlib.contextmanager
-def in_earnest() -> Iterator[None]:
+def outside_precompilation() -> Iterator[None]:
     """Run stages even in a rehearsal, because their results decide what there is to compile."""
-    token = _rehearsing.set(False)
+    token = _precompiling.set(False)
     try:
         yield
     finally:
-        _rehearsing.reset(token)
+        _precompiling.reset(token)
 
 
-def _rehearse() -> None:
-    waiting = _understudy.get()
+def _precompile() -> None:
+    waiting = _pending.get()
     if waiting:
-        token = _rehearsing.set(True)
+        token = _precompiling.set(True)
         try:
             with contextlib.suppress(Exception):  # the real run raises whatever is a real error
                 waiting.pop()()
         finally:
-            _rehearsing.reset(token)
+            _precompiling.reset(token)
 
 
 def _check_needed() -> None:
     """A solve that has been stopped compiles no more than its result takes."""
-    if is_rehearsing() and is_stopping():
+    if is_precompiling() and is_stopping():
         raise TimeoutError("The rehearsal is cut short.")
     if is_abandoned():
         raise KeyboardInterrupt
@@ -108,12 +108,12 @@ class _Stage:
         arrays = [array for part in parts for array in part.arrays]
         key = (_setting(arrays), *[part.form for part in parts])
         (forms, is_tuple), code = self._executables.get(key) or self._prepared(key, arrays)
-        if is_rehearsing():
+        if is_precompiling():
             flat = [np.zeros(*each) for form in forms for each in form.types]
         else:
             if not code.done():
                 with timed_as_compiling():
-                    _rehearse()
+                    _precompile()
                     _check_needed()
                     code.result()
             flat = code.result()(*arrays)

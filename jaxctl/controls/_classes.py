@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import namespace
-from .._checks import check_count
+from .._support._arrays import namespace
+from .._support._checks import check_count
 from ..problems._numbers import Bounds, as_bounds
 
 Values = Float[Array, "values controls"]
@@ -47,7 +47,7 @@ class Control(eqx.Module):
     def coefficients(self, values: Values) -> Coefficients:
         """Each interval's polynomial in the position across it, from 0 to 1."""
         nodes = self.nodes(values).swapaxes(0, 1)
-        return self.piece(nodes[:, :-1], nodes[:, 1:]).swapaxes(0, 1)
+        return self.on_interval(nodes[:, :-1], nodes[:, 1:]).swapaxes(0, 1)
 
     def nodes(self, values: Values) -> Node:
         nodes = values.reshape(len(values) // self.node_rows, self.node_rows, values.shape[-1])
@@ -58,7 +58,7 @@ class Control(eqx.Module):
         return nodes[:, : self.value_rows].reshape(shape)[: self.value_count]
 
     @abc.abstractmethod
-    def piece(self, node: Node, following: Node) -> Float[Array, "terms controls"]:
+    def on_interval(self, node: Node, following: Node) -> Float[Array, "terms controls"]:
         """One interval's polynomial, from the nodes at its ends."""
 
     def joints(self, node: Node, following: Node) -> Node:
@@ -87,7 +87,7 @@ class PiecewiseConstant(Control):
 
     free_knots: bool = eqx.field(static=True, default=False)
 
-    def piece(self, node: Node, following: Node) -> Float[Array, "terms controls"]:
+    def on_interval(self, node: Node, following: Node) -> Float[Array, "terms controls"]:
         return node
 
     def positions(self, knots: Float[Array, " knots"]) -> Float[Array, " values"]:
@@ -127,7 +127,7 @@ class PiecewiseLinear(Control):
             raise ValueError(f"`node_bounds` has shape {lower.shape}, but the control has {shape}.")
         return lower + np.zeros(shape), upper + np.zeros(shape)
 
-    def piece(self, node: Node, following: Node) -> Float[Array, "terms controls"]:
+    def on_interval(self, node: Node, following: Node) -> Float[Array, "terms controls"]:
         return namespace(node, following).concatenate([node, following - node])
 
 
@@ -153,13 +153,13 @@ class CubicSpline(Control):
         slope = xp.concatenate([slope, slope[-1:] + curvature[-2:-1] / 2])
         return xp.stack([values, slope, curvature], axis=1)
 
-    def piece(self, node: Node, following: Node) -> Float[Array, "terms controls"]:
+    def on_interval(self, node: Node, following: Node) -> Float[Array, "terms controls"]:
         return namespace(node, following).stack(
             [node[0], node[1], node[2] / 2, (following[2] - node[2]) / 6]
         )
 
     def joints(self, node: Node, following: Node) -> Node:
-        value = jnp.sum(self.piece(node, following), axis=0)
+        value = jnp.sum(self.on_interval(node, following), axis=0)
         return jnp.stack([value, node[1] + (node[2] + following[2]) / 2]) - following[:2]
 
     def end_conditions(self, first: Node, last: Node) -> Node:
@@ -178,7 +178,7 @@ class Segments(Control):
     node_rows: ClassVar[int] = 2
     value_rows: ClassVar[int] = 2
 
-    def piece(self, node: Node, following: Node) -> Float[Array, "terms controls"]:
+    def on_interval(self, node: Node, following: Node) -> Float[Array, "terms controls"]:
         return namespace(node).stack([node[0], node[1] - node[0]])
 
     def positions(self, knots: Float[Array, " knots"]) -> Float[Array, " values"]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import by_precision
+from .._support._arrays import by_precision
 from ._signal import polynomial
 
 Sampler = Callable[[Any], Float[Array, "times controls"]]

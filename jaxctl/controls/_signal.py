@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import known, namespace
+from .._support._arrays import known, namespace
 from ..problems._layout import Layout
 from ..problems._numbers import check_no_clock_time
 

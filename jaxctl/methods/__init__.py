@@ -1,6 +1,6 @@
 """Optimisation methods, and the parts for writing your own."""
 
-from ..strategies.fronts._transdimensional import TransDimensional
+from ..search.fronts._transdimensional import TransDimensional
 from . import operators
 from ._driver import Run, run
 from ._hybrid import Hybrid

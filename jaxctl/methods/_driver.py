@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
-from .._arrays import namespace
 from .._history import History
-from .._progress import progress_bar
+from .._support._arrays import namespace
+from .._support._progress import progress_bar
 from ..compiling._loops import repeat, unfused
-from ..compiling._stage import LOOP, ONCE, WIDE, algebra, is_rehearsing, is_traced, kernel
+from ..compiling._stage import LOOP, ONCE, WIDE, algebra, is_precompiling, is_traced, kernel
 from ..compiling._stopping import check_stop
 from ..transcription._program import Program
 from ._members import Members
@@ -137,7 +137,7 @@ def _run_in_chunks(
     begin = _begin_at_once if method._evaluates_at_first else _begin_unevaluated
     begin, advance = (_begin, _advance) if method._is_newton else (begin, _advance_at_once)
     current = begin(method, program, key, start)
-    if is_rehearsing():
+    if is_precompiling():
         return advance(method, program, key, current, np.asarray(0), np.asarray(0.0))  # type: ignore
     taken, chunk, seconds = 0, 1, 0.0
     with progress_bar(progress, method.max_steps, type(method).__name__) as bar:

@@ -2,7 +2,7 @@
 
 import equinox as eqx
 
-from .._checks import check_count
+from .._support._checks import check_count
 from ._method import Method
 
 

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import by_precision, select, take
-from ..transcription._program import Evaluation, Program
+from .._support._arrays import by_precision, select, take
+from ..model._model import Evaluation
+from ..transcription._program import Program
 from ._spread import SpreadProgram
 
 

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._devices import AXIS, local_mesh
+from .._support._devices import AXIS, local_mesh
+from ..model._model import Evaluation
 from ..nlp._derivatives import Linearisation
-from ..transcription._program import Evaluation, Memory, Point, Program
+from ..transcription._program import Memory, Point, Program
 
 Population = Float[Array, "count variables"]
 Memories = Float[Array, "count memory"]

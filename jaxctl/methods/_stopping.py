@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._checks import check_count
 from .._history import History
+from .._support._checks import check_count
 from ._state import State
 
 Seconds = Float[Array, ""]

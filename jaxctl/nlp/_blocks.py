@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import select
+from .._support._arrays import select
 
 T = TypeVar("T")
 

@@ -18,8 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import joined
-from .._linear import times
+from .._support._arrays import joined
+from .._support._linear import times
 from ._blocks import Block, each, map_used, product, scan_groups, scan_used
 from ._derivatives import Derivatives, Linearisation, Outputs, Variables
 from ._elements import Topology, mixing, solved_element

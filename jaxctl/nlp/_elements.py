@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._linear import inverse
+from .._support._linear import inverse
 from ._blocks import product
 from ._radau import STAGES, integration_matrix
 

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import by_precision, joined, largest, select
+from .._support._arrays import Scalar, Vector, by_precision, joined, largest, select
 from ._derivatives import Variables
-from ._newton_system import Iterate, Scalar, Values, Vector, gaps_to_bounds
+from ._newton_system import Iterate, Values, gaps_to_bounds
 
 Bounds = tuple[Variables, Variables]
 

@@ -6,11 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import by_precision
+from .._support._arrays import Scalar, Vector, by_precision
 from ._derivatives import Derivatives, Outputs, Variables
 
-Scalar = Float[Array, ""]
-Vector = Float[Array, " size"]
 BothSides = Float[Array, "2 variables"]
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import namespace
+from .._support._arrays import namespace
 
 STAGES, ORDER = 3, 5
 NODES = ((4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1.0)

@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._arrays import by_precision, joined, largest
-from ._newton_system import Iterate, Scalar, Values, Vector
+from .._support._arrays import Scalar, Vector, by_precision, joined, largest
+from ._newton_system import Iterate, Values
 
 # The elasticity is this share of the first violation, which counts as at most the second number.
 _ELASTICITY, _FAR = 0.1, 0.1

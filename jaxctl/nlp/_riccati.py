@@ -13,12 +13,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import joined
-from .._linear import Rows, Square, backward, eliminate, forward
+from .._support._arrays import Vector, joined
+from .._support._linear import Rows, Square, backward, eliminate, forward
 from ._blocks import Block, map_used, product, scan_used
 from ._derivatives import Derivatives, Outputs, Variables
-
-Vector = Float[Array, " size"]
 
 
 @dataclasses.dataclass(frozen=True)

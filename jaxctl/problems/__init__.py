@@ -1,1 +1,1 @@
-"""Validate what the user states, and trace it into a Model: segments of dynamics and links."""
+"""What the user states, and the checks that need no tracing."""

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import is_key
 from .._internals._tracers import Tracer
+from .._support._arrays import is_key
 from ._numbers import Free
 
 

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jax import errors
 
-from .._arrays import is_key
 from .._internals._tracers import Tracer
+from .._support._arrays import is_key
 from ._numbers import check_no_clock_time
 
 # Dates and durations count, so that a list of them is refused as an array of them is.

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from .._arrays import has_tracer, namespace
+from .._support._arrays import has_tracer, namespace
 from ._numbers import Bounds, Numbers, as_bounds, as_numbers, as_range, as_vector
 
 

@@ -8,8 +8,8 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .._arrays import has_tracer
-from .._checks import check_count
+from .._support._arrays import has_tracer
+from .._support._checks import check_count
 from ._layout import Layout
 from ._numbers import Free, as_numbers, as_scalar
 

@@ -6,13 +6,24 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._arrays import namespace
-from . import _building
-from ._building import Variables
-from ._function import Function
+from .._support._arrays import namespace
+from ..model._function import Function
+from ..model._model import Junction, Model, Segment
+from ..model.building._tracing import Tracing
+from ..model.building._variables import (
+    Variables,
+    as_breakpoints,
+    blaming,
+    check_objectives,
+    end_of,
+    initial_state_of,
+    junction_of,
+    regime_of,
+    schedule_for,
+    span_of,
+)
+from ..model.features._modes import rates_of
 from ._layout import Layout, controls_of
-from ._limits import rates_of
-from ._model import Link, Model, Segment
 from ._numbers import Bounds, Free, as_duration, may_be_unbounded
 from ._parts import Algebraic, Constraint, RateLimit, Switching, UserFunction
 from ._problems import (
@@ -21,10 +32,9 @@ from ._problems import (
     as_control_bounds,
     as_start,
     check_something_is_free,
-    terminal_link,
+    terminal_junction,
     ties_of,
 )
-from ._tracing import Tracing
 
 
 class Phase(eqx.Module):
@@ -99,26 +109,28 @@ class PhasedProblem(Problem):
         return [as_duration("duration", phase.duration) for phase in self.phases]
 
     def _model(self, tracing: Tracing, times: list[Any]) -> Model:
-        span = _building.span_of(self.start_time, times)
+        span = span_of(self.start_time, times)
         variables, bounds = self._variables(tracing, span)
-        start, _ = _building.start_of(tracing, "x0", self.x0, variables[0].widened)
+        start, _ = initial_state_of(tracing, "x0", self.x0, variables[0].widened)
         count = self._objective_count(tracing, variables)
         regimes, segments, breakpoints = [], [], []
         for index, (phase, own) in enumerate(zip(self.phases, variables, strict=True)):
-            with _building.blaming(f"phases[{index}]"):
+            with blaming(f"phases[{index}]"):
                 cost = phase.running_cost or (lambda *_: jnp.zeros(count))
                 running = (tracing.function("running_cost", cost, own.along),) if count else ()
                 name = "x0" if not index else "the state that it starts from"
-                regimes.append(_building.regime_of(tracing, phase, own, running, name))
+                regimes.append(regime_of(tracing, phase, own, running, name))
                 names = [f"phases[{index}].{kind}" for kind in ("cost", "end_eq", "end_ineq")]
-                link = _building.link_of(
+                junction = junction_of(
                     tracing, own.at_end, names, None, phase.end_eq, phase.end_ineq
                 )
                 jump = _jump_of(tracing, phase, own, variables[index + 1]) if phase.jump else None
-                breakpoints.append(_building.as_breakpoints(phase.breakpoints))
-            end = _building.end_of(tracing, times[index])
-            segments.append(Segment(index, end, index, Link((), link.eq, link.ineq, jump)))
-        ending, wide = terminal_link(self, tracing, variables[-1]), variables[0].wide
+                breakpoints.append(as_breakpoints(phase.breakpoints))
+            end = end_of(tracing, times[index])
+            segments.append(
+                Segment(index, end, index, Junction((), junction.eq, junction.ineq, jump))
+            )
+        ending, wide = terminal_junction(self, tracing, variables[-1]), variables[0].wide
         assert wide is not None
         is_fixed, xp = not any(isinstance(time, Free) for time in times), namespace(bounds)
         limits = [
@@ -129,14 +141,14 @@ class PhasedProblem(Problem):
             tracing.arguments,
             tracing.free_bounds,
             ending,
-            objective_count=_building.check_objectives([*regimes[0].integrands, *ending.cost]),
+            objective_count=check_objectives([*regimes[0].integrands, *ending.cost]),
             kink_count=tracing.kink_count,
             may_be_unbounded=may_be_unbounded(*bounds, *tracing.free_bounds),
             segments=tuple(segments),
             regimes=tuple(regimes),
             start=start,
             start_time=span[0],
-            schedule=_building.schedule_for(
+            schedule=schedule_for(
                 tracing, regimes, namespace(breakpoints).concatenate(breakpoints), span, is_fixed
             ),
             control_bounds=(xp.min(bounds[0], axis=0), xp.max(bounds[1], axis=0)),
@@ -151,16 +163,16 @@ class PhasedProblem(Problem):
 
     def _variables(self, tracing: Tracing, span: Any) -> tuple[list[Variables], Bounds]:
         """Each phase's variables within those of all, and each one's control bounds as a row."""
-        layout, listed, own_bounds = _building.start_of(tracing, "x0", self.x0)[1], [], []
+        layout, listed, own_bounds = initial_state_of(tracing, "x0", self.x0)[1], [], []
         for index, phase in enumerate(self.phases):
-            with _building.blaming(f"phases[{index}]"):
+            with blaming(f"phases[{index}]"):
                 controls, pair = controls_of(phase.control_bounds)
                 listed.append(Variables.of(layout, phase.algebraic, controls, span))
                 own_bounds.append(pair)
                 if phase.jump is not None:
-                    layout = _building.start_of(
-                        tracing, "jump", phase.jump, None, listed[-1].at_end
-                    )[1]
+                    layout = initial_state_of(tracing, "jump", phase.jump, None, listed[-1].at_end)[
+                        1
+                    ]
         extras = {
             p.algebraic and frozenset(Layout.like("x", "guess", p.algebraic.guess).parts.items())
             for p in self.phases
@@ -191,10 +203,10 @@ class PhasedProblem(Problem):
             for index, (phase, own) in enumerate(zip(self.phases, variables, strict=True))
             if phase.running_cost is not None
         ]
-        return _building.check_objectives(costs) if costs else 0
+        return check_objectives(costs) if costs else 0
 
 
 def _jump_of(tracing: Tracing, phase: Phase, own: Variables, following: Variables) -> Function:
-    jump = _building.start_of(tracing, "jump", phase.jump, following.widened, own.at_end)[0]
+    jump = initial_state_of(tracing, "jump", phase.jump, following.widened, own.at_end)[0]
     assert isinstance(jump, Function)
     return jump

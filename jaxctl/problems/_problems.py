@@ -9,14 +9,27 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ..model._function import Function, size_of
+from ..model._model import Model
+from ..model.breakpoints._short_tables import warn_of_short_tables
+from ..model.building._relaxing import relaxing_changes
+from ..model.building._tracing import Input, Setting, Signature, Tracing
+from ..model.building._variables import (
+    Variables,
+    as_breakpoints,
+    check_index_one,
+    check_objectives,
+    initial_state_of,
+    junction_of,
+    regime_of,
+    schedule_for,
+    span_of,
+)
+from ..model.building._waypoints import as_waypoints, in_order, segments_of
+from ..model.features._modes import modes_of, rates_of
 from ..tracing._dependence import Source
-from . import _building
 from ._arguments import Structure, leaves_of
-from ._building import Variables
-from ._function import Function, size_of
 from ._layout import Layout, controls_of
-from ._limits import modes_of, rates_of
-from ._model import Model
 from ._numbers import (
     Free,
     Numbers,
@@ -27,11 +40,7 @@ from ._numbers import (
     warn_if_ambiguous,
 )
 from ._parts import Algebraic, Constraint, RateLimit, Switching, UserFunction, Waypoint
-from ._relaxing import relaxing_changes
 from ._resources import MeanControl, as_resources
-from ._short_tables import warn_of_short_tables
-from ._tracing import Input, Setting, Signature, Tracing
-from ._waypoints import as_waypoints, in_order, segments_of
 
 # For each leaf of the times, then of `args`: the first time that is the same Free object.
 Ties = tuple[int | None, ...]
@@ -42,7 +51,7 @@ class Problem(eqx.Module):
 
     def __check_init__(self) -> None:
         # So that a mistake is reported where it was written.
-        _building.check_index_one(model_of(self, is_thorough=False)[0])
+        check_index_one(model_of(self, is_thorough=False)[0])
 
     def _times(self) -> list[Any]:
         """The times and durations that may be `Free`."""
@@ -165,14 +174,14 @@ class ControlProblem(Problem):
         running = () if cost is None else (tracing.function("running_cost", cost, along),)
         eq = tracing.optional("integral_eq", self.integral_eq, along)
         ineq = tracing.optional("integral_ineq", self.integral_ineq, along)
-        ending = terminal_link(self, tracing, variables)
+        ending = terminal_junction(self, tracing, variables)
         shared = _dynamic_parts(self, tracing, "x0", variables, (*running, *eq, *ineq), times)
-        costs = [*running, *ending.cost, *(f for s in shared["segments"] for f in s.link.cost)]
+        costs = [*running, *ending.cost, *(f for s in shared["segments"] for f in s.junction.cost)]
         model = Model(
             **shared,
             start=start,
             ending=ending,
-            objective_count=_building.check_objectives(costs),
+            objective_count=check_objectives(costs),
             integral_sizes=(size_of(running), size_of(eq), size_of(ineq)),
         )
         return in_order(model, times[:-1])
@@ -224,7 +233,7 @@ class PeriodicProblem(Problem):
         averages = tracing.function("averages", self.averages, variables.along)
         of_means = Signature(("q",), (Input((averages.size,), Source.STATE),))
         names = ("objective", "average_eq", "average_ineq")
-        ending = _building.link_of(tracing, of_means, names, *(getattr(self, n) for n in names))
+        ending = junction_of(tracing, of_means, names, *(getattr(self, n) for n in names))
         if not ending.cost:
             itself = tracing.function(
                 "averages", lambda q, _: q, of_means, lambda q: (q, averages.labels)
@@ -234,12 +243,15 @@ class PeriodicProblem(Problem):
         if isinstance(limit, np.ndarray) and limit == 0:
             raise ValueError("`max_multiplier` must be positive; 1 asks for a stable cycle.")
         shared = _dynamic_parts(self, tracing, "state_guess", variables, (averages,), times)
-        costs = [*ending.cost, *(f for segment in shared["segments"] for f in segment.link.cost)]
+        costs = [
+            *ending.cost,
+            *(f for segment in shared["segments"] for f in segment.junction.cost),
+        ]
         model = Model(
             **shared,
             start=start,
             ending=ending,
-            objective_count=_building.check_objectives(costs),
+            objective_count=check_objectives(costs),
             is_periodic=True,
             max_multiplier=None if isinstance(limit, np.ndarray) and np.isinf(limit) else limit,
         )
@@ -271,7 +283,7 @@ class StaticProblem(Problem):
             raise TypeError("`objective` must be a function, objective(x, args), not None.")
         signature = Signature(("x",), (Input(variables.lower.shape, Source.STATE),))
         names = ("objective", "eq", "ineq")
-        ending = _building.link_of(tracing, signature, names, self.objective, self.eq, self.ineq)
+        ending = junction_of(tracing, signature, names, self.objective, self.eq, self.ineq)
         tolerance = _optional_limit("eq_tolerance", self.eq_tolerance)
         return Model(
             tracing.arguments,
@@ -308,11 +320,9 @@ def check_something_is_free(cause: str, times: list[Any], args: Any) -> None:
         )
 
 
-def terminal_link(problem: Any, tracing: Tracing, variables: Variables) -> Any:
+def terminal_junction(problem: Any, tracing: Tracing, variables: Variables) -> Any:
     names = ("terminal_cost", "terminal_eq", "terminal_ineq")
-    return _building.link_of(
-        tracing, variables.at_end, names, *(getattr(problem, n) for n in names)
-    )
+    return junction_of(tracing, variables.at_end, names, *(getattr(problem, n) for n in names))
 
 
 def _optional_limit(name: str, value: Any) -> Numbers | None:
@@ -328,13 +338,13 @@ def _waypoint_times(problem: ControlProblem | PeriodicProblem) -> list[Any]:
 
 def _span(problem: ControlProblem | PeriodicProblem, tracing: Tracing, duration: Any) -> Any:
     length = np.inf if tracing.setting.is_sliding else duration
-    return _building.span_of(problem.start_time, [length])
+    return span_of(problem.start_time, [length])
 
 
 def _variables(
     problem: ControlProblem | PeriodicProblem, tracing: Tracing, keyword: str, duration: Any
 ) -> tuple[Numbers | Function, Variables]:
-    start, layout = _building.start_of(tracing, keyword, getattr(problem, keyword))
+    start, layout = initial_state_of(tracing, keyword, getattr(problem, keyword))
     span = _span(problem, tracing, duration)
     controls = controls_of(problem.control_bounds)[0]
     return start, Variables.of(layout, problem.algebraic, controls, span)
@@ -350,9 +360,9 @@ def _dynamic_parts(
 ) -> dict[str, Any]:
     """The fields that the Models of terminal and periodic problems have alike."""
     span, bounds = _span(problem, tracing, times[-1]), controls_of(problem.control_bounds)[1]
-    regimes = (_building.regime_of(tracing, problem, variables, integrands, keyword),)
+    regimes = (regime_of(tracing, problem, variables, integrands, keyword),)
     segments = segments_of(tracing, problem.waypoints, variables, times, span)
-    breakpoints = _building.as_breakpoints(problem.breakpoints)
+    breakpoints = as_breakpoints(problem.breakpoints)
     is_fixed = not any(isinstance(time, Free) for time in times)
     controls, is_periodic = variables.controls, isinstance(problem, PeriodicProblem)
     rates = rates_of([(problem.rate_limit, controls, bounds)], controls, is_periodic)
@@ -366,7 +376,7 @@ def _dynamic_parts(
         "segments": segments,
         "regimes": regimes,
         "start_time": span[0],
-        "schedule": _building.schedule_for(tracing, regimes, breakpoints, span, is_fixed),
+        "schedule": schedule_for(tracing, regimes, breakpoints, span, is_fixed),
         "control_bounds": bounds,
         "state_layout": variables.states,
         "differential_layout": variables.differential,

@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .._checks import check_count
+from .._support._checks import check_count
 from ._numbers import Numbers, as_numbers
 
 

@@ -8,12 +8,12 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._arrays import has_tracer, on_host
 from .._internals._tracers import Tracer
+from .._support._arrays import has_tracer, on_host
+from ..model._model import Cases, Model
+from ..model.building._family import Family
 from ._arguments import Structure
 from ._cases import split_cases
-from ._family import Family
-from ._model import Cases, Model
 from ._numbers import as_numbers
 from ._problems import Problem, model_of
 

@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..problems._numbers import as_numbers
-from ._front_plots import plot_front
-from ._saving import FRONT, save
 from ._solution import Solution, without_padding
 from ._status import Status
-from ._tables import front_to_csv
+from .output._front_plots import plot_front
+from .output._saving import FRONT, save
+from .output._tables import front_to_csv
 
 
 class Front(eqx.Module):

@@ -12,11 +12,13 @@ import numpy as np
 from .._history import History
 from ..controls._signal import Signal
 from ..problems._layout import Layout
-from ._atomic import FilePath, as_path
 from ._conflicts import Conflicts
 from ._front import Front
 from ._record import PhaseLayouts
-from ._saving import (
+from ._solution import Solution
+from ._status import NAMES, Status, code_of
+from .output._atomic import FilePath, as_path
+from .output._saving import (
     CONFLICT_NAMES,
     CONFLICTS,
     FORMAT_VERSION,
@@ -28,9 +30,7 @@ from ._saving import (
     SIGNALS,
     SOLUTION,
 )
-from ._solution import Solution
-from ._status import NAMES, Status, code_of
-from ._stored_args import structure_of
+from .output._stored_args import structure_of
 
 Entries = Mapping[str, Any]
 

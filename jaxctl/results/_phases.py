@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import by_precision, namespace
+from .._support._arrays import by_precision, namespace
 from ..controls._signal import Signal
 from ..problems._layout import Layout
 

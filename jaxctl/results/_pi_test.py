@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from ._solution import Solution
-from ._text import show_verbatim
+from .output._text import show_verbatim
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -62,7 +62,7 @@ class PiTest:
         """Draw the curve, save it if given a `path`, and return the Matplotlib figure."""
         from matplotlib import pyplot
 
-        from ._plots import finished
+        from .output._plots import finished
 
         figure, axes = pyplot.subplots(layout="constrained")
         axes.semilogx(self.frequencies, self.curve)

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from .._arrays import namespace
 from .._history import History
+from .._support._arrays import namespace
 from ..controls._signal import Signal
 from ..problems._arguments import Structure
 from ..problems._layout import Layout

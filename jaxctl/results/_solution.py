@@ -5,13 +5,13 @@ from typing import Any
 
 import jax
 
-from .._arrays import has_tracer
+from .._support._arrays import has_tracer
 from ..controls._signal import Signal, simplified
-from . import _tables
-from ._plots import plot_solution
-from ._printing import describe
 from ._record import Record
-from ._saving import SOLUTION, save
+from .output import _tables
+from .output._plots import plot_solution
+from .output._printing import describe
+from .output._saving import SOLUTION, save
 
 
 class Solution(Record):

@@ -7,11 +7,11 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._arrays import take
+from .._support._arrays import take
+from ..model._labels import as_label
 from ..problems._arguments import Structure
-from ..problems._labels import as_label
 from ._conflicts import Conflicts
-from ._text import printable
+from .output._text import printable
 
 # `Status.code` holds these positions: add new outcomes at the end.
 _MESSAGES = {

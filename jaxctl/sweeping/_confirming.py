@@ -5,12 +5,12 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from .._arrays import known, largest
+from .._support._arrays import known, largest
+from .._support._tolerances import tolerances
 from ..problems._problems import Problem, model_of
+from ..request._guess import free_values_of
 from ..results._solution import Solution
 from ..simulate import simulate
-from ..strategies._guess import free_values_of
-from ..verification._tolerances import tolerances
 
 
 def replays(problem: Problem, saved: Solution) -> bool:

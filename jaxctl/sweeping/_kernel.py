@@ -8,8 +8,8 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Int
 
-from .._arrays import take
-from .._devices import AXIS, core_count, local_mesh
+from .._support._arrays import take
+from .._support._devices import AXIS, core_count, local_mesh
 from ..compiling._loops import each
 from ..compiling._stage import WIDE, kernel
 from ..results._solution import Solution

@@ -14,26 +14,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import on_host
 from .._internals._jaxprs import Body
 from .._internals._tracers import Tracer
+from .._support._arrays import on_host
 from ..compiling import _digest
 from ..compiling._digest import Unportable, describe, digest
 from ..compiling._parts import functions_in
 from ..compiling._stage import is_traced
+from ..model._model import Model
+from ..model.breakpoints._short_tables import has_unchecked_tables
+from ..model.building._family import Family
 from ..problems._arguments import Structure
 from ..problems._cases import NEEDS_A_VALUE, split_cases
-from ..problems._family import Family
 from ..problems._guess import Guess
-from ..problems._model import Model
 from ..problems._problems import Problem, model_of
-from ..problems._short_tables import has_unchecked_tables
+from ..request import _profile
+from ..request._by_name import with_args_by_name
+from ..request._matched import matched
+from ..request._request import integrator_and_stops
 from ..results._solution import Solution
 from ..solve import request_for, solve_request
-from ..strategies._request import integrator_and_stops
-from ..strategies.guesses import _profile
-from ..strategies.guesses._by_name import with_args_by_name
-from ..strategies.guesses._matched import matched
 from ..tracing._graph import Graph
 from ..tracing._reading import read
 from ._settings import split_settings
@@ -57,14 +57,14 @@ class Rows(NamedTuple):
     settings: dict[str, Any]
 
 
-class _Outline(NamedTuple):
+class _Signature(NamedTuple):
     """A pytree without its arrays. `leaves` says where each came from, or holds a static leaf."""
 
     treedef: Any
     leaves: tuple[tuple[str, Any], ...]
 
     @classmethod
-    def of(cls, tree: Any) -> tuple["_Outline", list[Any], list[Any]]:
+    def of(cls, tree: Any) -> tuple["_Signature", list[Any], list[Any]]:
         """The outline, the concrete arrays, and the traced ones."""
         leaves, treedef = jax.tree.flatten(tree)
         arrays: dict[str, list[Any]] = {"concrete": [], "traced": []}
@@ -125,8 +125,8 @@ class Recipe:
     """How to solve one case. Equal recipes compute the same function of their arrays."""
 
     build: Graph
-    model: _Outline
-    settings: _Outline
+    model: _Signature
+    settings: _Signature
 
     def solve(self, shared: Shared, row: Rows) -> Solution:
         model = self.model.filled(
@@ -179,7 +179,7 @@ class Job(NamedTuple):
 
 def _described(value: Any) -> Iterator[Any]:
     """Words for a value's content. Python code that cannot be traced is known by its name."""
-    if isinstance(value, _Outline):
+    if isinstance(value, _Signature):
         value = value.marked
     if all(callable(getattr(value, name, None)) for name in ("init", "update")):  # Optax's
         yield _TRACED
@@ -234,9 +234,9 @@ def job_of(build: Callable[[Any], Any], cases: Any, settings: dict[str, Any]) ->
                     f"not {type(problem).__name__}."
                 )
             model, structure = model_of(problem, stops)
-            outline, concrete, traced = _Outline.of(model)
+            signature, concrete, traced = _Signature.of(model)
             own = [_with_matched_guess(each, model, structure) for each in (common, varying)]
-            found.extend([outline, concrete, structure, *own, has_unchecked_tables(model)])
+            found.extend([signature, concrete, structure, *own, has_unchecked_tables(model)])
             return traced
 
         return Body.tracing(model_arrays, jax.tree.map(lambda leaf: leaf[0], arrays)), *found
@@ -247,11 +247,11 @@ def job_of(build: Callable[[Any], Any], cases: Any, settings: dict[str, Any]) ->
     family.check_arithmetic()
     if is_unchecked:
         family.warn_of_short_tables()
-    outline, setting_arrays, _ = _Outline.of(common)
+    signature, setting_arrays, _ = _Signature.of(common)
     graph, numbers = read(body)
     shared = on_host(Shared(numbers, constants, setting_arrays))
     return Job(
-        Recipe(graph, model, outline),
+        Recipe(graph, model, signature),
         shared,
         Rows(jax.tree.leaves(arrays), varying),
         size,

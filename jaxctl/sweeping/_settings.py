@@ -6,11 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import on_host
+from .._support._arrays import as_key, on_host
 from ..problems._guess import Guess
 from ..problems._numbers import as_numbers
 from ..results._solution import Solution
-from ..strategies._request import as_key
 
 
 def split_settings(settings: dict[str, Any], count: int) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -9,23 +9,21 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from .._arrays import frozen, joined
-from .._fallback import or_do_without
-from . import _rounding, _switches
+from .._support._arrays import Vector, frozen, joined
+from .._support._fallback import or_do_without
 from ._dependence import Source
-from ._elementary import is_fractional, root, sine_and_cosine
 from ._graph import Graph, Operation
-from ._rerolling import rerolled
-from ._roles import Roles, roles_of
-from ._simplifying import simplified
 from ._terms import terms_of
 from .bounds._enclosing import as_interval, enclosures
 from .bounds._intervals import Interval
+from .nonsmooth import _rounding, _switches
+from .nonsmooth._elementary import is_fractional, root, sine_and_cosine
+from .nonsmooth._roles import Roles, roles_of
+from .rewriting._rerolling import rerolled
+from .rewriting._simplifying import simplified
 from .tables._finding import with_tables
-
-Vector = Float[Array, " size"]
 
 # Operations that may drop a value which is not finite, or whose insides are unknown.
 _BRANCHING = ("cond", "custom", "scan", "select_n", "table", "while", "whole")

@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import by_precision, joined, largest
-from .._fallback import or_do_without
 from .._internals._jaxprs import Body, Equation
 from .._internals._rules import RULE_DEPTH, derivative_rule
 from .._internals._tracers import Tracer, reopened, variable_of
+from .._support._arrays import by_precision, joined, largest
+from .._support._fallback import or_do_without
 from ._derivatives import Call, is_inexact, jacobian_of, raveled, reversible, with_rule
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ._graph import Graph
-from ._switches import ROUNDINGS
+from .nonsmooth._switches import ROUNDINGS
 
 
 class Source(enum.IntFlag):

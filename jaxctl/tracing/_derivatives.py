@@ -13,7 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from .._arrays import is_key
+from .._support._arrays import is_key
 
 # A function of arrays that returns a list of arrays.
 Call = Callable[..., Sequence[Any]]

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import is_key
 from .._internals._tracers import Tracer
+from .._support._arrays import is_key
 from ..compiling import _digest
 
 # The operands of each indexing operation that say where.

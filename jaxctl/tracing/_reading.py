@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._fallback import or_do_without
 from .._internals import _jaxprs
 from .._internals._jaxprs import Body, ControlFlow, Equation
+from .._support._fallback import or_do_without
 from ..compiling._digest import Description, describe, digest, hashed
 from ._derivatives import reversible
 from ._graph import Builder, Graph, Operation

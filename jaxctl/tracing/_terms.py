@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._arrays import finite_or
+from .._support._arrays import finite_or
 from ._graph import Graph
 
 # Far out, where rounding spans their period, any result would pass for rounding.

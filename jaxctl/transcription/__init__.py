@@ -1,1 +1,1 @@
-"""Turn a Model into a Program: by single shooting for searches, or lifted for Newton methods."""
+"""Turn a Model into a Program, which is a finite optimisation problem."""

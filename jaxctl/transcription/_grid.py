@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import namespace
+from .._support._arrays import namespace
 from ..controls._classes import Control, Segments
-from ..dynamics._flow import Flow
-from ..dynamics._integrator import Stepper
-from ..problems._model import Model
-from ..problems._regime import ROOT
-from ..problems._schedule import time_resolution
-from ._design import Design, Grid, even_grid, on_grid_time
-from ._rates import scaled_slopes
+from ..integration._flow import Flow
+from ..integration._integrator import Stepper
+from ..model._model import Model
+from ..model._regime import ROOT
+from ..model.breakpoints._schedule import time_resolution
+from ..model.features._rates import scaled_slopes
+from ._trajectory import Grid, Trajectory, even_grid, on_grid_time
 
 _FIRST_INTERVALS = 20
 _LEAST_PER_SEGMENT = 8
@@ -62,9 +62,9 @@ def padded(grid: Any, least: int = 0) -> Any:
     return np.pad(grid, (0, max(capacity_for(len(grid) - 1), least) + 1 - len(grid)), mode="edge")
 
 
-def split(grid: Any, pieces: Any) -> Any:
+def split(grid: Any, subdivisions: Any) -> Any:
     """The grid with each interval cut into its number of equal pieces."""
-    ends = np.append(0, np.cumsum(pieces))
+    ends = np.append(0, np.cumsum(subdivisions))
     return np.interp(np.arange(ends[-1] + 1), ends, grid)
 
 
@@ -86,18 +86,18 @@ def flow_for(model: Model, control: Control, stepper: Stepper) -> Flow:
 
 
 def switch_reach(
-    model: Model, design: Design, scale: Float[Array, " controls"], is_at_jump: Any = None
+    model: Model, trajectory: Trajectory, scale: Float[Array, " controls"], is_at_jump: Any = None
 ) -> Grid:
     """How far each knot may move: a little, if it is the nearest to a switch, and else not.
 
     A knot that `is_at_jump` of the dynamics moves too, and stands for any switch beside it.
     """
-    xp = namespace(design, scale, model.start_time, model.schedule, model.control_bounds)
-    widths = xp.diff(design.grid)
-    means = (design.values[::2] + design.values[1::2]) / (2 * scale)
+    xp = namespace(trajectory, scale, model.start_time, model.schedule, model.control_bounds)
+    widths = xp.diff(trajectory.grid)
+    means = (trajectory.values[::2] + trajectory.values[1::2]) / (2 * scale)
     if model.rate_limits is not None:  # a limited control switches its slope
-        means = xp.hstack([means, scaled_slopes(model, *design[:3])])
-    is_loose = (xp.minimum(widths[:-1], widths[1:]) > 0) & ~is_pinned(model, design)[1:-1]
+        means = xp.hstack([means, scaled_slopes(model, *trajectory[:3])])
+    is_loose = (xp.minimum(widths[:-1], widths[1:]) > 0) & ~is_pinned(model, trajectory)[1:-1]
     steps = xp.pad(xp.where(is_loose[:, None], xp.diff(means, axis=0), 0.0), ((1, 1), (0, 0)))
     before, own, after = steps[:-2], steps[1:-1], steps[2:]
     is_peak = xp.abs(own) > xp.maximum(0.99 * xp.maximum(abs(before), abs(after)), _LEAST_JUMP)
@@ -126,15 +126,15 @@ def _switches_only_at_bounds(model: Model) -> bool:
     return not (has_limits or has_loose_data or model.kink_count or model.switch_count("events"))
 
 
-def is_pinned(model: Model, design: Design) -> Bool[Array, " knots"]:
+def is_pinned(model: Model, trajectory: Trajectory) -> Bool[Array, " knots"]:
     """Whether each knot is on the end of a segment, or on a breakpoint."""
     xp, places = (
-        namespace(design, model.start_time, model.schedule),
-        design.grid * len(model.segments),
+        namespace(trajectory, model.start_time, model.schedule),
+        trajectory.grid * len(model.segments),
     )
     pinned = xp.abs(places - xp.round(places)) < 8 * jnp.finfo(float).eps * len(model.segments)
     if model.schedule.is_pinned and model.schedule.times.size:
-        knots = model.start_time + model.elapsed(design.grid, design.free)
+        knots = model.start_time + model.elapsed(trajectory.grid, trajectory.free)
         times, near = xp.append(model.schedule.times, np.inf), time_resolution(knots[0], knots[-1])
         pinned |= times[xp.searchsorted(times, knots - near)] <= knots + near
     return pinned

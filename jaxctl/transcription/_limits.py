@@ -7,17 +7,16 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from .._arrays import namespace
-from ..problems._labels import as_label, labelled
-from ..problems._model import ON_EDGE, Model
-from ..problems._regime import BOUND
+from .._support._arrays import Vector, namespace
+from ..model._labels import as_label, labelled
+from ..model._model import ON_EDGE, Model
+from ..model._regime import BOUND
 from ._scales import Scales
-from ._transcription import Frame
+from ._transcription import Scaling
 
-Vector = Float[Array, " size"]
-Move = Callable[[Model, Frame, Vector], tuple[Model, Frame]]
+Move = Callable[[Model, Scaling, Vector], tuple[Model, Scaling]]
 
 
 class Numbers(NamedTuple):
@@ -121,8 +120,10 @@ def _during(model: Model, index: int, subject: str) -> str:
 def _held(
     model: Model, where: Callable[[Model], Any], labels: list[str], subjects: list[str], scales: Any
 ) -> Numbers:
-    def moved(model: Model, frame: Frame, move: Vector) -> tuple[Model, Frame]:
-        return eqx.tree_at(where, model, where(model) + move.reshape(np.shape(where(model)))), frame
+    def moved(model: Model, scaling: Scaling, move: Vector) -> tuple[Model, Scaling]:
+        return eqx.tree_at(
+            where, model, where(model) + move.reshape(np.shape(where(model)))
+        ), scaling
 
     values = where(model)
     return Numbers(labels, subjects, values.ravel(), scales, np.ones(len(labels)), moved)
@@ -145,7 +146,7 @@ def _time_label(model: Model, index: int) -> str:
     if model.phase_layouts:
         return f"phases[{index}].duration"
     if segment.since is None:
-        return f"{segment.link.functions[0].name.partition('.')[0]}.time"
+        return f"{segment.junction.functions[0].name.partition('.')[0]}.time"
     return "period" if model.is_periodic else "horizon"
 
 
@@ -162,11 +163,11 @@ def _free_labels(model: Model) -> list[str]:
     return labels
 
 
-def _moved_dwell(model: Model, frame: Frame, move: Vector) -> tuple[Model, Frame]:
+def _moved_dwell(model: Model, scaling: Scaling, move: Vector) -> tuple[Model, Scaling]:
     assert model.switching is not None
     dwell = model.switching.min_dwell
-    need = frame.intervals.stay.need * (1 + move[0] / jnp.where(dwell > 0, dwell, 1.0))
-    return model, eqx.tree_at(lambda frame: frame.intervals.stay.need, frame, need)
+    need = scaling.stages.dwell.need * (1 + move[0] / jnp.where(dwell > 0, dwell, 1.0))
+    return model, eqx.tree_at(lambda scaling: scaling.stages.dwell.need, scaling, need)
 
 
 def _durations(model: Model, free: Vector) -> list[Numbers]:
@@ -180,14 +181,16 @@ def _durations(model: Model, free: Vector) -> list[Numbers]:
         if isinstance(segment.end, int) or segment.since is None or is_pinned:
             continue
 
-        def moved(model: Model, frame: Frame, move: Vector, index: int = index) -> tuple[Any, Any]:
-            length, rest = jnp.diff(model.edges(free))[index], frame.intervals.rest
+        def moved(
+            model: Model, scaling: Scaling, move: Vector, index: int = index
+        ) -> tuple[Any, Any]:
+            length, rest = jnp.diff(model.edges(free))[index], scaling.stages.rest
             within = rest * count - index
             is_inner = (within > 0) & (within < 1 - ON_EDGE)
             rest -= is_inner * within / count * move[0] / (length + move[0])
             end = model.segments[index].end + move[0]
-            frame = frame._replace(intervals=frame.intervals._replace(rest=rest))
-            return eqx.tree_at(lambda m: m.segments[index].end, model, end), frame
+            scaling = scaling._replace(stages=scaling.stages._replace(rest=rest))
+            return eqx.tree_at(lambda m: m.segments[index].end, model, end), scaling
 
         label = [_time_label(model, index)]
         groups.append(Numbers(label, label, segment.end, segment.end, -np.ones(1), moved))

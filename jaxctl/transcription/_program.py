@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..compiling._parts import Held
+from ..model._model import Evaluation
 from ..nlp._derivatives import DenseDerivatives, Linearisation
-from ..problems._model import Evaluation
 
 Point = Float[Array, " variables"]
 Memory = Float[Array, " memory"]

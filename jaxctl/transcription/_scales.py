@@ -8,11 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import by_precision, finite_or, joined, positive_or
-from ..dynamics._flow import Flow, Piece
-from ..problems._model import Evaluation, Instant, Model
-
-Vector = Float[Array, " size"]
+from .._support._arrays import Vector, by_precision, finite_or, joined, positive_or
+from ..integration._flow import ControlInterval, Flow
+from ..model._model import Evaluation, Instant, Model
 
 # The share of its scale by which an input moves. A round one would often land on a mirror image.
 _NUDGE = 0.0197
@@ -110,7 +108,7 @@ def finish_scales(
 
 def measure(
     flow: Flow,
-    pieces: Piece,
+    intervals: ControlInterval,
     states: Float[Array, "knots states"],
     free: Vector,
     variables: tuple[Vector, Vector, Vector],
@@ -120,8 +118,8 @@ def measure(
     count, integrals = model.state_count, model.integral_count
 
     def responses(function: Callable[[Instant], Vector], position: float, x: Array) -> tuple:
-        def at(piece: Piece, x: Vector) -> tuple[Vector, Vector, Array]:
-            now = flow.instant(piece, position, x, free)
+        def at(interval: ControlInterval, x: Vector) -> tuple[Vector, Vector, Array]:
+            now = flow.instant(interval, position, x, free)
             moved = lambda point: jnp.split(point, [count, count + model.control_count])  # noqa: E731
             outputs = lambda point: function(Instant(*now[:2], *moved(point)))  # noqa: E731
             values, sides = secants(outputs, joined(*now[2:]), scale)
@@ -134,20 +132,23 @@ def measure(
                 sizes, is_moved = sizes + spread, is_moved | (spread > 0)
             return values, sizes, is_moved
 
-        return jax.vmap(at)(pieces, x)
+        return jax.vmap(at)(intervals, x)
 
     def along(now: Instant) -> Vector:
         integrands = model.rates(now)[1] if model.running_count else jnp.zeros(integrals)
         return joined(integrands, model.kinks_along(now), model.path(now))
 
     values, sizes, is_moved = responses(along, 0.5, (states[:-1] + states[1:]) / 2)
-    totals = pieces.width @ finite_or(values[:, :integrals], 0.0)
-    integral = pieces.width @ sizes[:, :integrals]
+    totals = intervals.width @ finite_or(values[:, :integrals], 0.0)
+    integral = intervals.width @ sizes[:, :integrals]
     kinks, path = jnp.split(jnp.max(sizes[:, integrals:], axis=0), [model.kink_count])
-    if pieces.closes is not None and model.has_links:
-        at_links = lambda now: joined(model.linked(now)[1], model.kinks_at_links(now))  # noqa: E731
+    if intervals.closes is not None and model.has_junctions:
+        at_junctions = lambda now: joined(
+            model.through_junction(now)[1], model.kinks_at_junctions(now)
+        )
         values, sizes = (
-            pieces.closes @ finite_or(v, 0.0) for v in responses(at_links, 1.0, states[1:])[:2]
+            intervals.closes @ finite_or(v, 0.0)
+            for v in responses(at_junctions, 1.0, states[1:])[:2]
         )
         totals, integral = totals + values[:integrals], integral + sizes[:integrals]
         kinks += sizes[integrals:]
@@ -159,8 +160,11 @@ def measure(
         lambda size: positive_or(size, 1.0) if size.size else size,
         (integral, path, finish, kinks + at_end),
     )
-    if model.swept_rows:
-        rows, most = np.array(model.swept_rows), _DEPTHS * jnp.stack(model.swept_depths)
+    if model.rows_between_samples:
+        rows, most = (
+            np.array(model.rows_between_samples),
+            _DEPTHS * jnp.stack(model.depths_between_samples),
+        )
         kinks *= jnp.min(most / path[rows], initial=1.0)
         path = path.at[rows].min(most)
     steerable = jnp.any(is_moved[:, integrals + model.kink_count :], axis=0).astype(float)

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int
 
+from .._support._arrays import Scalar
 from ..compiling._parts import Held
-from ..problems._model import Model
-from ._design import Design
+from ..model._model import Model
 from ._goal import Goal
 from ._program import Point, Program
 from ._scales import Scales
+from ._trajectory import Trajectory
 
-Scalar = Float[Array, ""]
 Margins = Float[Array, "intervals parts+1 rows"]
 
 
@@ -23,12 +23,12 @@ MOST_STEPS = 2048
 class Resolution(NamedTuple):
     """The scaled error to aim for over the horizon, and the steps that an interval may take."""
 
-    accuracy: Float[Array, ""]
+    target_error: Float[Array, ""]
     fewest_steps: Int[Array, ""]
     most_steps: Int[Array, ""]
 
 
-class Detail(NamedTuple):
+class Accuracy(NamedTuple):
     """How closely a Program follows its Model. These change between passes without recompiling."""
 
     floor: Scalar  # no variable's scale falls below this share of its typical one
@@ -40,12 +40,12 @@ class Detail(NamedTuple):
     held_knots: Bool[Array, " knots"] | None = None  # these stay, even beside a switch
 
 
-class Frame(NamedTuple):
+class Scaling(NamedTuple):
     """With its Transcription, all that is needed to build a Program again."""
 
     sizes: Scales
     rounding: Scalar
-    intervals: Any
+    stages: Any
     mesh: Any = None
 
 
@@ -68,26 +68,26 @@ class Transcription(Held):
     def is_small(self) -> bool:
         """Whether a Newton step takes less time than a call from Python."""
 
-    def first_output(self, design: Design) -> Any:
+    def first_output(self, trajectory: Trajectory) -> Any:
         """A guess at the states between the knots, if those are variables."""
         return None
 
     @abc.abstractmethod
-    def sizes(self, design: Design, floor: Scalar) -> Scales:
+    def sizes(self, trajectory: Trajectory, floor: Scalar) -> Scales:
         """The scales round a design."""
 
     @abc.abstractmethod
-    def frame(self, design: Design, sizes: Scales, detail: Detail) -> Frame:
+    def scaling(self, trajectory: Trajectory, sizes: Scales, accuracy: Accuracy) -> Scaling:
         """The frame of the Program round a design."""
 
     @abc.abstractmethod
-    def program(self, frame: Frame, resolution: Resolution) -> Program:
+    def program(self, scaling: Scaling, resolution: Resolution) -> Program:
         """The Program in a frame."""
 
     @abc.abstractmethod
-    def point(self, program: Any, design: Design) -> Point:
+    def point(self, program: Any, trajectory: Trajectory) -> Point:
         """The design in the program's variables."""
 
     @abc.abstractmethod
-    def design(self, program: Any, z: Point) -> Design:
+    def trajectory(self, program: Any, z: Point) -> Trajectory:
         """The inverse of `point`."""

@@ -4,13 +4,10 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
-from .._arrays import finite_or
+from .._support._arrays import Vector, finite_or
+from .._support._tolerances import tolerances
 from ..transcription._scales import secants
-from ._tolerances import tolerances
-
-Vector = Float[Array, " size"]
 
 
 def allowance(

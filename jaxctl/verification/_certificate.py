@@ -5,15 +5,12 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
-from .._arrays import joined, namespace
+from .._support._arrays import Scalar, Vector, joined, namespace
+from .._support._tolerances import tolerances
 from ..results._status import Status, code_of
 from ..transcription._scales import Scales
-from ._tolerances import tolerances
-
-Scalar = Float[Array, ""]
-Vector = Float[Array, " size"]
 
 
 class Certificate(NamedTuple):

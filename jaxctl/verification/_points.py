@@ -3,20 +3,18 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
-from .._arrays import by_precision, finite_or, highest, joined
+from .._support._arrays import Vector, by_precision, finite_or, highest, joined
+from .._support._tolerances import tolerances
 from ..compiling._loops import blank_like
 from ..compiling._stage import LOOP, ONCE, kernel
-from ..problems._function import labels_of
-from ..problems._model import FreeValues, Model
+from ..model._function import labels_of
+from ..model._model import FreeValues, Model
 from ..transcription._scales import Scales
-from ..transcription._static import blocks_of, call_alone
+from ..transcription.static._program import blocks_of, call_alone
 from ._allowance import allowance
 from ._certificate import Certificate, judge, timeless, with_input_checks
-from ._tolerances import tolerances
-
-Vector = Float[Array, " size"]
 
 _RANDOM_DIRECTIONS = 64
 
@@ -78,10 +76,12 @@ def is_unimprovable_kink(
 
     def margins(move: Vector) -> Vector:
         pairs = zip(functions, modes, strict=True)
-        return joined(*(f.margins("watched", inputs(move), model.reading, own) for f, own in pairs))
+        return joined(
+            *(f.margins("watched", inputs(move), model.smoothing, own) for f, own in pairs)
+        )
 
     here = jnp.zeros(free.size)
-    modes = [function.modes("watched", inputs(here), model.reading) for function in functions]
+    modes = [function.modes("watched", inputs(here), model.smoothing) for function in functions]
     cost, eq, ineq = outputs(here)
     gradient, of_eq, of_ineq, of_switches = (
         finite_or(each, 0.0) for each in jax.jacfwd(lambda m: (*outputs(m), margins(m)))(here)

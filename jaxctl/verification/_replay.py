@@ -14,20 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import by_precision, finite_or, joined, largest, select
-from ..dynamics._branches import SHARES, algebraic_states, continued, is_undriven
-from ..dynamics._crests import between_samples
-from ..dynamics._flow import Flow, Piece
-from ..problems._model import FreeValues, Model, StateVector
-from ..problems._schedule import time_resolution
+from .._support._arrays import Scalar, Vector, by_precision, finite_or, joined, largest, select
+from .._support._tolerances import tolerances
+from ..integration._branches import SHARES, algebraic_states, continued, is_undriven
+from ..integration._flow import ControlInterval, Flow
+from ..integration._peaks import between_samples
+from ..model._model import FreeValues, Model, StateVector
+from ..model.breakpoints._schedule import time_resolution
 from ..tracing.bounds import _intervals
 from ..transcription._scales import Scales
 from ._solvers import checking_solver
-from ._tolerances import tolerances
 from ._watching import Watch, watch
-
-Scalar = Float[Array, ""]
-Vector = Float[Array, " size"]
 
 _MOST_STEPS = 8192
 # The next step aims at this strain on a branch. It is cut to no less than a quarter, so that one
@@ -82,7 +79,7 @@ class _Walk(NamedTuple):
 
 def replay(
     flow: Flow,
-    pieces: Piece,
+    intervals: ControlInterval,
     free: FreeValues,
     starts: Float[Array, "intervals states"],
     is_piecewise: Bool[Array, ""] | bool,
@@ -99,14 +96,19 @@ def replay(
     count, columns = model.state_count, model.state_count * with_monodromy
     sums = slice(count, count + model.integral_count)
 
-    def cross(carry: tuple[Any, ...], link: tuple[Piece, StateVector, Any]) -> tuple[Any, Any]:
-        (y, reaches, size, failed_at, z), (piece, start, guess) = carry, link
+    def cross(
+        carry: tuple[Any, ...], row: tuple[ControlInterval, StateVector, Any]
+    ) -> tuple[Any, Any]:
+        (y, reaches, size, failed_at, z), (interval, start, guess) = carry, row
         y = jnp.where(is_piecewise & jnp.isnan(failed_at), joined(start / scale, y[count:]), y)
-        positions, step = flow.positions(piece, split), _stepping(flow, piece, free, sizes, columns)
+        positions, step = (
+            flow.positions(interval, split),
+            _stepping(flow, interval, free, sizes, columns),
+        )
 
         def part(walk: _Walk, end: Scalar) -> tuple[_Walk, Any]:
             def unfinished(walk: _Walk) -> Bool[Array, ""]:
-                return ~walk.failed & (walk.position < end) & (piece.width > 0)
+                return ~walk.failed & (walk.position < end) & (interval.width > 0)
 
             fresh = walk._replace(heights=lowest, steps=none)
             walk = jax.lax.while_loop(unfinished, lambda walk: step(walk, end), fresh)
@@ -119,16 +121,18 @@ def replay(
             jnp.zeros(()), y, reach, extent, size, no, has_failed, worst, lowest, lowest, none, None
         )
         if z is not None:
-            first = _on_branch(flow, piece, free, first, z, guess)
+            first = _on_branch(flow, interval, free, first, z, guess)
         last, (later, heights, places) = jax.lax.scan(part, first, positions[1:])
         fails = last.failed & ~has_failed
-        failed_at = jnp.where(fails, piece.start + last.position * piece.width, failed_at)
+        failed_at = jnp.where(fails, interval.start + last.position * interval.width, failed_at)
         states = y[None, :count] * scale
         if first.branch is not None and last.branch is not None:
             states, z = first.observed(states[0])[None], last.branch.z
         states, y = jnp.concatenate([states, later]), last.y
-        if model.has_links:
-            x, integrals = flow.through_link(piece, later[-1], y[sums] * sizes.integral, free)
+        if model.has_junctions:
+            x, integrals = flow.through_junction(
+                interval, later[-1], y[sums] * sizes.integral, free
+            )
             y = jnp.where(
                 last.failed, y, joined(x / scale, integrals / sizes.integral, y[sums.stop :])
             )
@@ -142,28 +146,32 @@ def replay(
     guesses = None
     if model.algebraic_count:
         near = model.algebraic_guesses()[0] if near is None else near
-        guesses = _new_guesses(model, pieces)
+        guesses = _new_guesses(model, intervals)
     first = (y, reaches, jnp.ones(()), jnp.full((), jnp.nan, float), near)
-    (y, _, _, failed_at, _), seen = jax.lax.scan(cross, first, (pieces, starts, guesses))
+    (y, _, _, failed_at, _), seen = jax.lax.scan(cross, first, (intervals, starts, guesses))
     integrals, monodromy = y[sums] * sizes.integral, y[sums.stop :].reshape(columns, count)
     return Replay(*seen, integrals=integrals, monodromy=monodromy, failed_at=failed_at)
 
 
-def _new_guesses(model: Model, pieces: Piece) -> Float[Array, "intervals algebraic"]:
+def _new_guesses(model: Model, intervals: ControlInterval) -> Float[Array, "intervals algebraic"]:
     """The guess for each interval with which a phase starts that has its own, and elsewhere NaN."""
-    segments = np.zeros(len(pieces.start), int) if pieces.segment is None else pieces.segment
+    segments = (
+        np.zeros(len(intervals.start), int) if intervals.segment is None else intervals.segment
+    )
     guesses = model.algebraic_guesses()
     own, earlier = guesses[segments], guesses[jnp.append(0, segments[:-1])]
     return jnp.where(jnp.any(own != earlier, axis=1, keepdims=True), own, jnp.nan)
 
 
 def _on_branch(
-    flow: Flow, piece: Piece, free: FreeValues, walk: _Walk, z: Vector, guess: Vector
+    flow: Flow, interval: ControlInterval, free: FreeValues, walk: _Walk, z: Vector, guess: Vector
 ) -> _Walk:
     """The walk at the start of an interval, where the control, the state or the regime may jump."""
     z = jnp.where(walk.failed | jnp.isnan(guess), z, guess)
-    root = algebraic_states(flow.model, flow.instant(piece, 0.0, joined(walk.worst[2:], z), free))
-    is_due, is_found = ~walk.failed & (piece.width > 0), jnp.all(jnp.isfinite(root))
+    root = algebraic_states(
+        flow.model, flow.instant(interval, 0.0, joined(walk.worst[2:], z), free)
+    )
+    is_due, is_found = ~walk.failed & (interval.width > 0), jnp.all(jnp.isfinite(root))
     z = jax.lax.stop_gradient(jnp.where(is_due & is_found, root, z))
     return walk._replace(
         failed=walk.failed | is_due & ~is_found,
@@ -172,20 +180,24 @@ def _on_branch(
     )
 
 
-def _stepping(flow: Flow, piece: Piece, free: FreeValues, sizes: Scales, columns: int) -> Any:
+def _stepping(
+    flow: Flow, interval: ControlInterval, free: FreeValues, sizes: Scales, columns: int
+) -> Any:
     """The function that makes one trial step across an interval, in scaled variables."""
     model, scale, count = flow.model, sizes.state, flow.model.state_count
     solver, limits, instant = (
         checking_solver(flow.stepper),
         tolerances(),
-        flow.instants(piece, free),
+        flow.instants(interval, free),
     )
     order = solver.order(None) or 1
     tolerance = limits.stiff_step if flow.stepper.is_implicit else limits.step
     # A step this short may straddle a jump, and a state that needs a far shorter one has failed.
-    near = time_resolution(piece.start, piece.start + piece.width) / (16 * piece.width)
+    near = time_resolution(interval.start, interval.start + interval.width) / (16 * interval.width)
     narrowest, shortest = jnp.maximum(by_precision(1e-11, 1e-6), near), by_precision(1e-15, 2e-7)
-    longest = 1.0 if flow.stepper.longest_step is None else flow.stepper.longest_step / piece.width
+    longest = (
+        1.0 if flow.stepper.longest_step is None else flow.stepper.longest_step / interval.width
+    )
 
     def field(position: Any, y: Vector, walk: _Walk) -> Vector:
         def rates(x: StateVector) -> tuple[StateVector, Array]:
@@ -193,10 +205,10 @@ def _stepping(flow: Flow, piece: Piece, free: FreeValues, sizes: Scales, columns
             return of_state / scale, of_integrals / sizes.integral
 
         if not columns:
-            return piece.width * joined(*rates(y[:count]))
+            return interval.width * joined(*rates(y[:count]))
         along = jax.vmap(lambda way: jax.jvp(rates, (y[:count],), (way,)), out_axes=(None, 0))
         values, (moved, _) = along(y[y.size - count**2 :].reshape(count, count))
-        return piece.width * joined(*values, moved)
+        return interval.width * joined(*values, moved)
 
     def advance(walk: _Walk, size: Scalar) -> tuple[Vector, Any, Any, Any]:
         """The next `y`, its error, the slopes at both ends, and what rounding drops from it."""
@@ -241,7 +253,7 @@ def _stepping(flow: Flow, piece: Piece, free: FreeValues, sizes: Scales, columns
         change = jnp.clip(0.9 * finite_or(error, jnp.inf) ** (-1 / order), 0.2, 10.0)
         found, seen = watched(walk, size, y, slopes)
         known = (walk.extent + jnp.abs(y))[: found.rates.size]
-        doubt = size * largest(joined(piece.width * found.rates / known, found.residuals))
+        doubt = size * largest(joined(interval.width * found.rates / known, found.residuals))
         is_clear = (doubt <= tolerance) & found.are_peaks_known
         # No step is short enough to bound 0 / 0, so the narrowest is left to error control.
         may_pass = found.flips | (error <= 1) & ((doubt <= limits.cost) | (doubt == jnp.inf))

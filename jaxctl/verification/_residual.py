@@ -12,18 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import finite_or, joined, largest, positive_or
-from .._linear import inverse, times
+from .._support._arrays import Vector, finite_or, joined, largest, positive_or
+from .._support._linear import inverse, times
 from ..controls._signal import polynomial
-from ..dynamics._flow import Flow, Piece
+from ..integration._flow import ControlInterval, Flow
+from ..model._model import FreeValues, Instant
+from ..model.features._rates import envelope
 from ..nlp._blocks import product, scan_used
-from ..problems._model import FreeValues, Instant
-from ..transcription._duals import Duals
-from ..transcription._rates import envelope
-from ..transcription._staged import Samples
+from ..transcription.staged._duals import Duals
+from ..transcription.staged._program import Samples
 from ._certificate import Certificate
-
-Vector = Float[Array, " size"]
 
 # Trial moves of a control grow evenly in ratio, from this share of its own scale to twice its
 # typical one. A control that rests near zero has a tiny scale, yet may have far to go.
@@ -37,20 +35,22 @@ _PENALTY = 1.5
 _PROBE, _SQUARINGS = 1e-2, 32
 
 
-def samples_of(flow: Flow, pieces: Piece, certificate: Certificate) -> tuple[Samples, Array]:
+def samples_of(
+    flow: Flow, intervals: ControlInterval, certificate: Certificate
+) -> tuple[Samples, Array]:
     """The verified states at which to look, and those that the intervals reach."""
     cubics = certificate.path.state.coefficients
-    cubics = cubics.reshape(len(pieces.start), -1, *cubics.shape[1:])
+    cubics = cubics.reshape(len(intervals.start), -1, *cubics.shape[1:])
     shape = cubics.shape[:2]
     phases = jnp.asarray((np.arange(shape[0] * shape[1]) * _GOLDEN % 1).reshape(shape))
-    edges = jax.vmap(lambda piece: flow.positions(piece, shape[1] // flow.parts))(pieces)
+    edges = jax.vmap(lambda interval: flow.positions(interval, shape[1] // flow.parts))(intervals)
     states = jax.vmap(jax.vmap(polynomial))(cubics, phases)
     return Samples(edges, phases, cubics[:, :, 0], states), jnp.sum(cubics[:, -1], axis=1)
 
 
 def grid_gains(
     flow: Flow,
-    pieces: Piece,
+    intervals: ControlInterval,
     free: FreeValues,
     samples: Samples,
     costates: Float[Array, "intervals stretches states"],
@@ -67,9 +67,9 @@ def grid_gains(
     least, most = _LEAST_MOVE * scales[0], 2 * jnp.maximum(*scales)
     lengths = least * (most / least) ** np.linspace(0, 1, _MOVES)[:, None]
 
-    def across(_: None, interval: tuple[Piece, Samples, Array, Array]) -> tuple[None, Array]:
-        piece, samples, costates, masses = interval
-        instant, widths = flow.instants(piece, free), jnp.diff(samples.edges)
+    def across(_: None, row: tuple[ControlInterval, Samples, Array, Array]) -> tuple[None, Array]:
+        interval, samples, costates, masses = row
+        instant, widths = flow.instants(interval, free), jnp.diff(samples.edges)
 
         def gain(place: Array, x: Vector, costate: Vector) -> Array:
             now = instant(place, x)
@@ -86,22 +86,24 @@ def grid_gains(
                 ways = _joint_ways(lambda u: total(outputs(u)[0]), now.u, scales[0], bounds)
                 moves = jnp.hstack([moves, jnp.max(lengths / scales[0], 1)[:, None, None] * ways])
             trials = now.u + jnp.concatenate([0 * moves[:1], moves, -moves])
-            trials = _allowed(model, piece, place, now, trials)
+            trials = _allowed(model, interval, place, now, trials)
             return _gain(written, now, outputs, jnp.max(masses, 0), trials, total)
 
         places = samples.edges[:-1] + samples.phases * widths
-        return None, piece.width * widths @ jax.vmap(gain)(places, samples.states, costates)
+        return None, interval.width * widths @ jax.vmap(gain)(places, samples.states, costates)
 
-    is_real = pieces.width > 0
+    is_real = intervals.width > 0
     used = jnp.max(is_real * np.arange(1, is_real.size + 1))
-    gains = scan_used(across, None, (pieces, samples, costates, duals.masses), used)[1]
+    gains = scan_used(across, None, (intervals, samples, costates, duals.masses), used)[1]
     return jnp.where(is_real, gains, 0.0)
 
 
-def _allowed(model: Any, piece: Piece, place: Array, now: Instant, trials: Array) -> Array:
+def _allowed(
+    model: Any, interval: ControlInterval, place: Array, now: Instant, trials: Array
+) -> Array:
     """Trial controls, moved back within their limits."""
     if model.rate_limits is not None:
-        least, most = envelope(model, piece, place)
+        least, most = envelope(model, interval, place)
         trials = jnp.fmin(jnp.fmax(trials, jnp.fmin(least, now.u)), jnp.fmax(most, now.u))
     if model.switching is not None:
         trials = jnp.where(model.switching.mask(now.u.size), now.u, trials)

@@ -7,14 +7,12 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from .._arrays import finite_or
-from .._linear import inverse, times
-from ..dynamics._integrator import Stepper
-from ..dynamics._solvers import RungeKutta, StatelessSolver
-
-Vector = Float[Array, " size"]
+from .._support._arrays import Vector, finite_or
+from .._support._linear import inverse, times
+from ..integration._integrator import Stepper
+from ..integration._solvers import RungeKutta, StatelessSolver
 
 
 class Embedded(StatelessSolver):

@@ -10,16 +10,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import by_precision, finite_or, highest, joined, largest, namespace, take
+from .._support._arrays import (
+    Scalar,
+    Vector,
+    by_precision,
+    finite_or,
+    highest,
+    joined,
+    largest,
+    namespace,
+    take,
+)
+from .._support._tolerances import tolerances
 from ..compiling._loops import either
 from ..compiling._parts import Held
 from ..compiling._stage import LOOP, ONCE, kernel
 from ..controls._signal import Signal
-from ..dynamics._branches import algebraic_scales, algebraic_states, root_noise
-from ..dynamics._flow import Flow, Piece
-from ..dynamics._trajectory import state_signal
-from ..problems._function import labels_of
-from ..problems._model import FreeValues, Instant, Model
+from ..integration._branches import algebraic_scales, algebraic_states, root_noise
+from ..integration._flow import ControlInterval, Flow
+from ..integration._sampling import state_signal
+from ..model._function import labels_of
+from ..model._model import FreeValues, Instant, Model
 from ..results._status import Status
 from ..transcription._scales import Scales
 from ._allowance import allowance, linear_allowance
@@ -34,10 +45,6 @@ from ._certificate import (
 )
 from ._controls import control_checks
 from ._replay import Replay, replay
-from ._tolerances import tolerances
-
-Scalar = Float[Array, ""]
-Vector = Float[Array, " size"]
 
 # Samples over the horizon: for a path constraint or an eager result, and else, as a batch must
 # stay small.
@@ -96,7 +103,7 @@ class Path(NamedTuple):
 
 def certify_trajectory(
     inspection: Inspection,
-    pieces: Piece,
+    intervals: ControlInterval,
     free: FreeValues,
     states: Float[Array, "knots states"],
     sizes: Scales,
@@ -104,18 +111,20 @@ def certify_trajectory(
 ) -> Certificate:
     """Replay a control from the initial state, or if `is_piecewise` from each of `states`."""
     if inspection.flow.model.cases is not None:
-        return _of_every_case(inspection, pieces, free, states, sizes, is_piecewise)
-    certificate, (failed_at, x) = _replayed(inspection, pieces, free, states, sizes, is_piecewise)
+        return _of_every_case(inspection, intervals, free, states, sizes, is_piecewise)
+    certificate, (failed_at, x) = _replayed(
+        inspection, intervals, free, states, sizes, is_piecewise
+    )
     status, xp = certificate.status, namespace(failed_at)
     has_failed = ~xp.isnan(failed_at) & (status != "invalid_input")
-    diagnosed = lambda: _diagnosed(inspection, pieces, free, status, failed_at, x)  # noqa: E731
+    diagnosed = lambda: _diagnosed(inspection, intervals, free, status, failed_at, x)  # noqa: E731
     return certificate._replace(status=either(has_failed, diagnosed, lambda: status))
 
 
 @kernel(LOOP)
 def _of_every_case(
     inspection: Inspection,
-    pieces: Piece,
+    intervals: ControlInterval,
     free: FreeValues,
     states: Float[Array, "knots cases states"],
     sizes: Scales,
@@ -127,7 +136,7 @@ def _of_every_case(
 
     def of_case(model: Model, states: Array) -> Certificate:
         own = dataclasses.replace(inspection, flow=inspection.flow.with_model(model))
-        return certify_trajectory(own, pieces, free, states, sizes, is_piecewise)
+        return certify_trajectory(own, intervals, free, states, sizes, is_piecewise)
 
     objectives, violations, statuses, _, paths = model.over_cases(of_case, states.swapaxes(0, 1))
     worst = jnp.argmax(jnp.where(statuses == "success", -1.0, finite_or(violations, jnp.inf)))
@@ -151,7 +160,7 @@ def _of_every_case(
 @kernel(LOOP)
 def _replayed(
     inspection: Inspection,
-    pieces: Piece,
+    intervals: ControlInterval,
     free: FreeValues,
     states: Float[Array, "knots states"],
     sizes: Scales,
@@ -160,19 +169,19 @@ def _replayed(
     flow, model, split = inspection.flow, inspection.flow.model, inspection.split
     start = states[0] if model.is_periodic else model.initial_state(free)
     starts = jnp.concatenate([start[None], states[1:-1]])
-    run = replay(flow, pieces, free, starts, is_piecewise, sizes, split, model.is_periodic)
+    run = replay(flow, intervals, free, starts, is_piecewise, sizes, split, model.is_periodic)
     # The first sample is to be free of the scaling's rounding.
     first = joined(start, run.states[0, 0, start.size :]) if model.algebraic_count else start
     run = run._replace(states=run.states.at[0, 0].set(first))
     peak, misses = largest(run.states[..., : start.size], (0, 1)), run.arrivals - states[1:]
 
     objectives, at_end = _ending_checks(model, run, free, sizes, peak)
-    peaks, along = _path_checks(flow, pieces, free, run, sizes, peak, split)
+    peaks, along = _path_checks(flow, intervals, free, run, sizes, peak, split)
     objective_labels, *ending_labels = model.finish_labels
     groups = [
         ([*ending_labels[0], *ending_labels[1]], at_end),
         ([label for _, label in model.path_rows], along),
-        *control_checks(flow, pieces, run.positions, sizes),
+        *control_checks(flow, intervals, run.positions, sizes),
     ]
     multipliers = jnp.zeros(0, complex)
     if model.is_periodic:
@@ -184,7 +193,7 @@ def _replayed(
         groups.append((model.state_layout.labels[: start.size], _closure(run, start, sizes)))
         if model.algebraic_count:
             names = model.state_layout.labels[start.size :]
-            groups.append((names, _branch_closure(flow, pieces, free, run, groups[-1][1])))
+            groups.append((names, _branch_closure(flow, intervals, free, run, groups[-1][1])))
     labels = [label for names, _ in groups for label in names]
     checks = Checks(*(joined(*part) for part in zip(*(group for _, group in groups), strict=True)))
     # Blame the orbit only if all else holds: an impossible constraint breaks the orbit too.
@@ -198,14 +207,14 @@ def _replayed(
     completed = jnp.isnan(run.failed_at)
     status = overruled(status, ~completed, "integration_failed", time=run.failed_at, culprit=-1)
     # Nothing may be vouched for beyond what was integrated.
-    is_short = jnp.abs(jnp.sum(pieces.width) / model.horizon(free) - 1) > tolerances().feasible
+    is_short = jnp.abs(jnp.sum(intervals.width) / model.horizon(free) - 1) > tolerances().feasible
     status = overruled(status, is_short & (status == "success"), "too_coarse", culprit=-1)
     status = with_input_checks(status, _input_checks(model, free))
 
     completed &= status != "invalid_input"
     violation = highest(joined(checks.excess, is_piecewise * largest(misses), 0.0))
     kept = (slice(None), slice(None, None, split // inspection.kept))
-    signal = state_signal(flow, pieces, free, run.positions[kept], run.states[kept])
+    signal = state_signal(flow, intervals, free, run.positions[kept], run.states[kept])
     drift = finite_or(largest(misses / sizes.state), jnp.inf)
     roughness = _interpolation_error(signal, inspection.kept, sizes.state)
     path = Path(signal, run.integrals, multipliers, peaks, drift, roughness, is_piecewise)
@@ -240,22 +249,22 @@ def _ending_checks(
 
 def _path_checks(
     flow: Flow,
-    pieces: Piece,
+    intervals: ControlInterval,
     free: FreeValues,
     run: Replay,
     sizes: Scales,
     peak: Vector,
     split: int,
 ) -> tuple[Peaks, Checks]:
-    model, shape = flow.model, (len(pieces.start), flow.parts, split, sizes.path.size)
+    model, shape = flow.model, (len(intervals.start), flow.parts, split, sizes.path.size)
     if not sizes.path.size:
         nothing = jnp.zeros((*shape[:2], 0))
         return Peaks(
             nothing, nothing, jnp.zeros((shape[0], shape[1] + 1, 0)), nothing[:, :1]
         ), timeless(jnp.zeros(0), 0.0)
 
-    def allowed_at(piece: Piece, worst: Vector) -> Vector:
-        now = flow.instant(piece, worst[0], worst[1 : 1 + model.state_count], free)
+    def allowed_at(interval: ControlInterval, worst: Vector) -> Vector:
+        now = flow.instant(interval, worst[0], worst[1 : 1 + model.state_count], free)
         bounds = np.cumsum([model.state_count, model.control_count])
 
         def rows(point: Vector) -> Vector:
@@ -266,17 +275,19 @@ def _path_checks(
         scale = joined(sizes.state, sizes.control, sizes.free)
         return allowance(rows, joined(*now[2:]), scale, joined(peak, jnp.abs(now.u), jnp.abs(free)))
 
-    allowed = jax.vmap(allowed_at)(pieces, run.worst)[:, None]
+    allowed = jax.vmap(allowed_at)(intervals, run.worst)[:, None]
     highest = jnp.argmax(run.heights.reshape(shape), axis=2, keepdims=True)
     height, place = (
         jnp.take_along_axis(each.reshape(shape), highest, 2)[:, :, 0]
         for each in (run.heights, run.places)
     )
     edges, sampled = run.positions[:, ::split, None], run.states[:, ::split]
-    at_samples = jax.vmap(flow.path, (0, 0, 0, None))(sampled[:, 0], sampled[:, 1:], pieces, free)
+    at_samples = jax.vmap(flow.path, (0, 0, 0, None))(
+        sampled[:, 0], sampled[:, 1:], intervals, free
+    )
     share = finite_or((place - edges[:, :-1]) / jnp.diff(edges, axis=1), 0.0)
 
-    times = pieces.start[:, None, None] + pieces.width[:, None, None] * place
+    times = intervals.start[:, None, None] + intervals.width[:, None, None] * place
     columns = [
         jnp.broadcast_to(each, height.shape).reshape(-1, shape[-1])
         for each in (height, allowed, times)
@@ -299,11 +310,11 @@ def _closure(run: Replay, start: Vector, sizes: Scales) -> Checks:
 
 
 def _branch_closure(
-    flow: Flow, pieces: Piece, free: FreeValues, run: Replay, closure: Checks
+    flow: Flow, intervals: ControlInterval, free: FreeValues, run: Replay, closure: Checks
 ) -> Checks:
     """Once the state's `closure` holds, the branch that a cycle ends on must be its first one."""
     count, first = flow.model.state_count, run.states[0, 0]
-    now = flow.instant(take(pieces, 0), 0.0, first, free)
+    now = flow.instant(take(intervals, 0), 0.0, first, free)
     again = algebraic_states(
         flow.model, now._replace(x=joined(first[:count], run.states[-1, -1, count:]))
     )
@@ -320,19 +331,30 @@ def _output_labels(model: Model) -> list[str]:
 
 @kernel(ONCE)
 def _diagnosed(
-    inspection: Inspection, pieces: Piece, free: FreeValues, status: Status, time: Scalar, x: Vector
+    inspection: Inspection,
+    intervals: ControlInterval,
+    free: FreeValues,
+    status: Status,
+    time: Scalar,
+    x: Vector,
 ) -> Status:
     """Blame sliding, a lost root or an output that is not finite, where the integration stopped."""
     flow, model = inspection.flow, inspection.flow.model
-    piece = take(pieces, jnp.maximum(jnp.sum((pieces.start <= time) & (pieces.width > 0)) - 1, 0))
-    position = (time - piece.start) / piece.width
-    rate = piece.width * finite_or(_rates(model, flow.instant(piece, position, x, free)), 0.0)
+    interval = take(
+        intervals, jnp.maximum(jnp.sum((intervals.start <= time) & (intervals.width > 0)) - 1, 0)
+    )
+    position = (time - interval.start) / interval.width
+    rate = interval.width * finite_or(_rates(model, flow.instant(interval, position, x, free)), 0.0)
     status = overruled(
-        status, _slides(flow, piece, position, x, free), "integration_failed", time=time, culprit=-2
+        status,
+        _slides(flow, interval, position, x, free),
+        "integration_failed",
+        time=time,
+        culprit=-2,
     )
     # It stops just short of the trouble, so look ahead too.
     ahead = np.array([0, 1e-12, 1e-9, 1e-6, 1e-3]) * by_precision(1, 10)
-    points = jax.vmap(lambda ds: flow.instant(piece, position + ds, x + ds * rate, free))(ahead)
+    points = jax.vmap(lambda ds: flow.instant(interval, position + ds, x + ds * rate, free))(ahead)
     broken = ~jnp.isfinite(jax.vmap(model.outputs)(points))
     probe, output = jnp.divmod(jnp.argmax(broken.ravel()), broken.shape[1])
     culprit = len(status._labels) - len(_input_checks(model, free)) - broken.shape[1] + output
@@ -342,7 +364,7 @@ def _diagnosed(
         culprit = jnp.where(
             is_lost & jnp.all(jnp.isfinite(model.algebraic_residuals(now))), -2, culprit
         )
-    time += piece.width * jnp.asarray(ahead)[probe]
+    time += interval.width * jnp.asarray(ahead)[probe]
     return overruled(status, jnp.any(broken), "not_finite", culprit=culprit, time=time)
 
 
@@ -352,15 +374,17 @@ def _rates(model: Model, now: Instant) -> Vector:
     return jnp.pad(rates, (0, model.algebraic_count)) if model.algebraic_count else rates
 
 
-def _slides(flow: Flow, piece: Piece, position: Scalar, x: Vector, free: FreeValues) -> Array:
+def _slides(
+    flow: Flow, interval: ControlInterval, position: Scalar, x: Vector, free: FreeValues
+) -> Array:
     """Whether tiny Euler steps from here cross a switching surface again and again."""
     model, size = flow.model, by_precision(1e-8, 1e-5)
     if not model.switch_count("watched"):
         return jnp.zeros((), bool)
 
     def step(x: Vector, place: Scalar) -> tuple[Vector, Vector]:
-        now = flow.instant(piece, place, x, free)
-        return x + size * piece.width * _rates(model, now), model.modes("watched", now)
+        now = flow.instant(interval, place, x, free)
+        return x + size * interval.width * _rates(model, now), model.modes("watched", now)
 
     last, modes = jax.lax.scan(step, x, position + size * np.arange(_SLIDING_STEPS))
     changes = jnp.diff(modes, axis=0)

@@ -8,12 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import by_precision, finite_or, joined, take
-from ..problems._model import Instant, Model
+from .._support._arrays import Vector, by_precision, finite_or, joined, take
+from ..model._model import Instant, Model
 from ..tracing.bounds._intervals import SAMPLES, hull
 from ..transcription._scales import Scales
 
-Vector = Float[Array, " size"]
 Rows = Float[Array, "samples rows"]
 
 # A peak of a path constraint is followed until it is known to this many times its noise. If it is

@@ -15,7 +15,7 @@ import jaxctl
 from jaxctl.compiling import _stage, _store
 from jaxctl.compiling._executables import Executable
 from jaxctl.compiling._stage import ONCE, algebra, kernel
-from jaxctl.problems._model import Model
+from jaxctl.model._model import Model
 from jaxctl.problems._problems import model_of
 
 SCRIPT = """
@@ -205,7 +205,7 @@ def test_a_rehearsal_reaches_the_last_stage(integrator, monkeypatch):
     class Rehearsed(BaseException):
         pass
 
-    def rehearse_and_stop(rehearse=_stage._rehearse):
+    def rehearse_and_stop(rehearse=_stage._precompile):
         rehearse()
         raise Rehearsed
 

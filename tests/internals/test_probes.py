@@ -10,8 +10,9 @@ from jaxctl._internals import _jaxprs, _runtime, _tracers
 from jaxctl._internals._jaxprs import Body
 from jaxctl.compiling import _stage, _store
 from jaxctl.compiling._executables import compiler_options
-from jaxctl.tracing import _code, _rounding
+from jaxctl.tracing import _code
 from jaxctl.tracing._reading import read
+from jaxctl.tracing.nonsmooth import _rounding
 
 NODES = np.arange(3.0)
 

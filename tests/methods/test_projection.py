@@ -14,8 +14,8 @@ import jaxctl
 from jaxctl import MeanControl
 from jaxctl.methods import GeneticAlgorithm
 from jaxctl.problems._problems import model_of
+from jaxctl.search._exploring import search_program
 from jaxctl.solve import request_for
-from jaxctl.strategies._exploring import search_program
 from tests.methods.programs import compiled
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")

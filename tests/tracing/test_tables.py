@@ -13,7 +13,7 @@ import jaxctl
 from benchmarks import staged_oracle
 from benchmarks.problems.tables import car
 from jaxctl.methods import InteriorPoint
-from jaxctl.tracing import _rerolling
+from jaxctl.tracing.rewriting import _rerolling
 from tests.tracing.functions import counts, derivatives, readings, traced
 
 ROWS, COLUMNS = jnp.linspace(-3, 3, 7), jnp.linspace(-3, 3, 4)
@@ -124,7 +124,7 @@ def price(x):
 def test_a_true_jump_stays_an_event(stepped):
     model = traced(lambda x, args: stepped(x), 2)
     function, inputs = model.ending.cost[0], lambda x: (jnp.array([x, 0.3]), 1.0)
-    before, after = (function.modes("events", inputs(x), model.reading) for x in (-1.1, 1.1))
+    before, after = (function.modes("events", inputs(x), model.smoothing) for x in (-1.1, 1.1))
     assert np.any(before != after)
 
 

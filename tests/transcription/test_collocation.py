@@ -9,15 +9,15 @@ from scipy.integrate import solve_ivp
 
 import jaxctl
 from jaxctl.controls._classes import Segments
-from jaxctl.dynamics._integrator import Stepper
+from jaxctl.integration._integrator import Stepper
+from jaxctl.model._model import Evaluation
 from jaxctl.nlp._newton_system import NewtonSystem
 from jaxctl.nlp._radau import POINTS
 from jaxctl.problems._problems import model_of
-from jaxctl.transcription._design import Design
 from jaxctl.transcription._grid import flow_for
-from jaxctl.transcription._program import Evaluation
 from jaxctl.transcription._scales import Scales
-from jaxctl.transcription._transcription import Detail, Resolution
+from jaxctl.transcription._trajectory import Trajectory
+from jaxctl.transcription._transcription import Accuracy, Resolution
 from jaxctl.transcription.collocation._error import dense_output
 from jaxctl.transcription.collocation._mesh import DenseOutput, meshed
 from jaxctl.transcription.collocation._transcription import CollocationTranscription
@@ -38,18 +38,18 @@ def transcribed(problem, grid, elements, capacity):
     )
     cases = () if model.cases is None else (model.case_count,)
     states = ones((len(grid), *cases, model.state_count))
-    design = Design(np.array(grid), ones((control.value_count, 1)) / 2, sizes.free, states)
+    design = Trajectory(np.array(grid), ones((control.value_count, 1)) / 2, sizes.free, states)
     values = ones((*cases, 1, len(POINTS), model.state_layout.size))
     dense = DenseOutput(np.arange(2.0), values, np.full(1, np.nan)).padded(capacity)
     resolution = Resolution(1e-6, 0, 0)
     margins = np.zeros((control.intervals, flow.parts + 1, sizes.path.size))
-    detail = Detail(
+    detail = Accuracy(
         1.0, 0.0, resolution, margins, True, transcription.mesh(design, dense, resolution)
     )
 
     @jax.jit
     def built():
-        program = transcription.program(transcription.frame(design, sizes, detail), resolution)
+        program = transcription.program(transcription.scaling(design, sizes, detail), resolution)
         return program, transcription.point(program, design)
 
     return built()
@@ -197,7 +197,7 @@ def test_a_mesh_follows_the_errors_and_keeps_to_its_cells(capacity):
     places = edges[:-1, None] + np.array(POINTS) / 4
     errors = np.array([1e-9, 1e-9, 1e-4, 1e-9])
     dense = DenseOutput(edges, places[..., None] ** 3, errors).padded(capacity)
-    mesh = meshed(dense, dense.pieces(1e-8, 1.0), cells, 0, 2, np.array([[0.0], [0.5], [1.0]]))
+    mesh = meshed(dense, dense.subdivisions(1e-8, 1.0), cells, 0, 2, np.array([[0.0], [0.5], [1.0]]))
     used, interval = mesh.topology.used, mesh.topology.interval
     ends = (cells[interval, :1] + np.diff(cells)[interval] * mesh.shares)[:used]
     np.testing.assert_allclose(np.append(0, ends[:, 1]), np.append(ends[:, 0], 1), atol=1e-15)

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 import jaxctl
-from jaxctl.dynamics._integrator import Stepper
+from jaxctl.integration._integrator import Stepper
 from jaxctl.problems._problems import model_of
 from jaxctl.transcription._grid import flow_for
-from jaxctl.transcription._survey import survey
-from jaxctl.transcription._transcription import Detail
+from jaxctl.transcription._transcription import Accuracy
 from jaxctl.transcription.shooting._transcription import ShootingTranscription
+from jaxctl.transcription.single_shooting._scale_estimate import estimate_scales
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -45,7 +45,7 @@ PERIODIC = jaxctl.PeriodicProblem(
 def program(request):
     model, stepper = model_of(request.param)[0], Stepper.of(None, False)
     flow = flow_for(model, CONTROL, stepper)
-    return survey(flow, CONTROL, 12, None, False, jax.random.key(0), 32).program
+    return estimate_scales(flow, CONTROL, 12, None, False, jax.random.key(0), 32).program
 
 
 def differences(function, z, step=1e-5):
@@ -66,12 +66,12 @@ def test_the_chain_factorisation_solves_the_newton_system(program):
 
     @eqx.filter_jit
     def lifted(program, z):
-        design = program.design(z, program.initial_memory())
+        design = program.trajectory(z, program.initial_memory())
         shooting = ShootingTranscription(
             program.sizes, program.flow, CONTROL, program.hidden, False
         )
-        frame = shooting.frame(
-            design, program.sizes, Detail(0.1, 0.0, None, program.margins, False)
+        frame = shooting.scaling(
+            design, program.sizes, Accuracy(0.1, 0.0, None, program.margins, False)
         )
         chain = shooting.program(frame, None)
         return chain, shooting.point(chain, design)

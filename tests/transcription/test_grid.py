@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
+from jaxctl.model._regime import STATED
 from jaxctl.problems._problems import model_of
-from jaxctl.problems._regime import STATED
-from jaxctl.strategies._backoff import backed_off
-from jaxctl.transcription._design import Design
+from jaxctl.refine.repairs._backoff import backed_off
 from jaxctl.transcription._grid import switch_reach
+from jaxctl.transcription._trajectory import Trajectory
 from jaxctl.verification._trajectories import Peaks
 from paper_repro.problems.terminal import pendulum
 
@@ -24,7 +24,7 @@ from paper_repro.problems.terminal import pendulum
 )
 def test_only_knots_beside_a_switch_move(means, moving):
     values = np.repeat(np.array(means, float), 2)[:, None]
-    design = Design(np.linspace(0, 1, 7), values, np.zeros(0), np.zeros((7, 2)))
+    design = Trajectory(np.linspace(0, 1, 7), values, np.zeros(0), np.zeros((7, 2)))
     assert (
         np.flatnonzero(switch_reach(model_of(pendulum)[0], design, np.ones(1))).tolist() == moving
     )

@@ -10,10 +10,10 @@ from scipy.optimize import brentq
 
 import jaxctl
 from jaxctl import Algebraic, Phase, simulate
-from jaxctl.dynamics._branches import algebraic_scales, algebraic_states
-from jaxctl.dynamics._flow import Flow, Piece
-from jaxctl.dynamics._integrator import Stepper
-from jaxctl.problems._model import Instant
+from jaxctl.integration._branches import algebraic_scales, algebraic_states
+from jaxctl.integration._flow import ControlInterval, Flow
+from jaxctl.integration._integrator import Stepper
+from jaxctl.model._model import Instant
 from jaxctl.problems._problems import model_of
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
@@ -101,9 +101,9 @@ def test_a_branch_is_followed_up_to_its_fold_and_no_further():
 @pytest.mark.slow
 def test_a_peak_between_samples_is_on_the_samples_branch():
     problem = ramp(shaft, [0.0], path_ineq=lambda t, x, u, args: x[1] - x[0] - (x[0] - 0.5) ** 2)
-    model = dataclasses.replace(model_of(problem)[0], swept_rows=(0,))
+    model = dataclasses.replace(model_of(problem)[0], rows_between_samples=(0,))
     flow = Flow(model, Stepper.of(None, False), 1, 0, False)
-    piece = Piece(jnp.zeros(()), jnp.ones(()), jnp.ones((1, 1)), None, None)
+    piece = ControlInterval(jnp.zeros(()), jnp.ones(()), jnp.ones((1, 1)), None, None)
     ends = jnp.array([0.0, np.pi]), jnp.array([[1.0, 1 + np.pi]])
     assert flow.path(*ends, piece, jnp.zeros(0))[1, 0] == pytest.approx(np.pi)
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ..._arrays import concatenate, positive_or
-from ..._checks import check_count
+from ..._support._arrays import concatenate, positive_or
+from ..._support._checks import check_count
 from ...problems._cone import Cone, check_cone, weightings
 from ...transcription._program import Program
 from .._members import Members

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ..._arrays import by_precision
-from ..._checks import check_count
+from ..._support._arrays import by_precision
+from ..._support._checks import check_count
 from ...transcription._program import Program
 from .._settings import check_between
 from ._population import Points

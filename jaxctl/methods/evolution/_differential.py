@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._arrays import select
-from ..._checks import check_count
+from ..._support._arrays import select
+from ..._support._checks import check_count
 from ...transcription._program import Program
 from .._members import Members
 from .._method import Method, with_start

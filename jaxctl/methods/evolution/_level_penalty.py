@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..._arrays import positive_or
-from ..._checks import check_count
+from ..._support._arrays import positive_or
+from ..._support._checks import check_count
 from .._members import Members
 from .._settings import check_between
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ..._checks import check_count
+from ..._support._checks import check_count
 from .._members import Members
 from .._settings import check_between
 from ._population import Indices, best_first, shuffled, to_index

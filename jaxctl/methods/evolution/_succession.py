@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._arrays import concatenate, select
-from ..._checks import check_count
+from ..._support._arrays import concatenate, select
+from ..._support._checks import check_count
 from .._members import Members
 from .._settings import check_between, check_choice
 from ._population import best_first, ordering

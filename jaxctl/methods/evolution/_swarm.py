@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from ..._arrays import concatenate
-from ..._checks import check_count
+from ..._support._arrays import concatenate
+from ..._support._checks import check_count
 from ...transcription._program import Program
 from .._members import Members
 from .._method import Method

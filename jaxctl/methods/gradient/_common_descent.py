@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._arrays import positive_or
+from ..._support._arrays import positive_or
 from ...transcription._program import Point, Program
 
 Rows = Float[Array, " rows"]

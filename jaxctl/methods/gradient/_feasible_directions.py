@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ..._arrays import by_precision, largest, positive_or, select
-from ..._checks import check_count
+from ..._support._arrays import Scalar, by_precision, largest, positive_or, select
+from ..._support._checks import check_count
 from ...problems._cone import Cone, check_cone, weightings
 from ...transcription._program import Memory, Point, Program
 from .._members import Members
@@ -17,8 +17,6 @@ from .._settings import check_between
 from .._state import State
 from ._common_descent import Rows, common_descent
 from ._objective import unevaluated_start
-
-Scalar = Float[Array, ""]
 
 _FIRST_LENGTH = 0.05
 _LONGEST = 1e3

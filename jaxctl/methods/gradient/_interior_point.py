@@ -7,13 +7,22 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from ..._arrays import by_precision, joined, known, largest, namespace, select
-from ..._checks import check_count
+from ..._support._arrays import (
+    Scalar,
+    Vector,
+    by_precision,
+    joined,
+    known,
+    largest,
+    namespace,
+    select,
+)
+from ..._support._checks import check_count
 from ...compiling._loops import repeat
 from ...compiling._stage import LOOP, ONCE, algebra, kernel
 from ...nlp._derivatives import Linearisation
 from ...nlp._line_search import Line, Trial
-from ...nlp._newton_system import Iterate, NewtonSystem, Scalar, Values, Vector, gaps_to_bounds
+from ...nlp._newton_system import Iterate, NewtonSystem, Values, gaps_to_bounds
 from ...nlp._restoration import Elastic, Phase, has_levelled, is_restored
 from ...transcription._program import Memory, Point, Program
 from .._members import Members

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...transcription._program import Evaluation, Memory, Point, Program
+from ...model._model import Evaluation
+from ...transcription._program import Memory, Point, Program
 from .._members import Members
 from .._method import starting_point
 from .._settings import check_one_objective

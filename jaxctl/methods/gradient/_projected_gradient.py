@@ -5,8 +5,8 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._arrays import by_precision, largest, positive_or, select
-from ..._checks import check_count
+from ..._support._arrays import by_precision, largest, positive_or, select
+from ..._support._checks import check_count
 from ...transcription._program import Point, Program
 from .._members import Members
 from .._method import Method

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._arrays import by_precision, largest, select
-from ..._checks import check_count
-from ...transcription._program import Evaluation, Memory, Point, Program
+from ..._support._arrays import by_precision, largest, select
+from ..._support._checks import check_count
+from ...model._model import Evaluation
+from ...transcription._program import Memory, Point, Program
 from .._members import Members
 from .._method import Method
 from .._settings import check_between, check_kind, check_one_objective

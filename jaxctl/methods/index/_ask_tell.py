@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._checks import check_count
+from ..._support._checks import check_count
 from .._settings import check_kind
 from ._curve import curve_point
 from ._index_search import IndexSearch, next_trial, open_ledger

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ..._arrays import by_precision
-from ..._checks import check_count
+from ..._support._arrays import by_precision
+from ..._support._checks import check_count
 from ...transcription._program import Point, Program
 from .._members import Members
 from .._method import Method

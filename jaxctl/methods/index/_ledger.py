@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._arrays import positive_or
+from ..._support._arrays import positive_or
 
 ENDS = 2  # the ends of the curve take the first slots
 

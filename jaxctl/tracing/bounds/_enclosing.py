@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from ..._internals._jaxprs import Body
 from .._graph import REARRANGING, Graph, Operation
 from .._reading import read
-from .._simplifying import simplified
-from .._switches import COMPARISONS, EXTREMES
+from ..nonsmooth._switches import COMPARISONS, EXTREMES
+from ..rewriting._simplifying import simplified
 from . import _smooth, _switching
 from ._intervals import Interval, anywhere, difference, either, product
 

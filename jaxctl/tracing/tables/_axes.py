@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from .._dependence import Dependence, Source
 from .._graph import INDICES, Graph, Operation
-from .._switches import COMPARISONS, JUMPS, QUOTIENTS, deciding_inputs
+from ..nonsmooth._switches import COMPARISONS, JUMPS, QUOTIENTS, deciding_inputs
 
 # The operands that choose among stored values. An equality does so as a one-hot vector.
 LOOK_UPS = INDICES | {"eq": slice(None)}

@@ -10,7 +10,7 @@ from ..._internals._tracers import literal_of
 from ...compiling._digest import digest
 from .._dependence import Dependence, Source
 from .._graph import Builder, Graph, Operation
-from .._switches import mode_shape
+from ..nonsmooth._switches import mode_shape
 from ._axes import LOOK_UPS, Axis, axes_of
 from ._probing import Findings, probed
 from ._regions import Region, needed_for, regions_of

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ..._arrays import by_precision, finite_or, joined, on_host
 from ..._internals._tracers import untraced
+from ..._support._arrays import by_precision, finite_or, joined, on_host
 from ...compiling._digest import hashed, of_array
-from ...compiling._stage import ONCE, in_earnest, kernel
-from .. import _switches
+from ...compiling._stage import ONCE, kernel, outside_precompilation
 from .._dependence import Dependence
 from .._graph import Graph, Operation
+from ..nonsmooth import _switches
 from ._axes import LOOK_UPS, Axis, axes_of
 from ._regions import needed_for, regions_of
 
@@ -99,7 +99,7 @@ class _Plan(NamedTuple):
 def probed(graph: Graph, dependence: Dependence, known: dict[int, Any]) -> list[Findings]:
     """What each axis shows. `known` has the numbers and the inputs whose values are known."""
     plan = _Plan.of(graph, dependence)
-    with untraced(), in_earnest():
+    with untraced(), outside_precompilation():
         flags = on_host(_probe(graph, dependence, _samples(graph, known, plan.given)))
     slots = [*plan.values, *(each.outputs[0] for each in plan.switches)]
     ends = np.cumsum([math.prod(graph.types[slot].shape) for slot in slots])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from .._dependence import Dependence
 from .._graph import Graph, Operation
-from .._switches import JUMPS, KINKS
+from ..nonsmooth._switches import JUMPS, KINKS
 from ._axes import LOOK_UPS, Axis
 
 # An interpolation ends within so many real operations of its last look-up. A tricubic one takes

@@ -15,16 +15,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from ..._arrays import finite_or, joined
-from .. import _switches
+from ..._support._arrays import Vector, finite_or, joined
 from .._derivatives import reversible
 from .._graph import Operation
-from .._rounding import fillet
+from ..nonsmooth import _switches
+from ..nonsmooth._rounding import fillet
 from ._axes import Axis
-
-Vector = Float[Array, " size"]
 
 # A short vector may hold the coordinates of one point, so its entries move one at a time. A longer
 # one holds many points, which can all move at once.

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._arrays import largest
-from ..._linear import times
+from ..._support._arrays import Vector, largest
+from ..._support._linear import times
 from ...nlp._blocks import map_used, product, scan_used
 from ...nlp._elements import solved_element
 from ...nlp._radau import POINTS, STAGES, basis, integration_matrix
 from .._program import Point
-from .._staged import Interval, Vector
+from ..staged._program import Stage
 from ._mesh import DenseOutput
 from ._program import Collocation
 
@@ -35,11 +35,13 @@ class _Miss(NamedTuple):
 
 def dense_output(program: Collocation, z: Point) -> DenseOutput:
     """An element's error is what it leaves at its interval's end, or else in the integrals."""
-    topology, design, cubics = program.mesh.topology, program.design(z), program.cubics(z)
-    pieces = design.pieces(program.model, program.control)
-    pieces = jax.tree.map(lambda leaf: leaf[topology.interval], pieces)
-    begins = jax.vmap(program.position)(pieces, program.mesh.shares[:, 0])
-    begins = design.grid[topology.interval] + jnp.diff(design.grid)[topology.interval] * begins
+    topology, trajectory, cubics = program.mesh.topology, program.trajectory(z), program.cubics(z)
+    intervals = trajectory.intervals(program.model, program.control)
+    intervals = jax.tree.map(lambda leaf: leaf[topology.interval], intervals)
+    begins = jax.vmap(program.position)(intervals, program.mesh.shares[:, 0])
+    begins = (
+        trajectory.grid[topology.interval] + jnp.diff(trajectory.grid)[topology.interval] * begins
+    )
     edges = jnp.append(jnp.where(topology.is_used, jnp.clip(begins, 0.0, 1.0), 1.0), 1.0)
     rows = (cubics, *program.element_data(z))
     misses = map_used(lambda *each: _error(program, *each), rows, topology.used)
@@ -60,7 +62,7 @@ def dense_output(program: Collocation, z: Point) -> DenseOutput:
 
 
 def _error(
-    program: Collocation, cubic: Array, parameters: Vector, interval: Interval, shares: Vector
+    program: Collocation, cubic: Array, parameters: Vector, stage: Stage, shares: Vector
 ) -> _Miss:
     """How far two steps of half the length would move the element's end and its integrals.
 
@@ -75,7 +77,7 @@ def _error(
 
     def rows_and_slopes(cubic: Array, span: Vector) -> tuple[tuple[Array, Vector], Array]:
         def moved(step: Vector) -> tuple[Array, Array]:
-            rows = program.at_nodes(cubic[1:] + step, parameters, interval, span)
+            rows = program.at_nodes(cubic[1:] + step, parameters, stage, span)
             return rows, rows
 
         slopes, rows = jax.jacfwd(moved, has_aux=True)(jnp.zeros(unknowns))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..._arrays import namespace
+from ..._support._arrays import namespace
 from ...nlp._elements import Topology
 from ...nlp._radau import ORDER, POINTS, basis
 
@@ -16,7 +16,7 @@ from ...nlp._radau import ORDER, POINTS, basis
 # number of times below it has too many elements.
 _SAFETY, _WASTEFUL = 2.0, 30.0
 # An error says little of an element that is far shorter, or far longer.
-_FEWEST_PIECES, _MOST_PIECES = 0.6, 8.0
+_FEWEST_SUBDIVISIONS, _MOST_SUBDIVISIONS = 0.6, 8.0
 # A cell that wants this share of an element beyond a whole number does without.
 _SPARED = 0.1
 # A point on an element's edge is looked up this far towards the middle, to keep to its own side.
@@ -53,18 +53,18 @@ class DenseOutput(NamedTuple):
         values = xp.pad(self.values, widths, "edge")
         return DenseOutput(xp.pad(self.edges, more, "edge"), values, xp.pad(self.errors, more))
 
-    def pieces(self, accuracy: Any, density: Any) -> Float[Array, " elements"]:
-        """How many new elements each should give way to, for their errors to sum to `accuracy`.
+    def subdivisions(self, target_error: Any, density: Any) -> Float[Array, " elements"]:
+        """How many new elements each should give way to, for their errors to sum to `target_error`.
 
         The fewest do that if all their errors are equal. Where none is known, there are `density`
         elements to the whole grid.
         """
-        xp = namespace(self, accuracy, density)
+        xp = namespace(self, target_error, density)
         weights, widths = self.errors ** (1 / (ORDER + 1)), xp.diff(self.edges)
-        wanted = weights * (_SAFETY * xp.nansum(weights) / accuracy) ** (1 / ORDER)
+        wanted = weights * (_SAFETY * xp.nansum(weights) / target_error) ** (1 / ORDER)
         # A mesh that will do is kept, since a new one would meet any kinks at other places.
-        will_do = (self.error < _SAFETY * accuracy) & (self.error > accuracy / _WASTEFUL)
-        wanted = xp.where(will_do, 1.0, xp.clip(wanted, _FEWEST_PIECES, _MOST_PIECES))
+        will_do = (self.error < _SAFETY * target_error) & (self.error > target_error / _WASTEFUL)
+        wanted = xp.where(will_do, 1.0, xp.clip(wanted, _FEWEST_SUBDIVISIONS, _MOST_SUBDIVISIONS))
         return xp.where(xp.isnan(weights), density * widths, wanted) * (widths > 0)
 
 
@@ -95,20 +95,20 @@ class Mesh(NamedTuple):
 
 def meshed(
     dense: DenseOutput,
-    pieces: Float[Array, " elements"],
+    subdivisions: Float[Array, " elements"],
     cells: Float[Array, "intervals cells+1"],
     least: Any,
     used_intervals: Any,
     samples: Float[np.ndarray, "samples places"],
 ) -> Mesh:
-    """The mesh that spreads each old element's `pieces` evenly over it, as far as there is room.
+    """The mesh that spreads each old element's `subdivisions` evenly over it, as far as there is room.
 
     No element straddles the edge of a cell, and each cell that has a length gets at least `least`.
     """
-    xp, capacity = namespace(dense, pieces, cells, least, used_intervals), pieces.size
+    xp, capacity = namespace(dense, subdivisions, cells, least, used_intervals), subdivisions.size
     intervals, per_interval = len(cells), cells.shape[1] - 1
     begins, ends = cells[:, :-1].ravel(), cells[:, 1:].ravel()
-    total = xp.concatenate([xp.zeros(1), xp.cumsum(pieces)])
+    total = xp.concatenate([xp.zeros(1), xp.cumsum(subdivisions)])
     before, after = (xp.interp(side, dense.edges, total) for side in (begins, ends))
     count = intervals if used_intervals is None else used_intervals
     needed = (np.arange(begins.size) < count * per_interval).astype(int)

@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..._arrays import frozen, joined, take
-from ...dynamics._flow import Piece
+from ..._support._arrays import Vector, frozen, joined, take
+from ...integration._flow import ControlInterval
+from ...model._model import Evaluation
 from ...nlp._blocks import GROUP_SIZE, Block, map_all, map_used
 from ...nlp._condensing import ElementDerivatives
 from ...nlp._derivatives import Outputs, jacobian_and_hessian
 from ...nlp._radau import NODES, STAGES, basis, integration_matrix
-from .._program import Evaluation, Memory, Point
-from .._staged import Interval, Samples, StagedProgram, Vector, suits_forward_mode
+from .._program import Memory, Point
+from ..staged._program import Samples, Stage, StagedProgram, suits_forward_mode
 from ._mesh import Mesh
 
 Nodes = Float[Array, "elements 3 unknowns"]
@@ -62,8 +63,10 @@ class Collocation(StagedProgram):
         def element(cubic: Array, *rest: Any) -> tuple[Array, Vector]:
             return self.defects(cubic, self.at_nodes(cubic[1:], *rest))
 
-        def stage(junction: tuple[Any, ...], samples: tuple[Any, ...], integrals: Vector) -> Vector:
-            rows = self._junction(*junction)
+        def stage(
+            stage_end: tuple[Any, ...], samples: tuple[Any, ...], integrals: Vector
+        ) -> Vector:
+            rows = self._stage_end(*stage_end)
             if self.sizes.path.size:
                 before, after = jnp.split(rows, [self.layout.stage_equalities])
                 rows = joined(before, jax.vmap(self._sample, _PER_SAMPLE)(*samples), after)
@@ -81,11 +84,11 @@ class Collocation(StagedProgram):
         layout, topology, count = self.layout, self.mesh.topology, self.model.state_count
         boundary, of_stages = self._boundary_derivatives(z, memory, weights)
         of_sums = of_stages[0, layout.stage_rows :][: self.model.running_count]
-        path = layout.stage_equalities + np.array([0, self.intervals.margins[0].size])
+        path = layout.stage_equalities + np.array([0, self.stages.margins[0].size])
         before, of_path, after = jnp.split(of_stages, path, axis=1)
 
         def element(
-            nodes: Array, multipliers: Array, parameters: Vector, interval: Interval, shares: Vector
+            nodes: Array, multipliers: Array, parameters: Vector, stage: Stage, shares: Vector
         ) -> Block:
             matrix, (of_defects, of_residuals) = (
                 integration_matrix(),
@@ -94,17 +97,17 @@ class Collocation(StagedProgram):
             of_rates = -jnp.sum(matrix[..., None] * of_defects[:, None], axis=0)
             own = jnp.hstack([of_rates, of_residuals, matrix[-1, :, None] * of_sums])
             block = jax.vmap(self._differentiated(self._node), (0, 0, None, None, None, 0))
-            return block(own, nodes, parameters, interval, shares, jnp.array(NODES))
+            return block(own, nodes, parameters, stage, shares, jnp.array(NODES))
 
         def stage(
-            own: Vector, of_path: Vector, junction: tuple, samples: tuple
+            own: Vector, of_path: Vector, stage_end: tuple, samples: tuple
         ) -> tuple[Block, Block]:
             if self.sizes.path.size:
                 block = jax.vmap(self._differentiated(self._sample, is_linear), (0, *_PER_SAMPLE))
                 of_samples = block(of_path.reshape(self.flow.parts + 1, -1), *samples)
             else:
                 of_samples = Block(jnp.zeros((0, 0, 0)), jnp.zeros((0, 0, 0)))
-            return of_samples, self._differentiated(self._junction)(own, *junction)
+            return of_samples, self._differentiated(self._stage_end)(own, *stage_end)
 
         cubics, is_linear = self.cubics(z), bool(np.all(self.model.bounds_differential_state))
         rows = (cubics[:, 1:], self._multipliers(weights), *self.element_data(z))
@@ -153,11 +156,11 @@ class Collocation(StagedProgram):
         first = jnp.sum(basis(np.zeros(()), NODES)[:, None] * roots, axis=1, keepdims=True)
         return jnp.concatenate([states, jnp.concatenate([first, roots], axis=1)], axis=2)
 
-    def element_data(self, z: Point) -> tuple[Array, Interval, Array]:
+    def element_data(self, z: Point) -> tuple[Array, Stage, Array]:
         """Each element's parameters, its interval, and its shares of that."""
-        own = jax.tree.map(jnp.asarray, (self._parameters(z), self._bare_intervals))
-        parameters, intervals = take(own, self.mesh.topology.interval)
-        return parameters, intervals, self.mesh.shares
+        own = jax.tree.map(jnp.asarray, (self._parameters(z), self._bare_stages))
+        parameters, stages = take(own, self.mesh.topology.interval)
+        return parameters, stages, self.mesh.shares
 
     def at_nodes(self, nodes: Array, *element: Any) -> Float[Array, "3 rows"]:
         each: Any = jax.vmap(self._node, (0, None, None, None, 0))
@@ -170,19 +173,21 @@ class Collocation(StagedProgram):
         defects = cubic[1:, :count] - cubic[0, :count] - changes[:, :count]
         return jnp.hstack([defects, rows[:, count:unknowns]]), changes[-1, unknowns:]
 
-    def position(self, piece: Piece, share: Any) -> Any:
+    def position(self, interval: ControlInterval, share: Any) -> Any:
         """How far across its interval a share of it lies."""
         if not self.flow.cuts:
             return share
-        return jnp.interp(share, np.linspace(0, 1, self.flow.parts + 1), self.flow.positions(piece))
+        return jnp.interp(
+            share, np.linspace(0, 1, self.flow.parts + 1), self.flow.positions(interval)
+        )
 
     @property
     def _has_defects(self) -> bool:
         return True
 
     @property
-    def _bare_intervals(self) -> Interval:
-        return self.intervals._replace(margins=None)
+    def _bare_stages(self) -> Stage:
+        return self.stages._replace(margins=None)
 
     @property
     def _parameter_places(self) -> tuple[range, range]:
@@ -201,20 +206,20 @@ class Collocation(StagedProgram):
         return jnp.sum(weights[..., None] * cubics[within], axis=-2)
 
     def _stage_points(self, z: Point, cubics: Cubics, count: int) -> tuple[tuple, tuple]:
-        """The arguments of `_junction` and of `_sample`.
+        """The arguments of `_stage_end` and of `_sample`.
 
         These find the algebraic states anew, and read those of the cubics only to pick the branch.
         """
         topology, parameters = self.mesh.topology, self._parameters(z)
         end, near = jnp.split(cubics[topology.last, -1], [count], 1)
-        junctions = (end, parameters, self._bare_intervals, frozen(near))
+        stage_ends = (end, parameters, self._bare_stages, frozen(near))
         if not self.sizes.path.size:
-            return junctions, ()
+            return stage_ends, ()
         read = jnp.sum(topology.sample_weights[..., None] * cubics[topology.sample_elements], -2)
         states = read[..., :count].reshape(*read.shape[:2], -1)
         shares = np.tile(sample_shares(self.flow), (len(read), 1, 1))
         near = frozen(read[..., count:])
-        return junctions, (states, parameters, junctions[2], near, shares, self.intervals.margins)
+        return stage_ends, (states, parameters, stage_ends[2], near, shares, self.stages.margins)
 
     def _differentiated(
         self, rows: Callable[..., Vector], is_linear: bool = False
@@ -234,13 +239,13 @@ class Collocation(StagedProgram):
         return block
 
     def _node(
-        self, unknowns: Vector, parameters: Vector, interval: Interval, shares: Vector, node: Array
+        self, unknowns: Vector, parameters: Vector, stage: Stage, shares: Vector, node: Array
     ) -> Vector:
         """The rates times the element's length, the algebraic residuals, and the integrands too."""
-        (piece, free), sizes = self._piece(self._named(parameters, False), interval), self.sizes
-        begin, end = self.position(piece, shares)
-        position, length = begin + node * (end - begin), piece.width * (end - begin)
-        now = self.flow.instant(piece, position, unknowns * self.unknown_scale, free)
+        (interval, free), sizes = self._interval(self._named(parameters, False), stage), self.sizes
+        begin, end = self.position(interval, shares)
+        position, length = begin + node * (end - begin), interval.width * (end - begin)
+        now = self.flow.instant(interval, position, unknowns * self.unknown_scale, free)
         rates, residuals, integrands = self.model.equations(now)
         if self.mesh.algebraic_scales is not None:
             residuals /= self.mesh.algebraic_scales[1]
@@ -251,26 +256,26 @@ class Collocation(StagedProgram):
         self,
         states: Vector,
         parameters: Vector,
-        interval: Interval,
+        stage: Stage,
         near: Array,
         shares: Vector,
         margins: Vector,
     ) -> Vector:
-        piece, free = self._piece(self._named(parameters, False), interval)
+        interval, free = self._interval(self._named(parameters, False), stage)
         x = jnp.hstack([states.reshape(len(shares), -1), near]) * self.unknown_scale
-        path = self.flow.path_at(self.position(piece, shares), x, piece, free)
+        path = self.flow.path_at(self.position(interval, shares), x, interval, free)
         return self._path_rows(path[-1], margins)
 
-    def _junction(
-        self, end: Vector, parameters: Vector, interval: Interval, near: Vector
-    ) -> Vector:
+    def _stage_end(self, end: Vector, parameters: Vector, stage: Stage, near: Vector) -> Vector:
         """All that a stage gives, but for the path constraints and the integrals along it."""
         inputs, integrals = self._named(parameters, False), jnp.zeros(self.model.integral_count)
-        if self.model.has_links:
-            (piece, free), x = self._piece(inputs, interval), joined(end, near)
-            x, integrals = self.flow.through_link(piece, x * self.unknown_scale, integrals, free)
+        if self.model.has_junctions:
+            (interval, free), x = self._interval(inputs, stage), joined(end, near)
+            x, integrals = self.flow.through_junction(
+                interval, x * self.unknown_scale, integrals, free
+            )
             end = x / self.sizes.state
-        return self._stage_rows(inputs, interval, end, jnp.zeros(0), integrals)
+        return self._stage_rows(inputs, stage, end, jnp.zeros(0), integrals)
 
 
 # Which of `_sample`'s arguments differ within an interval.
@@ -280,4 +285,8 @@ _PER_SAMPLE = (0, None, None, 0, 0, 0)
 def sample_shares(flow: Any) -> Float[np.ndarray, "samples places"]:
     """Where each sample reads the state. A swept row spans the part before it too."""
     shares = np.linspace(0, 1, flow.parts + 1)[:, None]
-    return np.hstack([shares[[0, *range(flow.parts)]], shares]) if flow.model.swept_rows else shares
+    return (
+        np.hstack([shares[[0, *range(flow.parts)]], shares])
+        if flow.model.rows_between_samples
+        else shares
+    )

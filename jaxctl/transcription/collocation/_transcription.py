@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._arrays import concatenate, finite_or, joined, largest, namespace, take
+from ..._support._arrays import concatenate, finite_or, joined, largest, namespace, take
 from ...compiling._stage import LOOP, ONCE, algebra, kernel
-from ...dynamics._branches import algebraic_scales, algebraic_states
-from ...dynamics._flow import Flow, Piece
+from ...integration._branches import algebraic_scales, algebraic_states
+from ...integration._flow import ControlInterval, Flow
 from ...nlp._radau import NODES, POINTS
-from .._design import Design
-from .._dynamic import DynamicTranscription
 from .._program import Point
 from .._scales import Scales
-from .._transcription import Detail, Frame, Resolution
+from .._trajectory import Trajectory
+from .._transcription import Accuracy, Resolution, Scaling
+from ..staged._transcription import DynamicTranscription
 from ._error import dense_output
 from ._mesh import DenseOutput, Mesh, meshed
 from ._program import Collocation, sample_shares
@@ -63,61 +63,70 @@ class CollocationTranscription(DynamicTranscription):
     def reads_model(self) -> bool:
         return self.model.algebraic_count > 0
 
-    def first_output(self, design: Design) -> DenseOutput:
+    def first_output(self, trajectory: Trajectory) -> DenseOutput:
         """Straight lines between the knots, with the algebraic states that follow from them."""
-        xp = namespace(design)
-        ends = xp.stack([design.states[:-1], design.states[1:]], axis=-2)
+        xp = namespace(trajectory)
+        ends = xp.stack([trajectory.states[:-1], trajectory.states[1:]], axis=-2)
         ends = ends if self.model.cases is None else ends.swapaxes(0, 1)
         if self.model.algebraic_count:
-            ends = _with_roots(self, design, ends)
+            ends = _with_roots(self, trajectory, ends)
         values = ends[..., :1, :] + np.array(POINTS)[:, None] * xp.diff(ends, axis=-2)
-        dense = DenseOutput(design.grid, values, xp.full(self.control.intervals, np.nan))
+        dense = DenseOutput(trajectory.grid, values, xp.full(self.control.intervals, np.nan))
         return dense.padded(self._least_capacity)
 
     def with_room(self, dense: DenseOutput, resolution: Resolution) -> DenseOutput:
         """With the capacity that its next mesh calls for. That takes known numbers."""
         dense = dense.padded(self._least_capacity)
-        pieces = dense.pieces(resolution.accuracy, self.density)
-        grows = _SHORTAGE * pieces.size < np.sum(pieces) and _GROWTH * pieces.size < self._most
-        grows &= np.mean(pieces > 0) > _FULL
-        return dense.padded(_GROWTH * pieces.size) if grows else dense
+        subdivisions = dense.subdivisions(resolution.target_error, self.density)
+        grows = (
+            _SHORTAGE * subdivisions.size < np.sum(subdivisions)
+            and _GROWTH * subdivisions.size < self._most
+        )
+        grows &= np.mean(subdivisions > 0) > _FULL
+        return dense.padded(_GROWTH * subdivisions.size) if grows else dense
 
-    def mesh(self, design: Design, dense: DenseOutput, resolution: Resolution) -> Mesh:
+    def mesh(self, trajectory: Trajectory, dense: DenseOutput, resolution: Resolution) -> Mesh:
         """The mesh for the errors of `dense`, which also shapes the states between the knots."""
-        xp, grid = namespace(design, dense, resolution, self.density), design.grid
-        cells = _cells(self, design) if self.flow.cuts else xp.stack([grid[:-1], grid[1:]], axis=1)
+        xp, grid = namespace(trajectory, dense, resolution, self.density), trajectory.grid
+        cells = (
+            _cells(self, trajectory) if self.flow.cuts else xp.stack([grid[:-1], grid[1:]], axis=1)
+        )
         used = None
         if self.is_padded:
             used = xp.asarray(xp.max((xp.diff(grid) > 0) * np.arange(1, len(grid))).clip(1))
-        pieces = dense.pieces(resolution.accuracy, self.density)
+        subdivisions = dense.subdivisions(resolution.target_error, self.density)
         least = xp.sqrt(resolution.fewest_steps)
-        mesh = meshed(dense, pieces, cells, least, used, sample_shares(self.flow))
+        mesh = meshed(dense, subdivisions, cells, least, used, sample_shares(self.flow))
         # The design may have moved since, and each interval's states move with its first one.
         interval, count = mesh.topology.interval, self.model.state_count
         first = xp.searchsorted(interval, interval)
-        knots = xp.moveaxis(xp.asarray(design.states)[interval], 0, -2)
+        knots = xp.moveaxis(xp.asarray(trajectory.states)[interval], 0, -2)
         shift = knots - mesh.guess[..., 0, :count][..., first, :]
         shift = xp.pad(shift, [*[(0, 0)] * (shift.ndim - 1), (0, self.model.algebraic_count)])
         return mesh._replace(guess=mesh.guess[..., 1:, :] + shift[..., None, :])
 
-    def frame(self, design: Design, sizes: Scales, detail: Detail) -> Frame:
-        frame = super().frame(design, sizes, detail)
+    def scaling(self, trajectory: Trajectory, sizes: Scales, accuracy: Accuracy) -> Scaling:
+        scaling = super().scaling(trajectory, sizes, accuracy)
         if not self.model.algebraic_count:
-            return frame
-        pieces = take(design.pieces(self.model, self.control), frame.mesh.topology.interval)
-        ends = frame.mesh.shares[:, 1]
+            return scaling
+        intervals = take(
+            trajectory.intervals(self.model, self.control), scaling.mesh.topology.interval
+        )
+        ends = scaling.mesh.shares[:, 1]
 
         def of_case(flow: Flow, guess: Array) -> tuple[Array, ...]:
-            now = jax.vmap(flow.instant, (0, 0, 0, None))(pieces, ends, guess[:, -1], design.free)
+            now = jax.vmap(flow.instant, (0, 0, 0, None))(
+                intervals, ends, guess[:, -1], trajectory.free
+            )
             # A start at rest shows no sizes, so they are also taken a little way off it.
             away = jnp.pad(_AWAY * sizes.state, (0, self.model.algebraic_count))
             now = concatenate(now, now._replace(x=now.x + away, u=now.u + _AWAY * sizes.control))
             kinds = (partial(algebraic_scales, flow.model), flow.model.algebraic_terms)
             return tuple(largest(finite_or(jax.vmap(each)(now), 0.0), 0) for each in kinds)
 
-        scales = _for_each_case(self.flow, of_case, frame.mesh.guess)
+        scales = _for_each_case(self.flow, of_case, scaling.mesh.guess)
         scales = tuple(_usable(jnp.max(jnp.atleast_2d(each), axis=0)) for each in scales)
-        return frame._replace(mesh=frame.mesh._replace(algebraic_scales=scales))
+        return scaling._replace(mesh=scaling.mesh._replace(algebraic_scales=scales))
 
     @property
     def _least_capacity(self) -> int:
@@ -130,13 +139,15 @@ class CollocationTranscription(DynamicTranscription):
         size = len(NODES) * self.model.state_layout.size
         return int(_MOST_NUMBERS / (self.model.case_count * size**2))
 
-    def _blank(self, frame: Frame, resolution: Resolution, **fields: Any) -> Collocation:
-        return Collocation(**fields, mesh=frame.mesh)
+    def _blank(self, scaling: Scaling, resolution: Resolution, **fields: Any) -> Collocation:
+        return Collocation(**fields, mesh=scaling.mesh)
 
-    def _own_variables(self, program: Any, design: Design, case: Any) -> tuple[Array, Array]:
+    def _own_variables(
+        self, program: Any, trajectory: Trajectory, case: Any
+    ) -> tuple[Array, Array]:
         nodes = jnp.asarray(program.mesh.guess)[case] / program.unknown_scale
         is_used = program.mesh.topology.is_used[:, None, None]
-        return jnp.zeros((len(design.grid), 0)), jnp.where(is_used, nodes, nodes[:1])
+        return jnp.zeros((len(trajectory.grid), 0)), jnp.where(is_used, nodes, nodes[:1])
 
 
 @kernel(LOOP)
@@ -160,19 +171,21 @@ def _for_each_case(flow: Flow, function: Any, rows: Array) -> Any:
 
 
 @algebra(ONCE)
-def _cells(transcription: CollocationTranscription, design: Design) -> Array:
+def _cells(transcription: CollocationTranscription, trajectory: Trajectory) -> Array:
     """The places on the grid where each interval's parts meet."""
-    pieces = design.pieces(transcription.model, transcription.control)
-    positions = jax.vmap(transcription.flow.positions)(pieces)
-    return design.grid[:-1, None] + jnp.diff(design.grid)[:, None] * positions
+    intervals = trajectory.intervals(transcription.model, transcription.control)
+    positions = jax.vmap(transcription.flow.positions)(intervals)
+    return trajectory.grid[:-1, None] + jnp.diff(trajectory.grid)[:, None] * positions
 
 
 @kernel(ONCE)
-def _with_roots(transcription: CollocationTranscription, design: Design, ends: Array) -> Array:
+def _with_roots(
+    transcription: CollocationTranscription, trajectory: Trajectory, ends: Array
+) -> Array:
     """Each root starts from the last one, and so keeps to its branch within a phase."""
-    pieces = design.pieces(transcription.model, transcription.control)
-    pieces = jax.tree.map(lambda leaf: jnp.repeat(leaf, 2, axis=0), pieces)
-    positions = jnp.tile(jnp.arange(2.0), len(design.grid) - 1)
+    intervals = trajectory.intervals(transcription.model, transcription.control)
+    intervals = jax.tree.map(lambda leaf: jnp.repeat(leaf, 2, axis=0), intervals)
+    positions = jnp.tile(jnp.arange(2.0), len(trajectory.grid) - 1)
 
     def of_case(flow: Flow, ends: Array) -> Array:
         model, count = flow.model, flow.model.state_count
@@ -180,16 +193,16 @@ def _with_roots(transcription: CollocationTranscription, design: Design, ends: A
         guesses = jnp.stack([jnp.asarray(each.algebraic_guess) for each in model.regimes])
 
         def follow(
-            last: tuple[Array, Array], point: tuple[Piece, Array, Array]
+            last: tuple[Array, Array], point: tuple[ControlInterval, Array, Array]
         ) -> tuple[Any, Array]:
-            piece, position, x = point
-            regime = regimes[0 if piece.segment is None else piece.segment]
+            interval, position, x = point
+            regime = regimes[0 if interval.segment is None else interval.segment]
             near = jnp.where(regime == last[0], last[1], guesses[regime])
-            now = flow.instant(piece, position, joined(x, near), design.free)
+            now = flow.instant(interval, position, joined(x, near), trajectory.free)
             root = finite_or(algebraic_states(model, now), near)
             return (regime, root), joined(x, root)
 
-        points = (pieces, positions, ends.reshape(-1, count))
+        points = (intervals, positions, ends.reshape(-1, count))
         return jax.lax.scan(follow, (regimes[0], guesses[0]), points)[1].reshape(len(ends), 2, -1)
 
     return _for_each_case(transcription.flow, of_case, ends)

@@ -7,17 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..._arrays import finite_or, frozen, joined, positive_or
-from ...dynamics._flow import Flow, Piece
-from ...dynamics._trajectory import integrated_samples
+from ..._support._arrays import Vector, finite_or, frozen, joined, positive_or
+from ...integration._flow import ControlInterval, Flow
+from ...integration._sampling import integrated_samples
+from ...model._model import Evaluation
+from ...model._regime import ROOT
 from ...nlp._blocks import Block, group_shape
 from ...nlp._derivatives import Outputs
 from ...nlp._riccati import ChainDerivatives
-from ...problems._regime import ROOT
-from .._program import Evaluation, Memory, Point
-from .._staged import Interval, Samples, StagedProgram, Vector, suits_forward_mode
+from .._program import Memory, Point
 from .._transcription import Resolution
-from ._links import Counts, Links, push_all
+from ..staged._program import Samples, Stage, StagedProgram, suits_forward_mode
+from ._intervals import Counts, ShootingIntervals, jvp_all
 
 
 class MultipleShooting(StagedProgram):
@@ -32,13 +33,13 @@ class MultipleShooting(StagedProgram):
         return jnp.zeros(3 * group_shape(self.control.intervals)[0] + self._sum_count + 1)
 
     def evaluate_near(self, z: Point, memory: Memory) -> tuple[Evaluation, Memory]:
-        links, counts = self._links(z).resolved(self._counts(memory).following)
-        values, sums = self._assemble(z, links)
+        rows, counts = self._integrated(z).resolved(self._counts(memory).following)
+        values, sums = self._assemble(z, rows)
         work = memory[-1:] + self.flow.parts * jnp.sum(counts.used)
         return values, jnp.concatenate([*counts, sums, work])
 
     def evaluate_at(self, z: Point, memory: Memory) -> Evaluation:
-        return self._assemble(z, self._links(z).at(self._counts(memory).used))[0]
+        return self._assemble(z, self._integrated(z).at(self._counts(memory).used))[0]
 
     def for_exact_hessians(self, memory: Memory) -> Memory:
         used = self._counts(memory).used
@@ -48,7 +49,7 @@ class MultipleShooting(StagedProgram):
         if self.resolution is None:
             return memory
         used, rough, _ = self._counts(memory)
-        slack = jnp.fmax(error / self.resolution.accuracy, 1.0)
+        slack = jnp.fmax(error / self.resolution.target_error, 1.0)
         halvings = jnp.floor(jnp.log2(slack) / self.flow.stepper.order)
         enough = jnp.maximum(jnp.ceil(used / 2**halvings), rough)
         return joined(enough, rough * needs_hessian, memory[2 * used.size :])
@@ -57,9 +58,11 @@ class MultipleShooting(StagedProgram):
         return jnp.max(self._counts(memory).used).astype(int)
 
     def derivatives(self, z: Point, memory: Memory, weights: Outputs) -> ChainDerivatives:
-        (boundary, of_links), layout = self._boundary_derivatives(z, memory, weights), self.layout
+        (boundary, of_stages), layout = self._boundary_derivatives(z, memory, weights), self.layout
         is_forward = suits_forward_mode(self.model, self._read.stop - self._read.start)
-        jacobians, hessians = self._links(z).derivatives(self._counts(memory), of_links, is_forward)
+        jacobians, hessians = self._integrated(z).derivatives(
+            self._counts(memory), of_stages, is_forward
+        )
         unread, rows = (self._read.start, layout.width - self._read.stop), layout.stage_rows
         jacobians = jnp.pad(jacobians, ((0, 0), (0, 0), unread))
         arriving = np.eye(rows, layout.width) * (np.arange(layout.width) < self._carried)
@@ -67,20 +70,22 @@ class MultipleShooting(StagedProgram):
         return ChainDerivatives(stages, jacobians[:, rows:], boundary, None, layout)
 
     def sampled(self, z: Point, memory: Memory, split: int) -> tuple[Array, Vector]:
-        design, flow = self.design(z), self._finer(memory, split, "either")
-        pieces = design.pieces(self.model, self.control)
-        return integrated_samples(flow, split, pieces, design.free, design.states[:-1])
+        trajectory, flow = self.trajectory(z), self._finer(memory, split, "either")
+        intervals = trajectory.intervals(self.model, self.control)
+        return integrated_samples(flow, split, intervals, trajectory.free, trajectory.states[:-1])
 
     def costates(
         self, z: Point, memory: Memory, weights: Outputs, duals: Any, samples: Samples
     ) -> Float[Array, "intervals stretches states"]:
         """They are carried back from each interval's end, by the integration's own derivatives."""
-        flow, design, count = self.flow, self.design(z), self.model.state_count
-        split, free = samples.phases.shape[1] // flow.parts, design.free
+        flow, trajectory, count = self.flow, self.trajectory(z), self.model.state_count
+        split, free = samples.phases.shape[1] // flow.parts, trajectory.free
         fine = self._finer(memory, split, "forward")
 
-        def across(piece: Piece, samples: Samples, masses: Array, last: Vector) -> Array:
-            instant = flow.instants(piece, free)
+        def across(
+            interval: ControlInterval, samples: Samples, masses: Array, last: Vector
+        ) -> Array:
+            instant = flow.instants(interval, free)
             # Each sample's multiplier is spread over the parts on its two sides.
             shares = np.append(1.0, np.full(flow.parts - 1, 0.5))[:, None]
             spread = jnp.repeat(masses[:-1] * shares + masses[1:] * shares[::-1], split, 0) / split
@@ -89,7 +94,7 @@ class MultipleShooting(StagedProgram):
                 """How the costate carries back from a stretch's end, and from its place."""
 
                 def onward(x: Vector, begin: Array, end: Array) -> Vector:
-                    later, integrals = fine.between(x, piece, free, begin, end)
+                    later, integrals = fine.between(x, interval, free, begin, end)
                     rows = flow.model.path(instant(begin, x)) + flow.model.path(instant(end, later))
                     paid = duals.prices @ integrals + mass @ rows / 2 * (end - begin) / length
                     return joined(later, paid)
@@ -106,9 +111,9 @@ class MultipleShooting(StagedProgram):
             stretches = (edges[:-1], edges[1:], samples.phases, starts[..., :count], spread)
             return jax.lax.scan(back, last, jax.vmap(slopes)(*stretches), reverse=True)[1]
 
-        pieces = design.pieces(self.model, self.control)
-        intervals = (pieces, samples, duals.masses, duals.costates[:, 1])
-        return jax.lax.map(lambda each: across(*each), intervals)
+        intervals = trajectory.intervals(self.model, self.control)
+        stages = (intervals, samples, duals.masses, duals.costates[:, 1])
+        return jax.lax.map(lambda each: across(*each), stages)
 
     def _counts(self, memory: Memory) -> Counts:
         groups = group_shape(self.control.intervals)[0]
@@ -120,24 +125,24 @@ class MultipleShooting(StagedProgram):
         steps = self.flow.stepper.steps if is_given else self.most_steps_used(memory)
         return self.flow.with_steps(-(-steps // split), loop)
 
-    def _links(self, z: Point) -> Links:
-        def fewest(inputs: Vector, interval: Interval) -> Float[Array, ""]:
+    def _integrated(self, z: Point) -> ShootingIntervals:
+        def fewest(inputs: Vector, stage: Stage) -> Float[Array, ""]:
             named = self._named(inputs)
-            x = self._settled(named.knot.state, interval) * self.sizes.state
-            return self.flow.fewest_steps(x, *self._piece(named, interval))
+            x = self._settled(named.knot.state, stage) * self.sizes.state
+            return self.flow.fewest_steps(x, *self._interval(named, stage))
 
-        return Links(
-            self._link,
+        return ShootingIntervals(
+            self._stage,
             fewest,
             self.flow,
             self.layout.stage_inputs(z)[:, self._read],
-            self.intervals,
-            self.intervals.is_empty,
+            self.stages,
+            self.stages.is_empty,
             self.layout.stage_rows + self._sum_count,
             self.resolution,
         )
 
-    def _settled(self, state: Vector, interval: Interval) -> Vector:
+    def _settled(self, state: Vector, stage: Stage) -> Vector:
         """The state, at the first knot with its given value but still with its own derivative.
 
         A start often lies on a root's zero or on a switch, where rounding would pick the side.
@@ -147,27 +152,27 @@ class MultipleShooting(StagedProgram):
         if model.is_periodic or not (is_sharp and model.has_given_start):
             return state
         given = model.initial_state(jnp.zeros(model.free_count)) / self.sizes.state
-        is_first = (interval.rest[0] == 0) & (interval.reach[0] == 0)
+        is_first = (stage.rest[0] == 0) & (stage.reach[0] == 0)
         return jnp.where(is_first, frozen(given) + (state - frozen(state)), state)
 
-    def _link(self, flow: Flow, read: Vector, interval: Interval) -> Vector:
+    def _stage(self, flow: Flow, read: Vector, stage: Stage) -> Vector:
         """All that a stage gives."""
         inputs, scale = self._named(read), self.sizes.state
-        knot = inputs.knot._replace(state=self._settled(inputs.knot.state, interval))
-        inputs, (piece, free) = inputs._replace(knot=knot), self._piece(inputs, interval)
+        knot = inputs.knot._replace(state=self._settled(inputs.knot.state, stage))
+        inputs, (interval, free) = inputs._replace(knot=knot), self._interval(inputs, stage)
 
         def cross(state: Vector) -> tuple[Vector, tuple[Array, Vector]]:
-            end, integrals, later = flow.cross(state * scale, piece, free)
+            end, integrals, later = flow.cross(state * scale, interval, free)
             return end / scale, (later, integrals)
 
         if self.bounds_multipliers:
             columns = knot.transition.reshape(knot.state.size, -1)
-            (end, (later, integrals)), (moved, _) = push_all(cross, knot.state, columns)
+            (end, (later, integrals)), (moved, _) = jvp_all(cross, knot.state, columns)
             end = joined(end, moved)
         else:
             end, (later, integrals) = cross(knot.state)
         path = jnp.zeros(0)
         if self.sizes.path.size:
-            path = flow.path(knot.state * scale, later, piece, free)
-            path = self._path_rows(path, interval.margins)
-        return self._stage_rows(inputs, interval, end, path, integrals)
+            path = flow.path(knot.state * scale, later, interval, free)
+            path = self._path_rows(path, stage.margins)
+        return self._stage_rows(inputs, stage, end, path, integrals)

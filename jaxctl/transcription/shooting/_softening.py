@@ -5,15 +5,13 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
-from ..._arrays import joined
-from ...dynamics._flow import Flow
-from .._program import Evaluation
-from .._staged import Interval
+from ..._support._arrays import Vector, joined
+from ...integration._flow import Flow
+from ...model._model import Evaluation
+from ..staged._program import Stage
 from ._program import MultipleShooting
-
-Vector = Float[Array, " size"]
 
 # Of the mean square of a scaled miss, over the cost's scale.
 _WEIGHT = 1e5
@@ -35,12 +33,12 @@ class Softenable(MultipleShooting):
     def _sum_count(self) -> int:
         return super()._sum_count + bool(self.sizes.path.size)
 
-    def _link(self, flow: Flow, read: Vector, interval: Interval) -> Vector:
-        rows = super()._link(flow, read, interval)
+    def _stage(self, flow: Flow, read: Vector, stage: Stage) -> Vector:
+        rows = super()._stage(flow, read, stage)
         if not self.sizes.path.size:
             return rows
         before, path, after = jnp.split(
-            rows, self.layout.stage_equalities + np.array([0, interval.margins.size])
+            rows, self.layout.stage_equalities + np.array([0, stage.margins.size])
         )
         missed = self.is_soft * jnp.mean(jnp.maximum(path, 0.0) ** 2) / self.control.intervals
         return joined(before, jnp.where(self.is_soft, -1.0, path), after, missed)

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._arrays import finite_or
-from .._design import Design
-from .._dynamic import DynamicTranscription
-from .._transcription import Frame, Resolution
+from ..._support._arrays import finite_or
+from .._trajectory import Trajectory
+from .._transcription import Resolution, Scaling
+from ..staged._transcription import DynamicTranscription
 from ._program import MultipleShooting
 
 # Steps to an interval for a first guess at the transition matrices, which Newton's method mends.
@@ -47,24 +47,28 @@ class ShootingTranscription(DynamicTranscription):
         inputs = model.state_count + model.control_count + model.free_count
         return inputs**2 * model.operation_count
 
-    def _blank(self, frame: Frame, resolution: Resolution, **fields: Any) -> MultipleShooting:
+    def _blank(self, scaling: Scaling, resolution: Resolution, **fields: Any) -> MultipleShooting:
         return MultipleShooting(**fields, resolution=resolution if self.chooses_steps else None)
 
-    def _own_variables(self, program: Any, design: Design, case: Any) -> tuple[Array, Array]:
+    def _own_variables(
+        self, program: Any, trajectory: Trajectory, case: Any
+    ) -> tuple[Array, Array]:
         if program.bounds_multipliers:
-            return _transitions(program, design), jnp.zeros(0)
-        return jnp.zeros((len(design.grid), 0)), jnp.zeros(0)
+            return _transitions(program, trajectory), jnp.zeros(0)
+        return jnp.zeros((len(trajectory.grid), 0)), jnp.zeros(0)
 
 
-def _transitions(program: MultipleShooting, design: Design) -> Float[Array, "knots entries"]:
+def _transitions(
+    program: MultipleShooting, trajectory: Trajectory
+) -> Float[Array, "knots entries"]:
     """The scaled state's derivative with respect to the initial one, column by column."""
     flow, scale = program.flow.with_steps(_TRANSITION_STEPS), program.sizes.state
 
-    def advance(columns: Array, link: tuple) -> tuple[Array, Array]:
-        state, piece = link
-        jacobian = jax.jacfwd(lambda x: flow.cross(x * scale, piece, design.free)[0] / scale)
+    def advance(columns: Array, row: tuple) -> tuple[Array, Array]:
+        state, interval = row
+        jacobian = jax.jacfwd(lambda x: flow.cross(x * scale, interval, trajectory.free)[0] / scale)
         return columns @ finite_or(jacobian(state / scale), 0.0).T, columns
 
-    links = (design.states[:-1], design.pieces(program.model, program.control))
-    last, earlier = jax.lax.scan(advance, jnp.eye(scale.size), links)
-    return jnp.concatenate([earlier, last[None]]).reshape(len(design.grid), -1)
+    rows = (trajectory.states[:-1], trajectory.intervals(program.model, program.control))
+    last, earlier = jax.lax.scan(advance, jnp.eye(scale.size), rows)
+    return jnp.concatenate([earlier, last[None]]).reshape(len(trajectory.grid), -1)

@@ -1,0 +1,1 @@
+"""Helpers that every layer shares: arrays, small dense algebra, threads and tolerances."""

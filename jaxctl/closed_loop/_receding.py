@@ -1,0 +1,341 @@
+"""One step of a receding horizon: shift the last primal-dual point, and take Newton steps."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from .._support._arrays import (
+    Scalar,
+    Vector,
+    as_key,
+    finite_or,
+    frozen,
+    highest,
+    joined,
+    largest,
+    select,
+)
+from .._support._tolerances import tolerances
+from ..compiling._loops import repeat, retry
+from ..compiling._parts import Held, Packed
+from ..compiling._stage import ONCE, WIDE, kernel
+from ..controls._classes import PiecewiseConstant
+from ..integration._integrator import Stepper
+from ..methods._members import Members
+from ..methods._state import State
+from ..methods.gradient._interior_point import InteriorPoint, WarmStart, scaled_values
+from ..model._model import Instant, Model
+from ..nlp._newton_system import Iterate, gaps_to_bounds
+from ..refine._candidate import scaled_violation
+from ..refine._sensitivity import attached, shifted_optimum
+from ..results._status import Status, code_of
+from ..transcription._grid import flow_for
+from ..transcription._scales import Scales
+from ..transcription._trajectory import Trajectory
+from ..transcription._transcription import Accuracy, Resolution, Scaling
+from ..transcription.shooting._program import MultipleShooting
+from ..transcription.shooting._softening import Softenable
+from ..transcription.shooting._transcription import ShootingTranscription
+from ..transcription.staged._transcription import DynamicTranscription
+from ..verification._allowance import allowance
+from ._signature import Signature
+
+# The width of rounded kinks, and the most integration steps in an interval.
+_ROUNDING, _MOST_STEPS = 1e-4, 256
+
+
+class Controller(Held):
+    """What no step changes. With no `tolerances`, the stepper's own step count is used."""
+
+    model: Model
+    control: PiecewiseConstant
+    method: InteriorPoint
+    interval: Any
+    tolerances: tuple[Any, Any] | None  # relative and absolute
+    signature: Signature = eqx.field(static=True)
+
+
+class Carried(NamedTuple):
+    plan: Trajectory
+    time: Scalar  # at which the plan starts
+    sizes: Scales
+    stepper: Stepper
+    # The multipliers and the integration's step counts, which count only if it is warm.
+    duals: Any
+    is_warm: Bool[Array, ""]
+
+
+class Memory(eqx.Module):
+    """What one step hands to the next. `status` says how that step ended.
+
+    `cost` is its plan's, and `iterations` counts its Newton steps.
+    """
+
+    status: Status
+    cost: Scalar
+    iterations: Int[Array, ""]
+    _applied: Vector  # NaN before the first step
+    _carried: Packed
+    _signature: Signature = eqx.field(static=True)
+
+
+class _Attempt(NamedTuple):
+    point: Members
+    iterate: Iterate
+    steps: Int[Array, ""]
+    is_cut: Bool[Array, ""]  # by the cap on steps
+    missed: Scalar
+
+
+class _Optimum(NamedTuple):
+    z: Vector
+    iterate: Iterate
+    memory: Vector
+
+
+def _status(name: str, culprit: int, amount: Any, time: Any) -> Status:
+    labels = ("the measurement", "the plan", "a limit on the state")
+    code, row = jnp.asarray(code_of(name), int), jnp.asarray(culprit, int)
+    return Status(code, row, jnp.asarray(amount, float), jnp.asarray(time, float), labels)
+
+
+def _shooting(controller: Controller, model: Model, carried: Carried) -> ShootingTranscription:
+    return ShootingTranscription(
+        typical=carried.sizes,
+        flow=flow_for(model, controller.control, carried.stepper),
+        control=controller.control,
+        chooses_steps=controller.tolerances is not None,
+        hidden=jnp.zeros(model.state_count),
+    )
+
+
+def _program(
+    controller: Controller, shooting: ShootingTranscription, scaling: Scaling, is_soft: Any = False
+) -> MultipleShooting:
+    zero = jnp.zeros((), int)
+    target_error: Any = None
+    if controller.tolerances is not None:
+        relative, absolute = controller.tolerances
+        target_error = relative + absolute / jnp.max(shooting.typical.state)
+    program = shooting.program(scaling, Resolution(target_error, zero, zero + _MOST_STEPS))
+    stated = shooting.model.finish_labels[1:]
+    return (
+        Softenable.of(program, jnp.asarray(is_soft))
+        if shooting.model.path_rows or any(stated)
+        else program
+    )
+
+
+def _scaling(shooting: ShootingTranscription, plan: Trajectory) -> tuple[Scaling, Scalar]:
+    """The frame, and by how much the state itself breaks limits that no control can now mend."""
+    model, sizes, excess = shooting.model, shooting.typical, jnp.zeros(())
+    margins = jnp.zeros((shooting.control.intervals, shooting.flow.parts + 1, sizes.path.size))
+    if sizes.path.size:
+        now = Instant(None, model.start_time, plan.states[0], plan.values[0], plan.free)
+        is_past = jnp.all(jax.jacfwd(lambda u: model.path(now._replace(u=u)))(now.u) == 0, axis=1)
+        rows = lambda x: model.path(now._replace(x=x))  # noqa: E731
+        allowed = allowance(rows, now.x, sizes.state, jnp.abs(now.x))
+        allowed = jnp.maximum(allowed, tolerances().drift * sizes.path)
+        excess = highest(jnp.where(is_past & (rows(now.x) > allowed), rows(now.x), 0.0))
+        margins = margins.at[0, 0].set(jnp.where(is_past, jnp.inf, 0.0))
+    accuracy = Accuracy(jnp.ones(()), jnp.asarray(_ROUNDING), None, margins, jnp.zeros((), bool))  # type: ignore[arg-type]
+    return shooting.scaling(plan, sizes, accuracy), excess
+
+
+def _ahead(rows: Array, by: Array) -> Array:
+    """The rows from `by` on, with the last one repeated."""
+    return rows[jnp.minimum(jnp.arange(len(rows)) + by, len(rows) - 1)]
+
+
+def _shifted_duals(program: MultipleShooting, duals: Any, by: Array) -> tuple[Vector, Array]:
+    multipliers, of_bounds, _ = duals
+    count, equalities = program.control.intervals, program.scales.equalities.size
+    layout, parts, sides = program.layout, [], []
+    sizes = (layout.stage_equalities, layout.stage_inequalities)
+    for rows, size in zip(jnp.split(multipliers, [equalities]), sizes, strict=True):
+        parts += [_ahead(rows[: count * size].reshape(count, size), by), rows[count * size :]]
+    for side in of_bounds:
+        knots, shared = layout.split_variables(side)
+        sides.append(joined(_ahead(knots[:-1], by), knots[-1], shared))
+    return joined(*parts), jnp.stack(sides)
+
+
+def _at(controller: Controller, memory: Memory, t: Scalar, x: Vector) -> Model:
+    model, rates = controller.model, controller.model.rate_limits
+    if rates is not None:
+        initial = jnp.where(jnp.isnan(memory._applied), rates.initial, memory._applied)
+        rates = dataclasses.replace(rates, initial=initial)
+    return dataclasses.replace(model, start=x, start_time=t, rate_limits=rates)
+
+
+@kernel(WIDE, to_host=False)
+def step(
+    controller: Controller, memory: Memory, t: Scalar, x: Vector, cap: Int[Array, ""]
+) -> tuple[Any, Memory]:
+    """A negative `cap` leaves the method its own limit on Newton steps."""
+    model = _at(controller, memory, t, x)
+    carried = frozen(memory._carried).opened()
+    u, following, found = _solved(*frozen((controller, carried, model)), cap)
+    is_optimal = (following.status == "success") & jnp.all(jnp.isfinite(x))
+    inputs = (model, frozen((controller, carried, found)), {"u": u}, is_optimal)
+    u = attached(*inputs, surrogate=_surrogate)["u"]
+    return model.control_layout.unpack(u), dataclasses.replace(following, _applied=u)
+
+
+def _solved(
+    controller: Controller, carried: Carried, model: Model, cap: Array
+) -> tuple[Vector, Memory, Any]:
+    method, t, x, old = controller.method, model.start_time, model.start, carried.plan
+    by = jnp.round(finite_or((t - carried.time) / controller.interval, 1.0))
+    by = jnp.clip(by, 0, controller.control.intervals).astype(int)
+    held = old._replace(values=_ahead(old.values, by), states=_ahead(old.states, by))
+    shooting = _shooting(controller, model, carried)
+    plan = held._replace(states=held.states.at[0].set(x))
+    scaling, excess = _scaling(shooting, plan)
+    program = _program(controller, shooting, scaling)
+    start = Members.unevaluated(program, shooting.point(program, plan))
+    duals, key = _shifted_duals(program, carried.duals, by), as_key(0)
+    # A cold start's first step only estimates the multipliers, and a warm one counts it as taken.
+    most = jnp.where(cap < 0, method.max_steps, cap + 1)
+
+    def attempt(is_soft: Array) -> _Attempt:
+        own, is_warm = _program(controller, shooting, scaling, is_soft), carried.is_warm & ~is_soft
+        point = dataclasses.replace(start, memory=carried.duals[2] * is_warm)
+        first = method._resumed(own, point, WarmStart(*duals, is_warm))
+        first = dataclasses.replace(first, steps=is_warm.astype(int))
+
+        def advance(state: State) -> State:
+            return _settled(own, state, method.step(own, state, key), method._tolerance)
+
+        state = repeat(lambda state: ~state.done & (state.steps < most), advance, first)
+        is_cut = (cap >= 0) & ~state.done
+        point = select(is_cut, state.members, state.best)
+        missed = scaled_violation(point, own.scales)
+        return _Attempt(point, state.carry, state.steps - first.steps, is_cut, missed)
+
+    def review(is_soft: Array, new: _Attempt, kept: _Attempt) -> tuple[Array, _Attempt, Array]:
+        """Where no plan keeps to the limits, the next best one breaks them least."""
+        is_stuck = (
+            ~is_soft
+            & ~new.is_cut
+            & (new.missed > 10 * tolerances().feasible)
+            & (new.missed < jnp.inf)
+        )
+        both = new._replace(steps=new.steps + kept.steps, missed=kept.missed)
+        return is_soft | is_stuck, select(is_soft, both, new), is_stuck
+
+    if isinstance(program, Softenable):
+        is_soft, (point, iterate, steps, is_cut, missed) = retry(attempt, review, excess > 0)
+    else:
+        is_soft, (point, iterate, steps, is_cut, missed) = False, attempt(jnp.zeros((), bool))
+    is_measured, is_finite = jnp.all(jnp.isfinite(joined(t, x))), point.violation < jnp.inf
+    is_met = (missed <= 10 * tolerances().feasible) & jnp.logical_not(is_soft)
+    is_optimal = is_met & (iterate.kkt_residual <= tolerances().stationary) & ~is_cut
+    status = _status("not_converged", -1, jnp.nan, t)
+    for applies, name, culprit, amount in (
+        (is_optimal, "success", -1, jnp.nan),
+        (~is_met & (is_soft | ~is_cut), "infeasible", 1, missed),
+        (excess > 0, "infeasible", 2, excess),
+        (~is_finite, "not_finite", 1, jnp.nan),
+        (~is_measured, "not_finite", 0, jnp.nan),
+    ):
+        status = select(applies, _status(name, culprit, amount, t), status)
+
+    is_usable = is_finite & is_measured
+    plan = select(is_usable, shooting.trajectory(program, point.z), held)
+    carried = carried._replace(
+        plan=plan,
+        time=finite_or(t, carried.time + controller.interval),
+        duals=(iterate.multipliers, iterate.bound_multipliers, point.memory.at[-1].set(0.0)),
+        is_warm=is_usable & (is_optimal | is_cut) & jnp.logical_not(is_soft),
+    )
+    u = _allowed(model, plan.values[0], controller.interval)
+    cost = jnp.where(is_usable, point.cost, jnp.nan)
+    following = Memory(status, cost, steps, u, Packed.of(carried), controller.signature)
+    found = (scaling, _Optimum(point.z, iterate, point.memory))
+    return u, following, found
+
+
+def _settled(program: MultipleShooting, before: State, after: State, tolerance: Any) -> State:
+    """A Newton step that is short enough leaves about the square of its length as the residual.
+
+    That spares the derivatives which would only confirm it.
+    """
+    point, now, length = after.members, after.carry, largest(after.members.z - before.members.z)
+    gaps = gaps_to_bounds(program._bounds, point.z)
+    *_, equalities, inequalities = scaled_values(program, point)
+    products = joined(
+        finite_or(gaps, 0.0) * now.bound_multipliers, now.slacks * now.slack_multipliers
+    )
+    left = largest(joined(equalities, inequalities + now.slacks, products, length**2))
+    is_settled = now.was_whole & (before.steps > 0) & (left <= tolerance)
+    settled = dataclasses.replace(
+        after, best=point, done=jnp.ones((), bool), carry=now._replace(kkt_residual=left)
+    )
+    return select(is_settled, settled, after)
+
+
+def _allowed(model: Model, u: Vector, interval: Scalar) -> Vector:
+    """Whatever became of the plan, the control keeps to its rate limit and its bounds."""
+    if (rates := model.rate_limits) is not None:
+        least, most = (rates.initial[0] + side[0] * interval for side in (rates.lower, rates.upper))
+        u = jnp.fmin(jnp.fmax(u, least), most)
+    return jnp.clip(u, *model.control_bounds)
+
+
+def _surrogate(model: Model, found: Any) -> dict[str, Any]:
+    controller, carried, (scaling, optimum) = found
+    program = _program(controller, _shooting(controller, model, carried), scaling)
+    counts = program.for_exact_hessians(optimum.memory)
+    z, _ = shifted_optimum(
+        program, lambda z: program.evaluate_at(z, counts), optimum._replace(memory=counts)
+    )
+    return {"u": program.trajectory(z).values[0], "valid": True}
+
+
+@kernel(ONCE, to_host=False)
+def first_memory(
+    controller: Controller, searched: DynamicTranscription, plan: Trajectory
+) -> Memory:
+    """A cold memory of the plan that a global search found."""
+    model, stepper = controller.model, searched.flow.stepper
+    # Later plans may be far from this one, so its scales may not fall far below typical ones.
+    sizes = searched.sizes(plan, jnp.asarray(0.1))
+    status = _status("not_converged", -1, jnp.nan, model.start_time)
+    nothing, unset = jnp.zeros(()), jnp.full(model.control_count, jnp.nan, float)
+    plan = plan._replace(states=finite_or(plan.states, plan.states[0]))
+    time = jnp.asarray(model.start_time, float)
+    carried = Carried(plan, time, sizes, stepper, None, jnp.zeros((), bool))
+    own = _shooting(controller, model, carried)
+    program = _program(controller, own, _scaling(own, plan)[0])
+    rows = program.scales.equalities.size + program.scales.inequalities.size
+    duals = (jnp.zeros(rows), jnp.zeros((2, program.size)), program.initial_memory())
+    packed = Packed.of(carried._replace(duals=duals))
+    return Memory(status, nothing, nothing.astype(int), unset, packed, controller.signature)
+
+
+def taken_over(memory: Memory, signature: Signature) -> Memory:
+    """Another controller's memory, in the order of this one's names, and with cold multipliers."""
+    states, controls, path = memory._signature.orders_for(signature)
+    carried = memory._carried.opened()
+    plan, sizes = carried.plan, carried.sizes
+    carried = carried._replace(
+        plan=plan._replace(values=plan.values[:, controls], states=plan.states[:, states]),
+        sizes=sizes._replace(
+            state=sizes.state[states],
+            control=sizes.control[controls],
+            path=sizes.path[path],
+            steerable=None if sizes.steerable is None else sizes.steerable[path],
+        ),
+        is_warm=jnp.zeros((), bool),
+    )
+    return dataclasses.replace(
+        memory,
+        _applied=memory._applied[controls],
+        _carried=Packed.of(carried),
+        _signature=signature,
+    )

@@ -1,0 +1,64 @@
+"""What a Memory has to share with the controller that takes it up."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jaxtyping import Int
+
+from ..integration._integrator import Integrator
+from ..model._model import Model
+from ..problems._layout import Layout
+
+Order = Int[np.ndarray, " size"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Signature:
+    """The variables and the path constraints by name, and the other `traits` that shape a plan."""
+
+    states: Layout
+    controls: Layout
+    path: tuple[str, ...]
+    traits: tuple[tuple[str, Any], ...]
+
+    @classmethod
+    def of(cls, model: Model, intervals: int, integrator: Integrator) -> "Signature":
+        rates, solver = model.rate_limits, integrator.solver
+        costs, equalities, inequalities = model.finish_labels
+        traits = {
+            "intervals": intervals,
+            "objectives": len(costs),
+            "Free values": model.free_count,
+            "algebraic states": model.algebraic_count,
+            "path constraints": len(model.path_rows),
+            "integrals": model.integral_count,
+            "final equalities": len(equalities),
+            "final inequalities": len(inequalities),
+            "exact resources": sum(each.equals is not None for each in model.resources),
+            "resources": len(model.resources),
+            "rate limits": 0 if rates is None else len(rates.columns),
+            "kinks": model.kink_count,
+            "the integrator's solver": solver and type(solver).__name__,
+            "the integrator's steps": integrator.steps,
+        }
+        path = tuple(label for _, label in model.path_rows)
+        return cls(model.differential_layout, model.control_layout, path, tuple(traits.items()))
+
+    def differences(self, wanted: "Signature") -> str:
+        pairs = zip(self.traits, wanted.traits, strict=True)
+        return ", ".join(f"{name} ({a} for {b})" for (name, a), (_, b) in pairs if a != b)
+
+    def orders_for(self, wanted: "Signature") -> tuple[Order, Order, Order]:
+        """The indices that put a memory's states, controls and path rows in the `wanted` order."""
+        states = self.states.order_for(wanted.states, "memory")
+        controls = self.controls.order_for(wanted.controls, "memory")
+        if differences := self.differences(wanted):
+            raise ValueError(
+                f"`memory` comes from a controller that differs in {differences}. Start from this "
+                "controller's own `init`."
+            )
+        path = np.arange(len(self.path))
+        if sorted(self.path) == sorted(wanted.path):
+            path[np.argsort(wanted.path, stable=True)] = np.argsort(self.path, stable=True)
+        return states, controls, path

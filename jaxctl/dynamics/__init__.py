@@ -1,1 +1,0 @@
-"""Integrate a Model with Diffrax's solvers, and find its periodic orbits."""

@@ -1,0 +1,1 @@
+"""Integrate a model with Diffrax's solvers."""

@@ -1,0 +1,116 @@
+"""Whether the algebraic states after a step are on the branch that they were on before it."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._support._arrays import Scalar, finite_or, joined, largest, take
+from .._support._linear import inverse, times
+from ..model._model import Instant, Model
+from ..model._roots import rounding_of
+
+Vector = Float[Array, " algebraic"]
+Matrix = Float[Array, "algebraic algebraic"]
+
+# Where across a step the roots are found. No period of an equation fits all of these shares.
+SHARES = (0.0, (3 - 5**0.5) / 2, 0.5**0.5, 1.0)
+# With a Jacobian that changes by less than this, Newton's method contracts to a single root.
+_CONTRACTION = 0.5
+# A root that is continuous but infinitely steep, like a cube root, moves up to about five times as
+# far as its slopes say. One that falls off a fold moves further by orders of magnitude.
+_STEEPEST = 16.0
+# So many squarings bring a spectral radius within the eighth root of the matrix's size.
+_SQUARINGS = 3
+
+
+def algebraic_states(model: Model, now: Instant) -> Vector:
+    """The root near the algebraic states of `now`. It only picks a branch, so has no derivative."""
+    return model.observed(jax.lax.stop_gradient(now))[model.state_count :]
+
+
+def algebraic_scales(model: Model, now: Instant) -> Vector:
+    """How far each algebraic state of `now` would move to offset its equations' terms.
+
+    That is at least its own size, and more where it is a small difference of large terms.
+    """
+    jacobian, _, terms = _linearised(model, now, now.x[model.state_count :])
+    return _scales(inverse(jacobian), terms)
+
+
+def root_noise(scales: Vector) -> Vector:
+    """How far rounding may set two copies of a root apart."""
+    return 2 * rounding_of(scales)
+
+
+def continued(model: Model, points: Instant) -> tuple[Vector, Scalar, Bool[Array, ""]]:
+    """The root at the end of a step, the step's strain, and whether it will do if it is tiny.
+
+    `points` are at `SHARES` of the step, and all hold the root at its start. A strain of at most 1
+    shows that the new root continues the old one. No step is short enough for that at a jump, a
+    kink or an infinite slope of the equations, so a tiny one is tested only for falling off a fold.
+    """
+    points, count = jax.lax.stop_gradient(points), model.state_count
+    before, later, after = (take(points, place) for place in (0, slice(1, None), -1))
+    old, roots = before.x[count:], jax.vmap(lambda now: algebraic_states(model, now))(later)
+    new, moves = roots[-1], roots - old
+
+    # Each probe is at one of the points, and goes some of the way from the old root to its own.
+    ends = [(0, 0.0), (-1, 1.0), (-1, 0.0), (0, 1.0)]
+    inside = [(-1, SHARES[1]), *((p, way) for p in (1, 2) for way in (0.0, SHARES[1], 1.0))]
+    beyond = [(-1, -_STEEPEST), (-1, _STEEPEST)]
+    places, ways = map(np.array, zip(*ends, *inside, *beyond, strict=True))
+    probes = old + ways[:, None] * jnp.concatenate([moves[-1:], moves])[places]
+    jacobians, misses, terms = jax.vmap(partial(_linearised, model))(take(points, places), probes)
+    inverses = jax.vmap(inverse)(jacobians[:2])
+    changes = inverses[0] @ (jacobians[: -len(beyond)] - jacobians[0])
+    strain = finite_or(_spectral_radius(largest(changes, 0)), jnp.inf) / _CONTRACTION
+    are_found = jnp.all(jnp.isfinite(roots))
+    strain = jnp.where(jnp.all(moves == 0), 0.0, jnp.where(are_found, strain, jnp.inf))
+
+    # A Newton step forth from the old root, or back from the new one, must account for the move.
+    predicted = jnp.abs(jax.vmap(times)(inverses, misses[2:4]))
+    noise = root_noise(_scales(inverses[1], terms[1]))
+    reach = _STEEPEST * jnp.max(finite_or(predicted, 0.0), axis=0) + noise
+    # And no slope nearby may have the other sign, as it does where two branches meet. From the very
+    # point where they do, as from an empty tank, either one will do, and the guess picks it.
+    slopes = jnp.sum(inverses[0] * jacobians.swapaxes(1, 2), axis=-1)
+    turns = jnp.all(jnp.isfinite(inverses[0])) & jnp.any(slopes < 0)
+    is_steep = jnp.all(jnp.abs(moves[-1]) <= reach) & ~turns
+    return new, strain, are_found & (is_steep | _jumps(model, before, after))
+
+
+def is_undriven(model: Model, points: Instant) -> Bool[Array, ""]:
+    """Whether time and the control leave the equations as they are at the first of `points`."""
+    first = take(points, 0)
+    misses = jax.vmap(lambda now: model.algebraic_residuals(now._replace(x=first.x)))(points)
+    return jnp.all(jnp.abs(misses - misses[0]) <= rounding_of(model.algebraic_terms(first)))
+
+
+def _linearised(model: Model, now: Instant, z: Vector) -> tuple[Matrix, Vector, Vector]:
+    """The equations' Jacobian, residuals and terms at other algebraic states."""
+    at = lambda z: now._replace(x=joined(now.x[: model.state_count], z))  # noqa: E731
+    jacobian, miss = jax.jacfwd(lambda z: (model.algebraic_residuals(at(z)),) * 2, has_aux=True)(z)
+    return jacobian, miss, model.algebraic_terms(at(z))
+
+
+def _scales(inverted: Matrix, terms: Vector) -> Vector:
+    return finite_or(times(jnp.abs(inverted), terms), 0.0)
+
+
+def _jumps(model: Model, before: Instant, after: Instant) -> Bool[Array, ""]:
+    """Whether the equations switch between two instants that hold the same algebraic states."""
+    breakpoints = model.schedule.times
+    is_due = jnp.any((before.t <= breakpoints) & (breakpoints <= after.t))
+    return is_due | model.algebraic_switches(before, after)
+
+
+def _spectral_radius(matrix: Matrix) -> Scalar:
+    """Of a matrix with no negative entry, from the diagonals of its powers, which have no units."""
+    radius = largest(jnp.diagonal(matrix))
+    for squarings in range(1, _SQUARINGS + 1):
+        matrix = matrix @ matrix
+        radius = jnp.maximum(radius, largest(jnp.diagonal(matrix)) ** 0.5**squarings)
+    return radius

@@ -1,0 +1,68 @@
+"""The times at which a problem's data jump, bend or pulse: the stated ones, and those found."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from ..._internals._tracers import Tracer
+from ..._support._arrays import frozen, has_tracer, namespace
+from ...problems._numbers import Numbers
+from .._function import Function
+from .._model import Jumps, Schedule
+from ._scanning import found_times
+from ._timing import jumps_of
+
+Times = Float[np.ndarray, " times"]
+
+_LEVELS = 24
+# Crowding shapes compiled code. So few breakpoints count as together, and may then move freely.
+_FEW = 4
+
+
+def time_resolution(first: Any, last: Any) -> Any:
+    """A breakpoint is known to far better than this, and times this near it count as on it."""
+    xp = namespace(first, last)
+    return 64 * float(jnp.finfo(float).eps) * xp.maximum(xp.abs(first), xp.abs(last))
+
+
+def schedule_of(
+    functions: Sequence[tuple[Function, Sequence[Any]]],
+    stated: Numbers,
+    span: tuple[Any, Any],
+    is_fixed: bool,
+) -> Schedule:
+    """The `stated` breakpoints, and those of `functions`, which come with inputs after `t`."""
+    is_known, jumps = not has_tracer(span), None
+    if not is_known or np.isfinite(span[1]):
+        jumps = jumps_of(functions, *span, time_resolution(*span))
+        if jumps is None and has_tracer(span, stated) and stated.size:
+            jumps = Jumps(np.zeros(0), np.zeros(0, bool))  # type: ignore[arg-type]
+    if not (is_known and np.isfinite(span[1])):
+        return Schedule(namespace(stated).sort(stated), (stated.size,) * _LEVELS, False, jumps)
+    first, last = map(float, span)
+    found = found_times(functions, first, last, time_resolution(first, last))
+    if isinstance(stated, Tracer):
+        crowding = tuple(count + stated.size for count in _crowding(found, last - first))
+        # A time that is stated where the data are known to switch cannot move that switch.
+        is_found = jnp.abs(stated[:, None] - found) <= 4 * time_resolution(first, last)
+        stated = jnp.where(jnp.any(is_found, axis=1), frozen(stated), stated)
+        return Schedule(jnp.sort(jnp.append(found, stated)), crowding, False, jumps)
+    times, near = np.sort(np.append(found, stated)), 4 * time_resolution(first, last)
+    # One at either end is kept, since there too each side must be evaluated on its own.
+    times = times[(np.diff(times, prepend=-np.inf) > near) & (first <= times + near)]
+    times = times[times <= last + near]
+    inner = times[(first + near < times) & (times < last - near)]
+    return Schedule(times, _crowding(inner, last - first), is_fixed, jumps)
+
+
+def _crowding(times: Times, length: float) -> tuple[int, ...]:
+    if times.size <= _FEW:
+        return (times.size,) * _LEVELS
+    counts = [
+        np.max(np.searchsorted(times, times + length / 2**level) - np.arange(times.size), initial=0)
+        for level in range(_LEVELS)
+    ]
+    return tuple(map(int, counts))

@@ -1,0 +1,1 @@
+"""Trace a stated problem into a Model."""

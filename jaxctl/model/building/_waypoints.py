@@ -1,0 +1,89 @@
+"""Waypoints as a Model's segments, in the order of their times."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..._support._arrays import Vector, frozen, has_tracer, namespace
+from ...problems._parts import Waypoint
+from .._model import FreeValues, Instant, Junction, Model, Segment, StateVector
+from ._tracing import Tracing
+from ._variables import Variables, end_of, ends_of, junction_of
+
+
+class ReorderedModel(Model):
+    """A Model whose waypoints have traced times, so that their order is a number too.
+
+    `segments` stay as they are listed. The stretch of time `k` ends as `segments[order[k]]` does.
+    """
+
+    order: Int[Array, " segments"] = eqx.field(kw_only=True)
+
+    def edges(self, free: FreeValues) -> Float[Array, " segments+1"]:
+        listed = super().edges(free)
+        xp = namespace(listed, self.order)
+        return xp.append(listed[:1], xp.asarray(listed)[1:][xp.asarray(self.order)])
+
+    def through_junction(self, now: Instant) -> tuple[StateVector, Vector]:
+        return super().through_junction(now._replace(segment=jnp.asarray(self.order)[now.segment]))
+
+
+def as_waypoints(waypoints: Any) -> list[Waypoint]:
+    listed = [] if waypoints is None else waypoints
+    listed = list(listed) if isinstance(listed, list | tuple) else [listed]
+    if not all(isinstance(each, Waypoint) for each in listed):
+        raise TypeError(f"`waypoints` must be a list of Waypoint, not {waypoints!r}.")
+    return listed
+
+
+def segments_of(
+    tracing: Tracing, waypoints: Any, variables: Variables, times: list[Any], span: Any
+) -> tuple[Segment, ...]:
+    """One segment up to each waypoint, and one to the horizon. Known times put them in order."""
+    listed, segments = as_waypoints(waypoints), []
+    for index in range(len(listed)) if has_tracer(times[:-1]) else _order_of(times[:-1]):
+        name, each, (earliest, latest) = f"waypoints[{index}]", listed[index], ends_of(times[index])
+        if not has_tracer(span, times[index]) and (earliest < span[0] or latest > span[1]):
+            raise ValueError(
+                f"`{name}` can lie outside the horizon: its time reaches "
+                f"{earliest if earliest < span[0] else latest}, and time runs from {span[0]} to "
+                f"at most {span[1]}."
+            )
+        names = [f"{name}.{kind}" for kind in ("cost", "eq", "ineq")]
+        junction = junction_of(tracing, variables.at_end, names, each.cost, each.eq, each.ineq)
+        segments.append(Segment(0, end_of(tracing, times[index]), None, junction))
+    return (*segments, Segment(0, end_of(tracing, times[-1]), 0, Junction()))
+
+
+def in_order(model: Model, times: list[Any]) -> Model:
+    """The Model with the order that traced `times` of its waypoints give."""
+    if len(times) < 2 or not has_tracer(times):
+        return model
+    order = jnp.append(_order_of(frozen(times)), len(times))
+    return ReorderedModel(**_fields_of(model), order=order)
+
+
+def without_waypoints(model: Model) -> Model:
+    return dataclasses.replace(Model(**_fields_of(model)), segments=model.segments[-1:])
+
+
+def as_listed(model: Model, ends: Float[Any, " segments"]) -> Float[Any, " segments"]:
+    """The times at which the stretches end, put in the order of `model.segments`."""
+    if not isinstance(model, ReorderedModel):
+        return ends
+    xp = namespace(ends, model.order)
+    return xp.asarray(ends)[xp.argsort(xp.asarray(model.order))]
+
+
+def _fields_of(model: Model) -> dict[str, Any]:
+    return {field.name: getattr(model, field.name) for field in dataclasses.fields(Model)}
+
+
+def _order_of(times: list[Any]) -> Int[np.ndarray, " waypoints"]:
+    """By the middle of each range. Equal ones stay as they are listed."""
+    xp = namespace(times)
+    return xp.argsort(xp.asarray([sum(ends_of(each)) for each in times]), stable=True)

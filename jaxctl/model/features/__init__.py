@@ -1,0 +1,1 @@
+"""One object for each feature, which supplies its own variables, rows, labels and checks."""

@@ -1,0 +1,126 @@
+"""Periodic orbits: finding them, differentiating through them, and testing their stability."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._support._arrays import largest, select
+from .._model import StateVector
+
+Matrix = Float[Array, "states states"]
+
+
+class _Search(NamedTuple):
+    point: StateVector
+    error: Float[Array, ""]
+    direction: StateVector
+    length: Float[Array, ""]
+    iterations: Int[Array, ""]
+
+
+def _solve(matrix: Matrix, right_side: StateVector) -> StateVector:
+    """Newton's step where the matrix is regular, and Gauss-Newton's where it is singular.
+
+    The normal equations with a ridge at rounding level give both. They are solved by plain
+    elimination, because a LAPACK call would keep XLA from fusing the loop round it.
+    """
+    normal = jnp.sum(matrix[:, :, None] * matrix[:, None, :], axis=0)
+    eps = jnp.finfo(matrix.dtype).eps
+    ridge = 10 * eps * jnp.diagonal(normal) + eps**2
+    table = jnp.column_stack([normal + jnp.diag(ridge), jnp.sum(matrix.T * right_side, axis=1)])
+
+    def eliminate(index: Any, table: Array) -> Array:
+        row = table[index] / table[index, index]
+        is_pivot = jnp.arange(len(table))[:, None] == index
+        return jnp.where(is_pivot, row, table - table[:, index, None] * row)
+
+    return jax.lax.fori_loop(0, len(table), eliminate, table)[:, -1]
+
+
+def monodromy(
+    period_map: Callable[[StateVector], tuple[StateVector, Any]], x: StateVector
+) -> tuple[Matrix, StateVector, Any]:
+    """The Jacobian of the map at `x`, with both of the map's results."""
+
+    def both(x: StateVector) -> tuple[StateVector, Any]:
+        results = period_map(x)
+        return results[0], results
+
+    matrix, (end, extra) = jax.jacfwd(both, has_aux=True)(x)
+    return matrix, end, extra
+
+
+def find_orbit(
+    period_map: Callable[[StateVector], tuple[StateVector, Any]],
+    guess: StateVector,
+    scale: StateVector,
+    tolerance: float,
+    max_iterations: int,
+) -> tuple[StateVector, Bool[Array, ""]]:
+    """A fixed point of the map, stable or not, by damped Newton steps; and whether it is one."""
+
+    def iterate(search: _Search) -> _Search:
+        trial = search.point + search.length * search.direction
+        matrix, end, _ = monodromy(period_map, trial)
+        miss = (end - trial) / scale
+        error = jnp.sqrt(miss @ miss)
+        step = _solve(jnp.eye(scale.size) - matrix * scale / scale[:, None], miss)
+        length = 1 / jnp.maximum(1.0, largest(step / jnp.maximum(1.0, jnp.abs(trial / scale))))
+        accepted = _Search(trial, error, step * scale, length, search.iterations)
+        search = select(error < search.error, accepted, search._replace(length=search.length / 4))
+        return search._replace(iterations=search.iterations + 1)
+
+    def unfinished(search: _Search) -> Bool[Array, ""]:
+        can_move = (search.iterations == 0) | (jnp.isfinite(search.error) & (search.length > 1e-3))
+        return (search.error > tolerance) & (search.iterations < max_iterations) & can_move
+
+    one = jnp.ones(())
+    first = _Search(guess, jnp.inf * one, jnp.zeros_like(guess), one, jnp.zeros((), int))
+    search = jax.lax.while_loop(unfinished, iterate, first)
+    found = search.error <= tolerance
+    # The step already computed squares the error at no cost.
+    return jnp.where(found, search.point + search.length * search.direction, search.point), found
+
+
+def implicitly(
+    period_map: Callable[[StateVector], tuple[StateVector, Any]],
+    orbit: StateVector,
+    scale: StateVector,
+) -> StateVector:
+    """`orbit`, with the derivatives that it has as a fixed point of the map."""
+
+    def solve_linearised(linear: Callable[[Array], Array], right_side: Array) -> Array:
+        matrix = jax.jacfwd(linear)(right_side)
+        inverse = jax.vmap(_solve, (None, 1), 1)(matrix, jnp.eye(scale.size))
+        return inverse @ right_side
+
+    def miss(scaled: StateVector) -> StateVector:
+        return period_map(scaled * scale)[0] / scale - scaled
+
+    return scale * jax.lax.custom_root(miss, orbit / scale, lambda _, x: x, solve_linearised)
+
+
+def stability_rows(matrix: Matrix, limit: Any) -> Float[Array, " rows"]:
+    """Numbers that are all negative just when every eigenvalue's modulus is below `limit`.
+
+    These are the Schur-Cohn conditions on the characteristic polynomial. Unlike the eigenvalues
+    themselves, they stay smooth where multipliers meet or turn complex.
+    """
+    size = len(matrix)
+    matrix = matrix / limit
+    coefficients, power = [jnp.ones(())], jnp.eye(size)
+    for degree in range(1, size + 1):  # Faddeev and LeVerrier's recurrence
+        product = matrix @ power
+        coefficients.append(-jnp.trace(product) / degree)
+        power = product + coefficients[-1] * jnp.eye(size)
+    polynomial = jnp.stack(coefficients)
+    polynomial = polynomial / jnp.sqrt(polynomial @ polynomial)
+    rows = [-jnp.sum(polynomial), -polynomial @ (-1.0) ** jnp.arange(size + 1)]
+    while polynomial.size > 2:
+        rows.append(polynomial[-1] ** 2 - polynomial[0] ** 2)
+        polynomial = (polynomial[0] * polynomial - polynomial[-1] * polynomial[::-1])[:-1]
+        polynomial = polynomial / jnp.sqrt(polynomial @ polynomial + 1e-30)
+    return jnp.stack(rows)

@@ -1,0 +1,48 @@
+"""Tell the orbits that `state_guess` points to from those that the plant can never reach.
+
+A concentration cannot fall through zero, yet its equation often has periodic solutions on the
+far side, with costs that no real operation matches. Newton's method finds those just as readily.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from ...transcription._box import Box
+from .._model import Instant, Model, StateVector
+
+_PROBES = 128
+# How far past zero a state may go, over its scale, so that zero itself is no edge.
+LEEWAY = 1e-2
+
+
+def kept_signs(model: Model, box: Box, scale: StateVector, key: PRNGKeyArray) -> StateVector:
+    """The guess's sign for each state that no probe drives through zero, and else 0.
+
+    `box` covers the controls, then the free values.
+    """
+    count = model.state_count
+    draws = jax.random.uniform(key, (_PROBES, 2 * count + 1 + box.offset.size))
+    sizes, sides, time, inputs = jnp.split(draws, [count, 2 * count, 2 * count + 1], axis=1)
+    inputs = box.offset + box.width * jnp.clip(2 * inputs - 0.5, 0, 1)
+
+    def at_zero(x: StateVector, time: Array, inputs: Array) -> StateVector:
+        u, free = jnp.split(inputs, [model.control_count])
+        now = Instant(
+            jnp.zeros((), int), model.start_time + time[0] * model.horizon(free), x, u, free
+        )
+        rates = jax.vmap(lambda x: model.rates(now._replace(x=x))[0])
+        return jnp.diagonal(rates(x * (1 - jnp.eye(count))))
+
+    def narrow(_: int, signs: StateVector) -> StateVector:
+        side = jnp.where(signs == 0, jnp.sign(sides - 0.5), signs)
+        rates = jax.vmap(at_zero)(side * scale * 1e3 ** (2 * sizes - 1), time, inputs)
+        return jnp.where(jnp.any(signs * rates < 0, axis=0), 0.0, signs)
+
+    return jax.lax.fori_loop(0, count, narrow, jnp.sign(jnp.asarray(model.start)))
+
+
+def has_strayed(
+    states: Float[Array, "*times states"], signs: StateVector, scale: StateVector
+) -> Bool[Array, ""]:
+    return jnp.any(signs * states < -LEEWAY * scale)

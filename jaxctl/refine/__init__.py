@@ -1,0 +1,1 @@
+"""Take one start to a verified local optimum."""

@@ -1,0 +1,80 @@
+"""What an optimum's multipliers say: costates, prices, and what a finer grid would gain."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._support._arrays import finite_or
+from ..compiling._stage import LOOP, kernel
+from ..model._model import CASES
+from ..model._regime import ROOT
+from ..transcription._trajectory import Trajectory
+from ..transcription._transcription import Resolution
+from ..transcription.staged._duals import Duals, duals_of, signals_of, static_multipliers
+from ..transcription.staged._program import StagedProgram
+from ..verification._certificate import Certificate
+from ..verification._residual import grid_gains, samples_of
+from ._candidate import Candidate
+from ._finding import ErrorEstimate
+from ._refiner import Refiner
+
+
+@kernel(LOOP)
+def estimate_error(
+    refiner: Refiner, candidate: Candidate, certificate: Certificate
+) -> ErrorEstimate:
+    model, transcription, trajectory = refiner.model, refiner.transcription, candidate.trajectory
+    # No step count is chosen here, since the memory holds them.
+    program = transcription.program(candidate.scaling, Resolution(*[jnp.zeros(())] * 3))
+    multipliers, path = candidate.iterate.multipliers, certificate.path
+    if model.is_static:
+        return ErrorEstimate(None, static_multipliers(program, multipliers), None)
+
+    def of_case(
+        program: StagedProgram,
+        z: Array,
+        memory: Array,
+        weights: Array,
+        trajectory: Trajectory,
+        path: Any,
+    ) -> tuple[Duals, Float[Array, " intervals"] | None]:
+        intervals = trajectory.intervals(model, transcription.control)
+        samples, ends = samples_of(program.flow, intervals, certificate._replace(path=path))
+        duals = duals_of(program, weights, trajectory, path.integrals, ends)
+        if not transcription.is_adaptive:
+            return duals, None
+        costates = program.costates(z, memory, weights, duals, samples)
+        scales = (certificate.sizes.control, transcription.typical.control)
+        gains = grid_gains(
+            program.flow, intervals, trajectory.free, samples, costates, duals, scales, total
+        )
+        # A finer grid needs less of the margins that hold a path constraint between its samples.
+        margins = finite_or(candidate.scaling.stages.margins, 0.0) * (model.path_kinds != ROOT)
+        return duals, gains + total(jnp.sum(duals.masses * margins, axis=(1, 2)))
+
+    def total(own: Array) -> Array:
+        return own if model.cases is None else jax.lax.psum(own, CASES)
+
+    weights = jnp.append(1.0, multipliers)
+    if model.cases is None:
+        duals, gains = of_case(program, candidate.z, candidate.memory, weights, trajectory, path)
+        return ErrorEstimate(*signals_of(program, trajectory, duals), gains)
+
+    def apart(
+        program: Any, point: tuple[Any, Any, Any], states: Array, cubics: Array, integrals: Array
+    ) -> Any:
+        state = dataclasses.replace(path.state, coefficients=cubics)
+        own = path._replace(state=state, integrals=integrals)
+        return of_case(program, *point, trajectory._replace(states=states), own)
+
+    cubics, sharing = path.state.coefficients, program.sharing
+    cubics = jnp.moveaxis(cubics.reshape(*cubics.shape[:2], -1, model.case_count), -1, 0)
+    weights = sharing.rows(weights, model.cases.weights)
+    point = (sharing.spread(candidate.z)[0], program.memories(candidate.memory), weights)
+    duals, gains = program.over_cases(
+        apart, point, trajectory.states.swapaxes(0, 1), cubics, path.integrals
+    )
+    return ErrorEstimate(None, duals.by_keyword, None if gains is None else gains[0])

@@ -1,0 +1,1 @@
+"""What a solve does about a result that falls short."""

@@ -1,0 +1,73 @@
+"""Refuse at once a solve that cannot fit in memory."""
+
+import functools
+import os
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+
+from ..model._model import Model
+from ._request import Request
+
+# Copies of its main arrays that a stage holds at once, roughly.
+_COPIES = 8
+# Of the path constraints, in an interval.
+_SAMPLES = 5
+
+
+@functools.cache
+def _device_memory() -> float:
+    stats = jax.local_devices()[0].memory_stats() or {}
+    if "bytes_limit" in stats:
+        return stats["bytes_limit"]
+    if not hasattr(os, "sysconf"):
+        return float("inf")
+    installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    container = Path("/sys/fs/cgroup/memory.max")
+    allowed = container.read_text().strip() if container.exists() else ""
+    return min(installed, int(allowed)) if allowed.isdigit() else installed
+
+
+def _limit() -> float:
+    return float(os.environ.get("JAXCTL_MEMORY_LIMIT_GB", "0")) * 1e9 or _device_memory()
+
+
+def _bytes(numbers: float) -> float:
+    return _COPIES * numbers * jnp.dtype(jnp.result_type(float)).itemsize
+
+
+def _newton_numbers(model: Model, intervals: int, node_rows: int) -> int:
+    node = model.state_count + node_rows * model.control_count
+    node += model.state_count**2 * (model.max_multiplier is not None)
+    front = 2 * node + model.free_count + model.state_count * model.is_periodic
+    shared = (intervals * node) ** 2 * (model.cases is not None)
+    return model.case_count * intervals * front * (front + _SAMPLES * len(model.path_rows)) + shared
+
+
+def fits_in_memory(model: Model, intervals: int) -> bool:
+    """Whether Newton steps on a default control of so many intervals do."""
+    return _bytes(_newton_numbers(model, intervals, 2)) <= _limit()
+
+
+def check_memory(request: Request) -> None:
+    model, stages, control = request.model, request.stages, request.control
+    member, newton = model.free_count, model.free_count**2
+    if not model.is_static:
+        intervals = 64 + model.schedule.times.size if control is None else control.intervals
+        member += intervals * (
+            model.control_count + model.state_count + _SAMPLES * len(model.path_rows)
+        )
+        newton = _newton_numbers(model, intervals, 2 if control is None else control.node_rows)
+    population = getattr(stages.explorer, "population", 32)
+    needs = {
+        "Use a smaller `population` or fewer intervals.": population * member * model.case_count,
+        "Use fewer intervals or variables.": newton * stages.ends_with_newton,
+        "Lower `max_steps`.": max(getattr(each, "max_steps", 0) for each in stages[:2]),
+    }
+    remedy = max(needs, key=needs.__getitem__)
+    if _bytes(needs[remedy]) > _limit():
+        raise ValueError(
+            f"This solve needs about {_bytes(needs[remedy]) / 1e9:,.1f} GB of memory, but the "
+            f"limit is {_limit() / 1e9:,.1f} GB. {remedy} JAXCTL_MEMORY_LIMIT_GB overrides it."
+        )

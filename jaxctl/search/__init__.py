@@ -1,0 +1,1 @@
+"""The global search: explore, descend from many starts, and hop between basins."""

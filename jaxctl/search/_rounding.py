@@ -1,0 +1,77 @@
+"""Integer controls: solve with the modes blended, then search over roundings of that."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._support._arrays import has_tracer, namespace
+from ..compiling._stage import is_precompiling
+from ..methods.gradient._interior_point import InteriorPoint
+from ..model._model import Model
+from ..model._regime import STATED
+from ..refine import _journal
+from ..refine._finding import Finding
+from ..request._request import Request, Stages, stages_of
+from ..transcription.single_shooting._mode_search import mode_search
+from ..verification._certificate import with_grid_gain
+
+# With no limit on switching there is room for so many switches, beyond those of the blend itself.
+_SPARE_SWITCHES, _BLOCK = 40, 64
+
+
+def relaxation_of(request: Request, find: Callable[[Request], Finding]) -> Finding | None:
+    """The optimum of the relaxed problem, if there are integer controls."""
+    if request.model.switching is None:
+        return None
+    model, stages = request.model.switching.relaxed, request.stages
+    explorer = stages.explorer and stages_of(None, model).explorer
+    stages = Stages(explorer, InteriorPoint(), max(stages.candidates, 1), stages.rounds)
+    with _journal.aside("blending modes"):
+        return find(dataclasses.replace(request, model=model, stages=stages, guess=None))
+
+
+def over_modes(request: Request, program: Any, relaxed: Finding | None) -> Any:
+    """The search's Program, over sequences of modes if there are integer controls."""
+    if request.model.switching is None:
+        return program
+    blend = None
+    if relaxed is not None and relaxed.optimum is not None:
+        blend = (relaxed.fields["control"], relaxed.optimum.candidate.trajectory.free)
+    switches = _switch_room(request.model, blend)
+    if request.control is not None:
+        switches = min(switches, request.control.intervals - 1)
+    return mode_search(program, blend, switches, request.control is not None)
+
+
+def _switch_room(model: Model, blend: Any) -> int:
+    modes = model.switching
+    assert modes is not None
+    room = modes.max_switches
+    if room is None:
+        room = _SPARE_SWITCHES
+        if blend is not None and not (has_tracer(blend) or is_precompiling()):
+            middles = (blend[0].knots[:-1] + blend[0].knots[1:]) / 2
+            leaders = modes.weights(blend[0]._flat(middles), model.control_count).argmax(axis=1)
+            room += _BLOCK * int((np.count_nonzero(np.diff(leaders)) + _BLOCK * 3 // 4) // _BLOCK)
+    if has_tracer(modes.min_dwell, model.free_bounds, model.segments) or not modes.min_dwell > 0:
+        return room
+    return int(min(room, model.horizon(model.free_bounds[1]) / modes.min_dwell))
+
+
+def with_relaxed_cost(request: Request, finding: Finding, relaxed: Finding | None) -> Finding:
+    """With no limit on switching, more switches could come as close as they like to the blend."""
+    model, modes, fields = request.model, request.model.switching, dict(finding.fields)
+    if modes is None or relaxed is None:
+        return finding
+    status, xp = relaxed.fields["status"], namespace(relaxed.fields, fields)
+    is_known = (status == "success") | (status == "too_coarse") & (status._culprit == -2)
+    fields["relaxed_cost"] = xp.where(is_known, relaxed.fields["cost"], np.nan)
+    # A blend of constraints can hold where no mode meets them.
+    is_tight = STATED not in model.path_kinds and model.regimes[0].algebraic is None
+    if is_tight and modes.max_switches is None and request.control is None and finding.optimum:
+        gap = (fields["cost"] - fields["relaxed_cost"]) / finding.optimum.cost_size
+        gap = xp.where(is_known & (modes.min_dwell == 0), gap, 0.0)
+        fields["status"] = with_grid_gain(fields["status"], gap)
+    return finding._replace(fields=fields, evaluations=finding.evaluations + relaxed.evaluations)

@@ -1,1 +1,0 @@
-"""Small parts that compose methods: explore, multi-start, hop, polish, adapt, chart a front."""

@@ -1,1 +1,0 @@
-"""Match a `Guess` to its problem."""

@@ -1,0 +1,1 @@
+"""Find the kinks, jumps and roots of a graph, and smooth them."""

@@ -1,0 +1,1 @@
+"""Rewrite a graph into the form that suits the search."""

@@ -1,0 +1,104 @@
+"""A candidate answer in the user's units, free of any Program."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._support._arrays import namespace
+from ..controls._classes import Control, Values
+from ..controls._signal import Signal
+from ..integration._flow import ControlInterval, intervals_of
+from ..model._model import FreeValues, Model
+
+Grid = Float[Array, " knots"]
+
+
+class Trajectory(NamedTuple):
+    """Control values on a `grid` from 0 to 1, the free values, and the state at each knot.
+
+    A grid may end in intervals of no length. They let a coarse grid share compiled code with
+    a finer one. A static problem's design has only free values. With cases, the state at each knot
+    has a row for each.
+    """
+
+    grid: Grid
+    values: Values
+    free: FreeValues
+    states: Float[Array, "knots states"]
+
+    @classmethod
+    def static(cls, free: FreeValues) -> "Trajectory":
+        nothing = free[..., :0]
+        return cls(nothing, nothing, free, nothing)
+
+    def intervals(self, model: Model, control: Control) -> ControlInterval:
+        return intervals_of(model, self.grid, self.free, control.coefficients(self.values))
+
+    def control_on_grid(self, model: Model, control: Control) -> Signal:
+        """The control as a function of the grid's own time."""
+        coefficients = control.coefficients(self.values)
+        return Signal(self.grid, coefficients, *model.control_bounds, is_periodic=model.is_periodic)
+
+    def states_at(self, model: Model, places: Grid) -> Float[Array, "places states"]:
+        """On straight lines between the knots' states."""
+        xp, flat = namespace(self.states), self.states.reshape(len(self.grid), -1)
+        lines = xp.stack([flat[:-1], xp.diff(flat, axis=0)], axis=1)
+        states = Signal._unbounded(self.grid, lines, model.is_periodic)(places)
+        return states.reshape(-1, *self.states.shape[1:])
+
+    def control_signal(self, model: Model, control: Control) -> Signal:
+        """The control as a function of real time."""
+        knots = model.start_time + model.elapsed(self.grid, self.free)
+        coefficients = control.coefficients(self.values)
+        return Signal(knots, coefficients, *model.control_bounds, is_periodic=model.is_periodic)
+
+    def on(self, grid: Grid, model: Model, old: Control, new: Control) -> "Trajectory":
+        """The same control and states on another grid."""
+        values = new.from_samples(self.control_on_grid(model, old)(new.positions(grid)))
+        return Trajectory(grid, values, self.free, self.states_at(model, grid))
+
+    @classmethod
+    def sampled(
+        cls,
+        model: Model,
+        control: Control,
+        grid: Grid,
+        signals: tuple[Signal, Signal],
+        free: FreeValues,
+        span: float = 1.0,
+    ) -> "Trajectory":
+        """The first `span` of a control and its state in real time, stretched to the horizon."""
+        begin, end = signals[0].knots[0], signals[0].knots[-1]
+
+        def times(places: Grid) -> Grid:
+            return begin + span * (end - begin) * (
+                model.elapsed(places, free) / model.horizon(free)
+            )
+
+        values = control.from_samples(signals[0]._flat(times(control.positions(grid))))
+        states = signals[1]._flat(times(grid)).reshape(len(grid), model.state_layout.size, -1)
+        states = states[:, : model.state_count].swapaxes(1, 2)
+        if model.cases is None:
+            return cls(grid, values, free, states[:, 0])
+        return cls(grid, values, free, states[:, np.arange(model.case_count) % states.shape[1]])
+
+
+def even_grid(model: Model, intervals: int) -> Grid:
+    """Equal intervals within each segment. Known lengths share them out, and else equal parts."""
+    count, places = len(model.segments), np.arange(intervals + 1.0)
+    if count == 1:
+        return places / intervals  # type: ignore[return-value]
+    if intervals < count:
+        raise ValueError(f"`control` needs at least {count} intervals, one between each two ends.")
+    edges = model.edges(np.zeros(0)) if model.has_fixed_times else np.arange(count + 1.0)  # type: ignore
+    xp = namespace(edges)
+    ends = xp.round(edges / edges[-1] * (intervals - count)) + np.arange(count + 1)
+    return xp.interp(places, ends, np.arange(count + 1) / count)
+
+
+def on_grid_time(model: Model, times: Float[Array, " times"], free: FreeValues) -> Grid:
+    """Real times as places on a grid."""
+    edges = model.edges(free)
+    places = np.linspace(0, 1, len(edges))
+    return namespace(times, edges, model.start_time).interp(times - model.start_time, edges, places)

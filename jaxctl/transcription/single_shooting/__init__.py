@@ -1,0 +1,1 @@
+"""Single shooting: the control is the variable, and the state follows from it."""

@@ -1,0 +1,207 @@
+"""Single shooting over sequences of modes, every one of which keeps to the limits on switching."""
+
+import dataclasses
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from ..._support._arrays import Vector, joined
+from ...compiling._stage import ONCE, algebra
+from ...controls._classes import PiecewiseConstant, Values
+from ...controls._signal import Signal
+from ...integration._flow import ControlInterval, Flow
+from ...model._model import Evaluation, FreeValues
+from ...model.features._modes import Modes
+from ...model.features._projection import resource_rows
+from .._program import Point
+from .._trajectory import Grid, on_grid_time
+from ._program import SingleShooting
+
+# A time's gene reaches this far past the horizon, so that a switch can easily go unused.
+_OVERRUN = 1.1
+# A blend is rounded at so many times for each switch allowed, and at least for so many switches.
+_SAMPLES_PER_SWITCH, _LEAST_SAMPLED = 8, 32
+# The most by which a rounding lets one mode fall behind its share, over the horizon.
+_MOST_LAG = 0.3
+
+
+class ModeSearch(SingleShooting):
+    """`z` is a point of `plain`, then a gene for each stay's mode and one for each switch's time.
+
+    Switches fall on the knots of `plain` if it `snaps`, and else add knots of their own. `blend`
+    is the relaxed optimum's control and free values, from which half of the samples are rounded.
+    """
+
+    plain: SingleShooting
+    blend: tuple[Signal, FreeValues] | None
+    switches: int = eqx.field(static=True)
+    snaps: bool = eqx.field(static=True)
+
+    @property
+    def modes(self) -> Modes:
+        assert self.model.switching is not None
+        return self.model.switching
+
+    @property
+    def metric(self) -> Point:
+        return jnp.append(self.plain.metric, jnp.ones(2 * self.switches + 1))
+
+    def decode(self, z: Point) -> tuple[Grid, Values, FreeValues]:
+        model, count = self.model, self.model.control_count
+        grid, values, free = self.plain.decode(z[: self.plain.size])
+        modes, times = self._sequence(z[self.plain.size :], grid, free)
+        places = on_grid_time(model, model.start_time + times, free)
+        knots = grid if self.snaps else jnp.sort(joined(grid, places))
+        middles = (knots[:-1] + knots[1:]) / 2
+        values = values[jnp.sum(middles[:, None] >= grid[1:-1], axis=1)]
+        whole = jnp.asarray(self.modes.rows(count))[modes[jnp.sum(middles[:, None] >= places, 1)]]
+        return knots, jnp.where(self.modes.mask(count), whole, values), free
+
+    def encode(self, grid: Grid, values: Values, free: FreeValues) -> Point:
+        def at(places: Vector) -> Values:
+            return jnp.asarray(values)[jnp.sum(places[:, None] >= grid[1:-1], axis=1)]
+
+        model, plain, count = self.model, self.plain, self.model.control_count
+        times = model.start_time + model.horizon(free) * self._samples
+        misses = at(on_grid_time(model, times, free))[:, None] - self.modes.rows(count)
+        nearest = jnp.argmin(jnp.sum(jnp.abs(misses) * self.modes.mask(count), axis=2), axis=1)
+        own = plain.encode(plain.grid, at(plain.control.positions(plain.grid)), free)
+        return joined(own, self._genes(nearest))
+
+    def project(self, z: Point) -> Point:
+        size = self.plain.size
+        return joined(self.plain.project(z[:size]), jnp.clip(z[size:], 0.0, 1.0))
+
+    def reconstruct(self, z: Point, key: PRNGKeyArray) -> Point:
+        return self.project(z)
+
+    def sample(self, key: PRNGKeyArray, count: int) -> Float[Array, "count variables"]:
+        keys, plain, controls = jax.random.split(key), self.plain, self.model.control_count
+        genes = jax.random.uniform(keys[1], (count, 2 * self.switches + 1))
+        drawn = jnp.hstack([plain.sample(keys[0], count), genes])
+        if self.blend is None:
+            return drawn
+        signal, free = self.blend
+        span, grid = signal.knots[-1] - signal.knots[0], plain.grid
+        weights = self.modes.weights(signal._flat(signal.knots[0] + span * self._samples), controls)
+        shares = self.model.elapsed(plain.control.positions(grid), free) / self.model.horizon(free)
+        own = plain.encode(grid, signal._flat(signal.knots[0] + span * shares)[:, :controls], free)
+        least = 1 / len(weights)
+        lags = least * (_MOST_LAG / least) ** ((np.arange(count) + genes[:, 0]) / count)
+        leads = genes[::-1, 0]
+        rounded = jax.vmap(lambda *each: joined(own, self._genes(_rounded(weights, *each))))
+        seeds = jnp.clip(rounded(lags, leads), self.lower, self.upper)
+        is_seed = (np.arange(count)[:, None] % 2 == 0) & jnp.all(jnp.isfinite(seeds))
+        return jnp.where(is_seed, seeds, drawn)
+
+    def _outputs(
+        self, flow: Flow, start: Vector, intervals: ControlInterval, free: FreeValues
+    ) -> Any:
+        """No projection can keep a limit on a switched control's mean, so it is a constraint."""
+        (objectives, eq, ineq), states = super()._outputs(flow, start, intervals, free)
+        means = jnp.sum(jax.vmap(flow.resource_use)(intervals), axis=0) / self.model.horizon(free)
+        exact, capped = resource_rows(self.model.resources, means, 1.0)
+        return Evaluation(objectives, joined(eq, exact), joined(ineq, capped)), states
+
+    @property
+    def _samples(self) -> np.ndarray:
+        count = _SAMPLES_PER_SWITCH * max(self.switches, _LEAST_SAMPLED)
+        return (np.arange(count) + 0.5) / count
+
+    def _sequence(self, genes: Vector, grid: Grid, free: FreeValues) -> tuple[Array, Vector]:
+        """Each stay's mode, and when it ends. A switch waits for the dwell, or else goes unused."""
+        model, count, dwell = self.model, len(self.modes.table), self.modes.min_dwell
+        horizon, knots = model.horizon(free), jnp.asarray(model.elapsed(grid, free))
+        picks, wishes = jnp.split(genes, [self.switches + 1])
+        slack = 1e-12 * horizon
+
+        def following(last: tuple[Array, Array], gene: tuple[Array, Array]) -> tuple[Any, Any]:
+            other = jnp.clip((gene[0] * (count - 1)).astype(int), 0, max(count - 2, 0))
+            time = jnp.maximum(gene[1], last[1] + dwell)
+            if self.snaps:
+                time = jnp.min(jnp.where(knots >= time - slack, knots, horizon))
+            is_used = (time <= horizon - dwell + slack) & (time < horizon) & (count > 1)
+            mode = jnp.where(is_used, other + (other >= last[0]), last[0])
+            stay = (mode, jnp.where(is_used, time, horizon))
+            return stay, stay
+
+        first = jnp.clip((picks[0] * count).astype(int), 0, count - 1)
+        wishes = _OVERRUN * horizon * jnp.sort(wishes)
+        modes, times = jax.lax.scan(following, (first, 0 * horizon), (picks[1:], wishes))[1]
+        modes = jnp.append(first, modes)
+        if model.is_periodic and 0 < self.switches == self.modes.max_switches:
+            # The way back to the first mode would be one switch too many.
+            modes = modes.at[-1].set(jnp.where(modes[-1] == first, first, modes[-2]))
+        return modes, times
+
+    def _genes(self, modes: Int[Array, " samples"]) -> Vector:
+        """For the mode at each of the samples."""
+        count, size = len(self.modes.table), modes.size
+        changes = jnp.flatnonzero(jnp.diff(modes), size=self.switches, fill_value=size)
+        before, after = (modes[jnp.minimum(changes + side, size - 1)] for side in (0, 1))
+        others = (after - (after > before) + 0.5) / max(count - 1, 1)
+        times = jnp.where(changes < size, (changes + 0.999) / size / _OVERRUN, 1.0)
+        return joined((modes[0] + 0.5) / count, jnp.minimum(others, 1.0), times)
+
+
+def _rounded(weights: Float[Array, "samples modes"], lag: Array, lead: Array) -> Array:
+    """Sum-up rounding that switches only once a mode is `lag` behind its share of the time.
+
+    That delays each switch, so the shares are read ahead by `lead` times the lag.
+    """
+    size, count = weights.shape
+    ahead = jnp.minimum(np.arange(size) + (lead * lag * size).astype(int), size - 1)
+
+    def step(now: tuple[Array, Vector], due: Vector) -> tuple[Any, Array]:
+        mode, used = now
+        owed = due - used
+        mode = jnp.where(jnp.max(owed) - owed[mode] > lag, jnp.argmax(owed), mode)
+        return (mode, used + (np.arange(count) == mode) / size), mode
+
+    dues = (jnp.cumsum(weights, axis=0) / size)[ahead]
+    return jax.lax.scan(step, (jnp.argmax(dues[0]), jnp.zeros(count)), dues)[1]
+
+
+@algebra(ONCE)
+def mode_search(plain: SingleShooting, blend: Any, switches: int, snaps: bool) -> ModeSearch:
+    """The search with up to so many `switches`, on the scales and steps of the `plain` one."""
+    intervals, genes = plain.control.intervals + switches * (not snaps), 2 * switches + 1
+    parts, stated, sizes = plain.flow.parts + 1, plain.sizes.finish.inequalities, plain.sizes
+    path = jnp.tile(sizes.path * math.sqrt(intervals * parts), intervals * parts)
+    stability = plain.scales.inequalities[stated.size + plain.margins.size :]
+    exact, capped = (
+        [
+            sizes.control[r.index] ** r.power
+            for r in plain.model.resources
+            if (r.equals is None) == k
+        ]
+        for k in (False, True)
+    )
+    fields = {field.name: getattr(plain, field.name) for field in dataclasses.fields(plain)}
+    fields |= {
+        "control": PiecewiseConstant(intervals),
+        "margins": jnp.zeros((intervals, parts, sizes.path.size)),
+        "lower": joined(plain.lower, np.zeros(genes)),
+        "upper": joined(plain.upper, np.ones(genes)),
+        "scales": Evaluation(
+            plain.scales.objectives,
+            joined(plain.scales.equalities, *exact),
+            joined(stated, path, stability, *capped),
+        ),
+    }
+    # Projection may not change the switched controls, which their genes decide.
+    model, columns = plain.model, plain.model.switching.columns  # type: ignore[union-attr]
+    kept = tuple(each for each in model.resources if each.index not in columns)
+    flow = plain.flow.with_model(dataclasses.replace(model, resources=kept))
+    return ModeSearch(
+        **fields,
+        plain=dataclasses.replace(plain, flow=flow),
+        blend=blend,
+        switches=switches,
+        snaps=snaps,
+    )

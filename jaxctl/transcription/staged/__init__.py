@@ -1,0 +1,1 @@
+"""What multiple shooting and collocation share: variables at knots, and rows by stage."""

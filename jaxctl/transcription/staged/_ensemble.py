@@ -1,0 +1,170 @@
+"""One control for many cases: each has its own states, and all share the other variables."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..._support._arrays import Scalar, highest, joined
+from ...model._model import Evaluation, Model
+from .._program import Memory, Point, Program
+from .._trajectory import Trajectory
+from ..single_shooting._program import SingleShooting
+from ._program import StagedProgram
+from ._sharing import SharedDerivatives, Sharing
+
+
+def with_model(holder: Any, model: Model) -> Any:
+    return dataclasses.replace(holder, flow=holder.flow.with_model(model))
+
+
+def _as(kind: type, holder: Any) -> Any:
+    """The same fields in a base class or a subclass."""
+    return kind(**{field.name: getattr(holder, field.name) for field in dataclasses.fields(holder)})
+
+
+class CaseShooting(SingleShooting):
+    """Single shooting of every case. An inequality counts by its worst case."""
+
+    @classmethod
+    def of(cls, program: SingleShooting) -> "CaseShooting":
+        count, scales = program.model.case_count, program.scales
+        scales = scales._replace(equalities=scales.equalities[None].repeat(count, axis=0).ravel())
+        return dataclasses.replace(_as(cls, program), scales=scales)
+
+    def initial_memory(self) -> Memory:
+        return jnp.tile(super().initial_memory(), self.model.case_count)
+
+    def evaluate_near(self, z: Point, memory: Memory) -> tuple[Evaluation, Memory]:
+        assert self.model.cases is not None
+        (costs, equalities, inequalities), memory = self._each("evaluate_near", z, memory)
+        worst = highest(inequalities, 0)
+        return Evaluation(self.model.cases.risk(costs), equalities.ravel(), worst), memory.ravel()
+
+    def trajectory(self, z: Point, memory: Memory) -> Trajectory:
+        return Trajectory(*self.decode(z), self._each("design", z, memory).states.swapaxes(0, 1))
+
+    def _each(self, method: str, z: Point, memory: Memory) -> Any:
+        return self.model.over_cases(
+            lambda model, own: getattr(with_model(_as(SingleShooting, self), model), method)(
+                z, own
+            ),
+            memory.reshape(self.model.case_count, -1),
+        )
+
+
+class Ensemble(Program):
+    """A staged Program for every case, with `each` as their pattern and on its scales.
+
+    For the worst cost, the objective is a last variable, which no case's cost may exceed. The
+    memory holds each case's, then the most work that any has taken.
+    """
+
+    each: StagedProgram
+    lower: Point
+    upper: Point
+    scales: Evaluation
+
+    @classmethod
+    def of(cls, each: StagedProgram) -> "Ensemble":
+        sharing = Sharing.of(each)
+        lower, upper = (
+            sharing.merged(jnp.tile(side, (sharing.count, 1)), end)
+            for side, end in ((each.lower, -np.inf), (each.upper, np.inf))
+        )
+        rows = (each.scales.equalities.size, each.scales.inequalities.size + sharing.is_worst)
+        ones = (jnp.ones(sharing.count * size) for size in rows)
+        return cls(each, lower, upper, Evaluation(each.scales.objectives, *ones))
+
+    @property
+    def model(self) -> Model:
+        return self.each.model
+
+    @property
+    def flow(self) -> Any:
+        return self.each.flow
+
+    @property
+    def bounds_multipliers(self) -> bool:
+        return self.each.bounds_multipliers
+
+    @property
+    def sharing(self) -> Sharing:
+        return Sharing.of(self.each)
+
+    def over_cases(self, function: Any, *arguments: Any) -> Any:
+        """`function(program, *arguments)` for each case."""
+        return self.model.over_cases(
+            lambda model, *own: function(with_model(self.each, model), *own), *arguments
+        )
+
+    def trajectory(self, z: Point) -> Trajectory:
+        points = self.sharing.spread(z)[0]
+        states = jax.vmap(lambda own: self.each.trajectory(own).states, out_axes=1)(points)
+        return self.each.trajectory(points[0])._replace(states=states)
+
+    def initial_memory(self) -> Memory:
+        return jnp.zeros(self.model.case_count * self.each.initial_memory().size + 1)
+
+    def evaluate(self, z: Point) -> Evaluation:
+        return self.evaluate_near(z, self.initial_memory())[0]
+
+    def evaluate_near(self, z: Point, memory: Memory) -> tuple[Evaluation, Memory]:
+        points, level = self.sharing.spread(z)
+        values, memories = self.over_cases(
+            type(self.each).evaluate_near, points, self.memories(memory)
+        )
+        return self._combined(values, level), joined(memories, jnp.max(memories[:, -1]))
+
+    def evaluate_at(self, z: Point, memory: Memory) -> Evaluation:
+        points, level = self.sharing.spread(z)
+        values = self.over_cases(type(self.each).evaluate_at, points, self.memories(memory))
+        return self._combined(values, level)
+
+    def for_exact_hessians(self, memory: Memory) -> Memory:
+        return joined(jax.vmap(self.each.for_exact_hessians)(self.memories(memory)), memory[-1])
+
+    @property
+    def _has_kinked_constraints(self) -> bool:
+        return self.model.has_kinked_dynamics
+
+    @property
+    def _has_defects(self) -> bool:
+        return self.each._has_defects
+
+    @property
+    def _elasticities(self) -> Float[Array, " constraints"]:
+        rows = jnp.tile(jnp.append(0.0, self.each._elasticities), (self.model.case_count, 1))
+        return self.sharing.outputs(rows, 0.0, rows[:, 0])[1:]
+
+    def _stated_multipliers(self, multipliers: Array) -> Array:
+        """A limit moves for all cases at once, to either side that a case needs."""
+        rows = self.sharing.rows(jnp.append(0.0, multipliers), jnp.zeros(self.model.case_count))
+        return jnp.sum(jnp.abs(jax.vmap(self.each._stated_multipliers)(rows[:, 1:])), axis=0)
+
+    def _loosened(self, memory: Memory, error: Array, needs_hessian: Array) -> Memory:
+        loosened = jax.vmap(self.each._loosened, (0, None, None))
+        return joined(loosened(self.memories(memory), error, needs_hessian), memory[-1])
+
+    def most_steps_used(self, memory: Memory) -> Int[Array, ""]:
+        return jnp.max(jax.vmap(self.each.most_steps_used)(self.memories(memory)))
+
+    def derivatives(self, z: Point, memory: Memory, weights: Array) -> SharedDerivatives:
+        assert self.model.cases is not None
+        sharing, shares = self.sharing, jnp.asarray(self.model.cases.weights)
+        arguments = (sharing.spread(z)[0], self.memories(memory), sharing.rows(weights, shares))
+        return SharedDerivatives(
+            self.over_cases(type(self.each).derivatives, *arguments), shares, sharing
+        )
+
+    def memories(self, memory: Memory) -> Float[Array, "cases memory"]:
+        return memory[:-1].reshape(self.model.case_count, -1)
+
+    def _combined(self, values: Evaluation, level: Scalar) -> Evaluation:
+        assert self.model.cases is not None
+        outputs = self.sharing.outputs(self.each.scaled(values), level, self.model.cases.weights)
+        objective, *rows = jnp.split(outputs, [1, 1 + self.scales.equalities.size])
+        return Evaluation(objective * self.scales.objectives, *rows)

@@ -1,0 +1,187 @@
+"""Derivatives of chains that share some variables, factored in time linear in their number.
+
+Each case's own variables are eliminated along its chain. What remains is one dense matrix over
+the shared ones.
+"""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..._support._arrays import by_precision, joined, known
+from ..._support._linear import backward, eliminate, forward
+from ...nlp._derivatives import Derivatives, Outputs, Variables
+from ._program import StagedProgram
+
+Rows = Float[Array, "cases size"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Sharing:
+    """The variables are each case's own, the shared ones and, if `is_worst`, the cost's level.
+
+    The outputs are the objective, each case's equalities, its inequalities, and its cost's excess.
+    """
+
+    count: int
+    is_worst: bool
+    equalities: int
+    is_own: tuple[bool, ...]
+
+    @classmethod
+    def of(cls, each: StagedProgram) -> "Sharing":
+        model, layout = each.model, each.layout
+        assert model.cases is not None
+        knots = np.tile(np.arange(layout.knot_size) < sum(each.knot_sizes[:2]), layout.stages + 1)
+        starts = np.arange(layout.global_size)[::-1] < model.state_count * model.is_periodic
+        is_own = (*knots.tolist(), *starts.tolist(), *[True] * layout.eliminated)
+        return cls(model.case_count, model.cases.is_worst, each.scales.equalities.size, is_own)
+
+    @property
+    def own(self) -> np.ndarray:
+        return np.flatnonzero(self.is_own)
+
+    @property
+    def shared(self) -> np.ndarray:
+        return np.flatnonzero(~np.array(self.is_own))
+
+    def spread(self, z: Variables) -> tuple[Rows, Any]:
+        """Each case's variables, and the level."""
+        own, shared = jnp.split(z, [self.count * self.own.size])
+        parts = [own.reshape(self.count, -1), jnp.tile(shared[: self.shared.size], (self.count, 1))]
+        order = np.argsort(np.append(self.own, self.shared))
+        return jnp.hstack(parts)[:, order], shared[-1] if self.is_worst else 0.0
+
+    def merged(self, rows: Rows, level: Any) -> Variables:
+        """The inverse of `spread`."""
+        return joined(rows[:, self.own], rows[0, self.shared], *[level] * self.is_worst)
+
+    def gathered(self, rows: Rows, level: Any) -> Variables:
+        """The transpose of `spread`."""
+        shared = jnp.sum(rows[:, self.shared], axis=0)
+        return joined(rows[:, self.own], shared, *[level] * self.is_worst)
+
+    def outputs(self, rows: Rows, level: Any, shares: Any) -> Outputs:
+        costs, equalities, inequalities = jnp.split(rows, [1, 1 + self.equalities], axis=1)
+        if self.is_worst:
+            return joined(level, equalities, inequalities, costs - level)
+        return joined(shares @ costs, equalities, inequalities)
+
+    def rows(self, weights: Outputs, shares: Any) -> Rows:
+        """The transpose of `outputs`, but for the level."""
+        ends = [1, 1 + self.count * self.equalities, weights.size - self.count * self.is_worst]
+        objective, equalities, inequalities, excesses = jnp.split(weights, ends)
+        parts = (excesses if self.is_worst else objective * shares, equalities, inequalities)
+        return jnp.hstack([part.reshape(self.count, -1) for part in parts])
+
+
+class SharedDerivatives(Derivatives):
+    """`chains` has a row for each case. Until `condensed`, it may be a Linearisation."""
+
+    chains: Any
+    shares: Float[Array, " cases"]
+    sharing: Sharing = eqx.field(static=True)
+
+    def jvp(self, step: Variables) -> Outputs:
+        steps, level = self.sharing.spread(step)
+        return self.sharing.outputs(self._each("jvp", steps), level, self.shares)
+
+    def vjp(self, weights: Outputs) -> Variables:
+        rows = self.sharing.rows(weights, self.shares)
+        return self.sharing.gathered(self._each("vjp", rows), weights[0] - jnp.sum(rows[:, 0]))
+
+    def hvp(self, step: Variables) -> Variables:
+        return self.sharing.gathered(self._each("hvp", self.sharing.spread(step)[0]), 0.0)
+
+    def penalised(self, penalties: Outputs) -> Any:
+        return self._each("penalised", self.sharing.rows(penalties, self.shares)), penalties
+
+    def factor(self, matrix: Any, diagonal: Variables) -> tuple[Any, Bool[Array, ""]]:
+        (matrices, penalties), sharing, is_own = matrix, self.sharing, known(self.sharing.is_own)
+        places = np.array([*sharing.shared, *[-1] * sharing.is_worst])[:, None]
+        penalties_of = sharing.rows(penalties, self.shares)
+        ways = (jnp.arange(is_own.size) == places).astype(float)
+        levels = ((jnp.arange(penalties_of.shape[1]) == 0) & (places < 0)).astype(float)
+
+        def eliminated(
+            total: Array, case: tuple[Derivatives, Any, Array, Array]
+        ) -> tuple[Any, Any]:
+            chain, matrix, own, weights = case
+            # So stiff a spring holds the shared variables still.
+            factors, is_definite = chain.factor(
+                matrix, jnp.where(is_own, own, by_precision(1e60, 1e25))
+            )
+
+            def followed(way: Array, level: Array) -> tuple[Array, Array, Array]:
+                force = chain.hvp(way) + chain.vjp(weights * (chain.jvp(way) - level))
+                move = way - is_own * chain.solve(factors, is_own * force)
+                return move, chain.hvp(move) + is_own * own * move, chain.jvp(move) - level
+
+            # As a quadratic form, the complement loses no digits to the large penalties.
+            moves, forces, rows = jax.vmap(followed)(ways, levels)
+            return total + moves @ forces.T + (rows * weights) @ rows.T, (factors, is_definite)
+
+        cases = (self.chains, matrices, sharing.spread(diagonal)[0], penalties_of)
+        total, (factors, is_definite) = jax.lax.scan(
+            eliminated, jnp.diag(diagonal[-len(ways) :]), cases
+        )
+        # On one core, JAX 0.10 fails to compile a LAPACK call here if the cases are collocated.
+        triangle = eliminate(total, len(total))
+        is_definite = jnp.all(is_definite) & jnp.all(jnp.diag(triangle) > 0)
+        is_definite &= jnp.all(jnp.isfinite(triangle))
+        return (factors, triangle, penalties), is_definite
+
+    def solve(self, factors: Any, right_side: Variables) -> Variables:
+        (chains, triangle, penalties), sharing = factors, self.sharing
+        is_own = known(np.arange(right_side.size) < right_side.size - len(triangle))
+
+        def own_move(force: Variables) -> Variables:
+            rows = sharing.spread(is_own * force)[0]
+            return is_own * sharing.merged(self._each("solve", chains, rows), 0.0)
+
+        def left_by(move: Variables) -> Variables:
+            return right_side - self.hvp(move) - self.vjp(penalties * self.jvp(move))
+
+        force = left_by(own_move(right_side))[-len(triangle) :]
+        shared = backward(triangle, forward(triangle, force))
+        move = jnp.pad(shared, (right_side.size - shared.size, 0))
+        return move + own_move(left_by(move))
+
+    @property
+    def eliminates(self) -> bool:
+        return self.chains.eliminates
+
+    def condensed(self, residuals: Outputs) -> "SharedDerivatives":
+        chains = self._each("condensed", self.sharing.rows(residuals, self.shares))
+        return dataclasses.replace(self, chains=chains)
+
+    def offsets(self) -> tuple[Any, Any]:
+        if not self.eliminates:
+            return super().offsets()
+        gradient, rows = self._each("offsets")
+        return self.sharing.gathered(gradient, 0.0), self.sharing.outputs(rows, 0.0, self.shares)
+
+    def expanded(
+        self, step: Variables, dual_step: Outputs, weights: Outputs
+    ) -> tuple[Variables, Outputs]:
+        sharing, (steps, level) = self.sharing, self.sharing.spread(step)
+        duals = (sharing.rows(each, self.shares) for each in (dual_step, weights))
+        steps, dual_steps = self._each("expanded", steps, *duals)
+        # With no share in the objective, its entry stays zero, as a dual step's is.
+        return sharing.merged(steps, level), sharing.outputs(dual_steps, 0.0, 0 * self.shares)
+
+    def correction(self, residuals: Outputs) -> Variables:
+        rows = self._each("correction", self.sharing.rows(residuals, self.shares))
+        return self.sharing.merged(rows, 0.0)
+
+    def lifted(self, step: Variables) -> Variables:
+        steps, level = self.sharing.spread(step)
+        return self.sharing.merged(self._each("lifted", steps), level)
+
+    def _each(self, method: str, *rows: Any) -> Any:
+        return jax.vmap(lambda chain, *own: getattr(chain, method)(*own))(self.chains, *rows)

@@ -1,0 +1,1 @@
+"""A static problem as a Program."""

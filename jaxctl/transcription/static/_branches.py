@@ -1,0 +1,110 @@
+"""A static problem on one piece of its jumps, whose edges become constraints.
+
+An optimum often lies at the edge of a piece, such as just under a dearer tariff. Newton steps that
+do not know the edge step over it, and never return or stall there.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from ..._support._arrays import Vector, finite_or, joined, positive_or
+from ...compiling._stage import ONCE, kernel
+from ...model._function import count_of
+from ...model._model import Evaluation, FreeValues, Junction, Model
+from .._program import Point
+from .._scales import Scales
+from .._trajectory import Trajectory
+from .._transcription import Accuracy, Resolution, Scaling
+from ._program import StaticProgram, StaticTranscription
+
+# An edge may belong to the next piece, so a point stays this many rounding errors inside.
+_CLEARANCE = 1e3
+# A start on the next piece lies this share of the variables' scales beyond the edge, which may be
+# curved, so that it takes a few Newton steps to get there.
+_OVERSTEP, _CROSSING_STEPS = 1e-4, 5
+
+
+class _OneBranch(StaticProgram):
+    def evaluate(self, z: Point) -> Evaluation:
+        values, margins = super().evaluate(z), _margins(self.model, self.free(z))
+        scales = self.scales.inequalities[values.inequalities.size :]
+        edges = _CLEARANCE * jnp.finfo(z.dtype).eps * scales - margins
+        return values._replace(inequalities=joined(values.inequalities, edges))
+
+
+class BranchTranscription(StaticTranscription):
+    """Holds each jump on the piece that the design is on."""
+
+    def scaling(self, trajectory: Trajectory, sizes: Scales, accuracy: Accuracy) -> Scaling:
+        model, free = _held(self.model, trajectory.free), trajectory.free
+        slopes = finite_or(jax.jacfwd(lambda free: _margins(model, free))(free), 0.0)
+        return Scaling(
+            sizes, accuracy.rounding, (model, positive_or(jnp.abs(slopes) @ sizes.free, 1.0))
+        )
+
+    def program(self, scaling: Scaling, resolution: Resolution) -> StaticProgram:
+        model, edge_scales = scaling.stages
+        whole = StaticTranscription(self.typical, model, goal=self.goal).program(
+            scaling, resolution
+        )
+        scales = whole.scales._replace(inequalities=joined(whole.scales.inequalities, edge_scales))
+        return _OneBranch(whole.model, whole.box, whole.lower, whole.upper, scales, whole.goal)
+
+
+def has_branches(model: Model) -> bool:
+    return model.is_static and count_of("events", model.ending.functions) > 0
+
+
+@kernel(ONCE)
+def across_edges(model: Model, free: FreeValues, scale: FreeValues, places: Array) -> Trajectory:
+    """Starts just over the piece's edges. `places` number those from the nearest outwards."""
+    held = _held(model, free)
+    slopes = finite_or(jax.jacfwd(lambda free: _margins(held, free))(free), 0.0) * scale
+    lengths = jnp.linalg.norm(slopes, axis=1)
+    distances = finite_or(_margins(held, free) / lengths, jnp.inf)
+    edges = jnp.argsort(distances)[places % jnp.maximum(jnp.sum(distances < jnp.inf), 1)]
+
+    def beyond(edge: Array) -> Trajectory:
+        def closer(_: int, point: FreeValues) -> FreeValues:
+            margin, slope = jax.value_and_grad(lambda free: _margins(held, free)[edge])(point)
+            way = slope * scale**2 / jnp.sum((slope * scale) ** 2)
+            moved = point - (margin + _OVERSTEP * lengths[edge]) * way
+            return jnp.clip(finite_or(moved, point), *model.free_bounds)
+
+        return Trajectory.static(jax.lax.fori_loop(0, _CROSSING_STEPS, closer, free))
+
+    return jax.vmap(beyond)(edges)
+
+
+@kernel(ONCE)
+def are_apart(model: Model, first: FreeValues, second: FreeValues) -> Bool[Array, ""]:
+    """Whether two points are on different pieces."""
+
+    def modes(free: FreeValues) -> Vector:
+        inputs = model.ending_inputs(free[:0], free[:0], free)
+        return joined(*(f.modes("events", inputs, model.smoothing) for f in model.ending.functions))
+
+    return jnp.any(modes(first) != modes(second))
+
+
+def _held(model: Model, free: FreeValues) -> Model:
+    inputs, ending = model.ending_inputs(free[:0], free[:0], free), model.ending
+
+    def held(functions: tuple) -> tuple:
+        return tuple(f.held_at(inputs, model.smoothing) for f in functions)
+
+    junction = Junction(held(ending.cost), held(ending.eq), held(ending.ineq))
+    return dataclasses.replace(model, ending=junction)
+
+
+def _margins(model: Model, free: FreeValues) -> Vector:
+    inputs = model.ending_inputs(free[:0], free[:0], free)
+    return joined(
+        *(
+            f.margins("events", inputs, model.smoothing, f.held_modes)
+            for f in model.ending.functions
+        )
+    )
