@@ -14,9 +14,10 @@ import numpy as np
 
 import jaxctl
 from jaxctl.compiling._executables import compiler_options
-from jaxctl.integration._flow import Flow, intervals_of
+from jaxctl.integration._flow import Flow
 from jaxctl.integration._integrator import Stepper
-from jaxctl.problems._problems import model_of
+from jaxctl.model._interval import intervals_of
+from jaxctl.model.building._entry import model_of
 from paper_repro.problems.periodic import P2, P4
 from paper_repro.problems.terminal import pendulum
 

@@ -15,22 +15,27 @@ from .compiling._stage import ONCE, is_traced, kernel
 from .controls._signal import Signal
 from .integration._integrator import Integrator
 from .methods.gradient._interior_point import InteriorPoint
-from .model._model import Instant, Model
-from .model.features._projection import resource_rows
+from .model._dynamic import DynamicModel
+from .model._equations import Instant
+from .model._feature import Use
+from .model.building._entry import model_of
 from .model.features._signs import LEEWAY, kept_signs
+from .model.features.limits._means import Means
+from .model.features.limits._modes import Modes
 from .problems._arguments import Arguments
 from .problems._numbers import Free
-from .problems._problems import PeriodicProblem, StaticProblem, model_of
-from .refine._finding import Finding, Polished, finding_of, named
+from .problems._problems import PeriodicProblem, StaticProblem
+from .refine._fields import named
+from .refine._finding import Finding, Polished, finding_of
 from .refine._journal import recorded
 from .refine._polish import polish
-from .refine._refiner import refiner_for
 from .refine._sensitivity import optimum_surrogate, with_derivatives
 from .request._request import Request, Stages
 from .results._pi_test import PiTest
 from .results._solution import Solution
 from .results._status import Status
 from .search._multistart import multistart
+from .search._setup import refiner_for
 from .transcription._box import Box
 from .transcription._trajectory import Trajectory
 from .transcription.static._program import StaticProgram, static_program
@@ -50,15 +55,15 @@ class _Parts(NamedTuple):
     path: Vector
 
     @classmethod
-    def at(cls, point: Vector, model: Model) -> "_Parts":
+    def at(cls, point: Vector, model: DynamicModel) -> "_Parts":
         x, u = jnp.split(point, [model.state_count])
         now = Instant(None, jnp.zeros(()), x, u, jnp.zeros(0))
-        powers = jnp.asarray([u[each.index] ** each.power for each in model.resources], float)
+        powers = _means_of(model).powers(u)
         return cls(*model.rates(now), powers, model.path(now))
 
-    def outputs(self, model: Model) -> tuple[Vector, Vector, Vector]:
+    def outputs(self, model: DynamicModel) -> tuple[Vector, Vector, Vector]:
         objective, eq, ineq = model.finish(self.rates, self.averages, jnp.zeros(0))
-        exact, capped = resource_rows(model.resources, self.powers, 1.0)
+        exact, capped, _ = _means_of(model).rows(self.powers)
         return (
             objective,
             jnp.concatenate([self.rates, eq, exact]),
@@ -66,7 +71,11 @@ class _Parts(NamedTuple):
         )
 
 
-def _filled(args: Any) -> Model:
+def _means_of(model: DynamicModel) -> Means:
+    return model.find(Means) or Means(())
+
+
+def _filled(args: Any) -> DynamicModel:
     """The model with its own Free parameters at the values that the static problem gives them."""
     model, free = args
     numbers = model.arguments.fill(free)
@@ -99,13 +108,13 @@ def steady_state(problem: PeriodicProblem, *, seed: Any = 0) -> Solution:
     return _steady(problem, seed)[0]
 
 
-def _steady(problem: PeriodicProblem, seed: Any) -> tuple[Solution, Model, Polished, Vector]:
+def _steady(problem: PeriodicProblem, seed: Any) -> tuple[Solution, DynamicModel, Polished, Vector]:
     model, structure = model_of(problem)
-    if not model.is_periodic or model.cases is not None:
+    if not model.allows(Use.STEADY_STATE):
         raise TypeError(f"`problem` must be a PeriodicProblem, not {type(problem).__name__}.")
     if model.objective_count != 1:
         raise ValueError("`problem` has several objectives; a best steady state needs one.")
-    if model.switching is not None:
+    if model.find(Modes):
         raise ValueError("`switching` does not apply to a steady state. Leave it out.")
     if len(model.segments) > 1:
         raise ValueError("`waypoints` single out a time, so the problem has no steady state.")
@@ -142,7 +151,7 @@ def _steady(problem: PeriodicProblem, seed: Any) -> tuple[Solution, Model, Polis
     return solution, model, finding.optimum, found.x
 
 
-def _search(request: Request, model: Model) -> Finding:
+def _search(request: Request, model: DynamicModel) -> Finding:
     program, starts = _starts(static_program(request.model, request.key, True), model, request.key)
     refiner = refiner_for(request, program, is_batched=False)[0]
     screened = multistart(request, refiner, starts, None)
@@ -153,7 +162,7 @@ def _search(request: Request, model: Model) -> Finding:
 
 @kernel(ONCE)
 def _starts(
-    program: StaticProgram, model: Model, key: PRNGKeyArray
+    program: StaticProgram, model: DynamicModel, key: PRNGKeyArray
 ) -> tuple[StaticProgram, Trajectory]:
     static, guess = program.model, jnp.asarray(model.start)
     first = static.free_count - static.variable_count
@@ -179,7 +188,7 @@ def _starts(
 
 @kernel(ONCE)
 def _as_periodic(
-    model: Model, point: Vector, status: Status, multipliers: dict[str, Vector]
+    model: DynamicModel, point: Vector, status: Status, multipliers: dict[str, Vector]
 ) -> dict[str, Any]:
     def constant(value: Vector, layout: Any) -> Signal:
         return named(Signal._unbounded(jnp.array([0.0, 1.0]), value[None, None], True), layout)
@@ -191,7 +200,7 @@ def _as_periodic(
     exact, capped = (
         [
             f"resources[{i}]"
-            for i, each in enumerate(model.resources)
+            for i, each in enumerate(_means_of(model).resources)
             if (each.equals is None) == flag
         ]
         for flag in (False, True)
@@ -263,7 +272,7 @@ def pi_test(problem: PeriodicProblem, *, frequencies: Any = None, seed: Any = 0)
 
 
 @kernel(ONCE)
-def _linearised(model: Model, point: Vector, outcome: Any) -> tuple[Array, Array, Array]:
+def _linearised(model: DynamicModel, point: Vector, outcome: Any) -> tuple[Array, Array, Array]:
     """The Hamiltonian's Hessian, the dynamics' Jacobian, and the rows that a motion must keep."""
     scales, scale = outcome.scaling.sizes.finish, outcome.scaling.sizes.free[-point.size :]
     weights = (

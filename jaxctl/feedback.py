@@ -7,11 +7,13 @@ import numpy as np
 from ._support._arrays import has_tracer, namespace, on_host
 from .closed_loop._gains import Nominal, course_along
 from .closed_loop._policy import Policy
-from .problems._problems import Problem, model_of
+from .model._feature import Use
+from .model.building._entry import model_of
+from .problems._problems import Problem
 from .request._by_name import by_name
 from .request._guess import check_single, known_free_values
 from .results._solution import Solution
-from .transcription.staged._duals import from_keywords
+from .transcription._multipliers import from_keywords
 
 
 def feedback(problem: Problem, solution: Solution) -> Policy:
@@ -22,13 +24,11 @@ def feedback(problem: Problem, solution: Solution) -> Policy:
     gain is periodic, and `floquet_multipliers` are the closed loop's.
     """
     model, structure = model_of(problem)
-    if model.is_static or not isinstance(solution, Solution):
+    if not model.allows(Use.SIMULATION) or not isinstance(solution, Solution):
         raise TypeError("`feedback` needs a problem with dynamics, and a Solution of it.")
     refused = {
         "a problem that has no control": not model.control_count,
-        "`switching`": model.switching is not None,
-        "`rate_limit`": model.rate_limits is not None,
-        "a RobustProblem": model.cases is not None,
+        **dict.fromkeys(model.obstacles_to(Use.FEEDBACK), True),
         "several objectives": model.objective_count != 1,
     }
     for name in (name for name, applies in refused.items() if applies):
@@ -48,6 +48,6 @@ def feedback(problem: Problem, solution: Solution) -> Policy:
     costate = solution.costate and solution.costate._laid_out(model.differential_layout, "solution")
     nominal = Nominal(solution.control, solution.state, costate, free, integrals, multipliers)
     course, floquet = course_along(model, nominal)
-    lower, upper = model.segment_bounds or (side[None] for side in model.control_bounds)
+    lower, upper = (namespace(side).atleast_2d(side) for side in model.stated_bounds)
     layouts = (model.differential_layout, model.control_layout)
     return Policy(floquet, course, (lower, upper), solution, layouts, model.state_layout)

@@ -13,24 +13,26 @@ from jaxtyping import Array, Bool, Float, Int
 from ._support._arrays import by_precision, frozen, has_tracer, known, namespace, positive_or, take
 from ._support._checks import check_count
 from .closed_loop import _receding
-from .closed_loop._limits import rate_verdict
+from .closed_loop._limits import with_rate_verdict, with_stepped_rates
 from .closed_loop._measurement import measured
 from .closed_loop._receding import Controller, Memory
 from .closed_loop._signature import Order, Signature
 from .compiling._stage import LOOP, is_traced, kernel
 from .controls._classes import PiecewiseConstant
 from .controls._signal import Signal
-from .integration._flow import ControlInterval, Flow
+from .integration._flow import Flow
 from .integration._integrator import Integrator, as_integrator
 from .methods.gradient._interior_point import InteriorPoint
-from .model._model import Model
-from .model.breakpoints._schedule import time_resolution
+from .model._dynamic import DynamicModel
+from .model._interval import ControlInterval
+from .model._timeline import time_resolution
 from .model.breakpoints._short_tables import warn_of_short_tables
+from .model.building._entry import model_of
 from .model.building._variables import blaming
 from .model.building._waypoints import without_waypoints
 from .problems._arguments import Arguments, split
 from .problems._numbers import Free, as_duration, check_no_clock_time
-from .problems._problems import ControlProblem, model_of
+from .problems._problems import ControlProblem
 from .request._request import integrator_and_stops
 from .results._solution import Solution
 from .results._status import Status
@@ -158,13 +160,10 @@ class MPC:
         signal, states, failure = _closed_loop(*loop)
         integrator = Integrator(stiff=memory._carried.opened().stepper.is_implicit)
         flown = simulate_signal(model, structure, signal, known([]), integrator, states)
-        if model.rate_limits is not None:
-            held = take(signal.coefficients, places)[:, 0]
-            verdict = rate_verdict(*frozen((model, times[:-1], held, interval, flown)))
-            flown = dataclasses.replace(flown, **verdict)
-        return _blamed(flown, failure)
+        held = take(signal.coefficients, places)[:, 0]
+        return _blamed(with_rate_verdict(model, times[:-1], held, interval, flown), failure)
 
-    def _plant_model(self, plant: ControlProblem, duration: Any) -> tuple[Model, Any]:
+    def _plant_model(self, plant: ControlProblem, duration: Any) -> tuple[DynamicModel, Any]:
         changes: dict[str, Any] = {k: None for k in _OF_THE_HORIZON if getattr(self._problem, k)}
         changes |= {"terminal_cost": None} if plant.running_cost else {}
         limit, own = plant.rate_limit, self._problem.rate_limit
@@ -174,11 +173,11 @@ class MPC:
         model, structure = model_of(plant, self._stops)
         if model.free_count:
             raise ValueError("`plant` may hold nothing Free.")
-        return _stepped(model), structure
+        return with_stepped_rates(model), structure
 
-    def _model_of(self, problem: ControlProblem) -> tuple[Model, Any]:
+    def _model_of(self, problem: ControlProblem) -> tuple[DynamicModel, Any]:
         model, structure = model_of(problem, self._stops, is_sliding=True)
-        return _stepped(model), structure
+        return with_stepped_rates(model), structure
 
     def _controller_for(self, args: Any) -> Controller:
         """New floats take the old ones' places. Anything else may change what the functions do."""
@@ -205,12 +204,7 @@ class MPC:
         return dataclasses.replace(self._controller, model=model)
 
 
-def _stepped(model: Model) -> Model:
-    rates = model.rate_limits and dataclasses.replace(model.rate_limits, is_stepped=True)
-    return dataclasses.replace(model, rate_limits=rates)
-
-
-def _orders_between(plant: Model, own: Model) -> tuple[Order, Order]:
+def _orders_between(plant: DynamicModel, own: DynamicModel) -> tuple[Order, Order]:
     """The indices that turn the plant's state into the controller's, and the control back."""
     pairs = (
         (plant.differential_layout, own.differential_layout),
@@ -226,7 +220,7 @@ def _orders_between(plant: Model, own: Model) -> tuple[Order, Order]:
 
 
 def _with_stops(
-    times: Float[Array, " samples+1"], plant: Model
+    times: Float[Array, " samples+1"], plant: DynamicModel
 ) -> tuple[Float[Array, " knots"], Int[Array, " samples"]]:
     """Knots on the plant's breakpoints and waypoints too, and the places of the samples there."""
     inner = plant.start_time + plant.edges(known([]))[1:-1]
@@ -255,7 +249,7 @@ def _may_replace(new: Any, old: Any) -> bool:
 def _closed_loop(
     controller: Controller,
     memory: Memory,
-    plant: Model,
+    plant: DynamicModel,
     orders: tuple[Order, Order],
     knots: Float[Array, " knots"],
     is_sample: Bool[Array, " knots-1"],
@@ -278,12 +272,12 @@ def _closed_loop(
         interval = ControlInterval(t[None], width[None], u[None, None], None, None)
         scale = positive_or(jnp.maximum(jnp.abs(x), 1e-3 * typical), 1.0)
         sizes = unmeasured_scales(plant, scale, control_scale, free)
-        run = replay(flow, interval, free, x[None], False, sizes, 1, False, z)
+        run = replay(flow, interval, free, x[None], False, sizes, 1, 0, z)
         later, z = run.arrivals[0], None if z is None else run.states[0, -1, x.size :]
         return (memory, later, z), (u, later, memory.status)
 
     start = plant.initial_state(free)
-    guess = plant.algebraic_guesses()[0] if plant.algebraic_count else None
+    guess = plant.first_algebraic_guess()
     held, arrivals, statuses = jax.lax.scan(
         advance, (memory, start, guess), (knots[:-1], jnp.diff(knots), is_sample)
     )[1]

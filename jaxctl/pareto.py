@@ -12,9 +12,9 @@ from .controls._classes import Control
 from .integration._integrator import as_integrator
 from .methods._hybrid import Hybrid
 from .methods._method import Method
-from .methods.evolution._cone_evolution import ConeEvolution
+from .model.building._entry import model_of
 from .problems._cone import Cone, check_cone, weightings
-from .problems._problems import Problem, model_of
+from .problems._problems import Problem
 from .request._matched import matched
 from .request._memory import check_memory
 from .request._request import (
@@ -22,6 +22,7 @@ from .request._request import (
     Stages,
     check_call,
     check_guess_is_used,
+    front_explorer,
     integrator_and_stops,
     stages_of,
 )
@@ -96,11 +97,7 @@ def pareto(
 def _stages(method: Any, model: Any) -> Stages:
     method = Hybrid() if method is None else method
     if isinstance(method, Hybrid) and method.global_method is None:
-        # A trajectory costs far more than a static evaluation, and refinement gains more on it.
-        is_dynamic = not model.is_static
-        population = 128 if is_dynamic or model.objective_count > 2 else 64
-        explorer = ConeEvolution(population=population, max_steps=40 if is_dynamic else 200)
-        method = dataclasses.replace(method, global_method=explorer)
+        method = dataclasses.replace(method, global_method=front_explorer(model))
     return stages_of(method, model)
 
 

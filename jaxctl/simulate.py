@@ -17,16 +17,22 @@ from .closed_loop._policy import Policy
 from .compiling._stage import LOOP, is_traced, kernel
 from .controls._fitting import EVEN_PIECES, fit, fit_adaptively
 from .controls._signal import Signal, polynomial
-from .integration._flow import ControlInterval, Flow, intervals_of
+from .integration._flow import Flow
 from .integration._integrator import Integrator, Stepper, as_integrator
 from .integration._sampling import along_branch, integrated_samples
-from .model._model import Evaluation, FreeValues, Model
+from .model._dynamic import DynamicModel
+from .model._feature import Use
+from .model._interval import ControlInterval, intervals_of
+from .model._model import Evaluation, FreeValues
+from .model.building._entry import model_of
 from .model.features._orbit import find_orbit, implicitly
+from .model.features._periodic import Periodic
 from .problems._arguments import Structure
 from .problems._guess import Guess
-from .problems._problems import Problem, model_of
-from .refine._finding import Finding, fields_of, named
-from .refine._sensitivity import sampled_fields, with_derivatives
+from .problems._problems import Problem
+from .refine._fields import fields_of, named, sampled_fields
+from .refine._finding import Finding
+from .refine._sensitivity import with_derivatives
 from .request._by_name import by_name
 from .request._guess import check_single, check_takes_control, known_free_values, sample_control
 from .request._matched import matched
@@ -36,8 +42,9 @@ from .transcription._scales import Scales, measure
 from .transcription._trajectory import on_grid_time
 from .transcription.staged._jumps import knots_with_jumps, with_jumps_scheduled
 from .verification._certificate import overruled
+from .verification._inspection import Inspection
 from .verification._replay import replay
-from .verification._trajectories import Inspection, certify_trajectory
+from .verification._trajectories import certify_trajectory
 
 _MOST_ORBIT_STEPS = 40
 # A scale so large that error control ignores what it measures.
@@ -59,7 +66,7 @@ def simulate(problem: Problem, control: Any, *, integrator: Any = None) -> Solut
     chosen, stops = integrator_and_stops(integrator)
     chosen = as_integrator(chosen)
     model, structure = model_of(problem, stops)
-    if model.is_static:
+    if not model.allows(Use.SIMULATION):
         raise TypeError("`problem` must be a ControlProblem or a PeriodicProblem to be simulated.")
     check_takes_control("control", control, model)
     model = with_jumps_scheduled(model)
@@ -80,7 +87,7 @@ def simulate(problem: Problem, control: Any, *, integrator: Any = None) -> Solut
 
 
 def simulate_signal(
-    model: Model,
+    model: DynamicModel,
     structure: Structure,
     signal: Signal,
     free: FreeValues,
@@ -101,7 +108,7 @@ def simulate_signal(
         )
         status = overruled(certificate.status, ~is_resolved, "too_coarse", culprit=-1)
         fields = fields_of(*frozen((model, free, signal)), certificate._replace(status=status))
-        fields |= {"replays_open_loop": None} if is_piecewise or model.steered else {}
+        fields |= {"replays_open_loop": None} if is_piecewise or model.feedback_bounds else {}
         return Finding(fields, [], 1), inspection, sizes.finish.objectives
 
     finding, inspection, cost_scale = simulated(bool(integrator.stiff))
@@ -110,7 +117,7 @@ def simulate_signal(
         is_valid = jnp.isfinite(solution.violation) & ~is_piecewise
         return with_derivatives(
             solution,
-            _surrogate if model.cases is None else _no_surrogate,
+            _surrogate if model.allows(Use.STATE_DERIVATIVES) else _no_surrogate,
             inputs,
             (inspection, solution, cost_scale),
             is_valid,
@@ -122,7 +129,7 @@ def simulate_signal(
     return without_padding(finding.solution(structure), merge=True)
 
 
-def _stated_free_values(model: Model, structure: Structure, guess: Guess) -> FreeValues:
+def _stated_free_values(model: DynamicModel, structure: Structure, guess: Guess) -> FreeValues:
     if model.control_count or guess.state is not None:
         raise TypeError(
             "`simulate` takes a Guess only for a problem with no control, and with no `state`. "
@@ -137,20 +144,22 @@ def _stated_free_values(model: Model, structure: Structure, guess: Guess) -> Fre
     return namespace(stated, lower).where(stated.is_given, stated.free, lower)
 
 
-def _orbit_of(model: Model, source: Any) -> Any:
-    if not (model.is_periodic and isinstance(source, Solution) and source.state is not None):
+def _orbit_of(model: DynamicModel, source: Any) -> Any:
+    if not (model.find(Periodic) and isinstance(source, Solution) and source.state is not None):
         return None
     return source.state.coefficients[0, 0].reshape(model.state_layout.size, -1)[
         : model.state_count, 0
     ]
 
 
-def _flown(model: Model, structure: Structure, policy: Policy, integrator: Integrator) -> Solution:
+def _flown(
+    model: DynamicModel, structure: Structure, policy: Policy, integrator: Integrator
+) -> Solution:
     """The closed loop, with the control that the policy gave along it."""
     free, course = known_free_values(model, policy._solution), policy._course
     begin, edges = model.start_time, model.edges(free)
     xp, knots = namespace(course, begin, edges, model.schedule), course.knots
-    if course.is_periodic and not model.is_periodic:
+    if course.is_periodic and not model.find(Periodic):
         if xp is not np:
             raise ValueError("To fly a cycle's Policy for other than its period, call eagerly.")
         period = knots[-1] - knots[0]
@@ -159,7 +168,7 @@ def _flown(model: Model, structure: Structure, policy: Policy, integrator: Integ
     knots = xp.concatenate([knots, model.schedule.times, begin + edges])
     knots = xp.clip(knots, begin, begin + edges[-1])
     signal = _fitted(course._flat, np.unique(knots) if xp is np else xp.sort(knots), model)
-    orbit = policy._parts(course.knots[0])[1] if model.is_periodic else None
+    orbit = policy._parts(course.knots[0])[1] if model.find(Periodic) else None
     steered = policy._steering(model)
     flown = simulate_signal(steered, structure, signal, free, integrator, orbit)
     state, count = flown.state, model.state_count
@@ -170,18 +179,20 @@ def _flown(model: Model, structure: Structure, policy: Policy, integrator: Integ
     lower, upper = policy._bounds
     applied = dataclasses.replace(applied, lower=lower.min(axis=0), upper=upper.max(axis=0))
     flown = dataclasses.replace(flown, control=named(applied, model.control_layout))
-    assert steered.steered is not None
-    verdict = policy_verdict(*frozen((model, steered.steered, applied, free, flown)))
+    assert steered.feedback_bounds is not None
+    verdict = policy_verdict(*frozen((model, steered.feedback_bounds, applied, free, flown)))
     return dataclasses.replace(flown, **verdict)
 
 
-def _fitted(sample: Any, knots: Any, model: Model) -> Signal:
+def _fitted(sample: Any, knots: Any, model: DynamicModel) -> Signal:
     knots = namespace(knots).asarray(knots)
     coefficients = fit(sample, knots[:-1], knots[1:] - knots[:-1])[0]
-    return Signal._unbounded(knots, coefficients, model.is_periodic)
+    return model.boundary.extended(Signal._unbounded(knots, coefficients))
 
 
-def unmeasured_scales(model: Model, state: Array, control: Array, free: FreeValues) -> Scales:
+def unmeasured_scales(
+    model: DynamicModel, state: Array, control: Array, free: FreeValues
+) -> Scales:
     """Scales for an integration that watches the state alone."""
     nothing, integral = free[:0], jnp.full(model.integral_count, _UNWATCHED)
     outputs = Evaluation(nothing, nothing, nothing)
@@ -190,7 +201,7 @@ def unmeasured_scales(model: Model, state: Array, control: Array, free: FreeValu
     )
 
 
-def _as_signal(model: Model, control: Any, free: FreeValues) -> tuple[Signal, Any]:
+def _as_signal(model: DynamicModel, control: Any, free: FreeValues) -> tuple[Signal, Any]:
     """The control as a Signal with a knot on each edge and breakpoint, and whether it matches."""
     begin, edges = model.start_time, model.edges(free)
 
@@ -222,10 +233,10 @@ def _as_signal(model: Model, control: Any, free: FreeValues) -> tuple[Signal, An
             np.pad(coefficients, ((0, spare), (0, 0), (0, 0)), "edge"),
             np.bool_(is_resolved),
         )
-    return Signal._unbounded(begin + knots, coefficients, model.is_periodic), is_resolved
+    return model.boundary.extended(Signal._unbounded(begin + knots, coefficients)), is_resolved
 
 
-def _intervals(model: Model, signal: Signal, free: FreeValues) -> ControlInterval:
+def _intervals(model: DynamicModel, signal: Signal, free: FreeValues) -> ControlInterval:
     intervals = intervals_of(
         model, on_grid_time(model, signal.knots, free), free, signal.coefficients
     )
@@ -238,15 +249,18 @@ def _first_look(
 ) -> tuple[ControlInterval, Array, Scales]:
     """The states at the knots, and the scales that the real pass's tolerances need."""
     flow, model = inspection.flow, inspection.flow.model
-    if model.cases is not None:
 
-        def of_case(model: Model) -> Any:
-            own = dataclasses.replace(inspection, flow=flow.with_model(model))
-            return _first_look(own, signal, free, given)[1:]
+    def of_case(model: DynamicModel) -> tuple[Array, Scales]:
+        return _states_and_scales(flow.with_model(model), signal, free, given)
 
-        states, sizes = model.over_cases(of_case)
-        sizes = jax.tree.map(lambda leaf: jnp.max(leaf, axis=0), sizes)
-        return _intervals(model, signal, free), states.swapaxes(0, 1), sizes
+    states, sizes = model.over_cases(of_case)
+    return _intervals(model, signal, free), model.cases.swapped(states), model.cases.largest(sizes)
+
+
+def _states_and_scales(
+    flow: Flow, signal: Signal, free: FreeValues, given: Any
+) -> tuple[Array, Scales]:
+    model = flow.model
     intervals, start = (
         _intervals(model, signal, free),
         model.initial_state(free) if given is None else given,
@@ -260,25 +274,25 @@ def _first_look(
 
     def states_from(x: Array, sizes: Scales) -> tuple[Array, Array]:
         starts = jnp.tile(x, (len(intervals.start), 1))
-        run = replay(flow, intervals, free, starts, False, sizes, 1, False)
+        run = replay(flow, intervals, free, starts, False, sizes, 1, 0)
         # The size of a blow-up would hide every error on the way to it.
         is_sound = jnp.isnan(run.failed_at)
         states = jnp.concatenate([x[None], jnp.where(is_sound, run.arrivals, x)])
         return states, jnp.where(is_sound, jnp.abs(run.integrals), 0.0)
 
     if start.ndim > 1:
-        return intervals, start, sizes_along(start)
+        return start, sizes_along(start)
     unmeasured = unmeasured_scales(model, positive_or(jnp.abs(start), 1.0), others[0], free)
     watched = unmeasured._replace(integral=jnp.ones(model.integral_count))
     states, integrals = states_from(start, watched)
-    if model.is_periodic:
+    if model.find(Periodic):
         rough = unmeasured._replace(state=positive_or(jnp.max(jnp.abs(states), axis=0), 1.0))
         period_map = lambda x: (states_from(x, rough)[0][-1], None)  # noqa: E731
         start, _ = find_orbit(period_map, start, rough.state, tolerances().gap, _MOST_ORBIT_STEPS)
         states = states.at[0].set(start)
     # The samples that measure a scale may meet only the far tail of a pulse.
     sizes = sizes_along(states)
-    return intervals, states, sizes._replace(integral=jnp.maximum(sizes.integral, integrals))
+    return states, sizes._replace(integral=jnp.maximum(sizes.integral, integrals))
 
 
 def _no_surrogate(inputs: Any, found: Any) -> dict[str, Any]:
@@ -286,7 +300,7 @@ def _no_surrogate(inputs: Any, found: Any) -> dict[str, Any]:
 
 
 def _surrogate(
-    inputs: tuple[Model, Signal, FreeValues], found: tuple[Inspection, Solution, Array]
+    inputs: tuple[DynamicModel, Signal, FreeValues], found: tuple[Inspection, Solution, Array]
 ) -> dict[str, Any]:
     (model, signal, free), (inspection, solution, cost_scale) = inputs, found
     assert solution.state is not None
@@ -301,7 +315,7 @@ def _surrogate(
     if model.algebraic_count:  # the guess alone would not keep to the branch that was checked
         roots = checked[:, count:].reshape(len(intervals.start), inspection.kept, -1)
         advance = partial(along_branch, fine, intervals=intervals, free=free, roots=roots)
-    if model.is_periodic:
+    if model.find(Periodic):
         start = implicitly(advance, checked[0, :count], scale[:count])
     if model.algebraic_count:
         end, (integrals, samples) = advance(start)

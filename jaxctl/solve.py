@@ -13,7 +13,8 @@ from .integration._integrator import as_integrator
 from .methods._hybrid import Hybrid
 from .methods._method import Method
 from .model._model import Model
-from .problems._problems import Problem, model_of
+from .model.building._entry import model_of
+from .problems._problems import Problem
 from .refine._journal import Recording, recorded
 from .refine._sensitivity import optimum_surrogate, with_derivatives, without_optimum
 from .request._matched import matched

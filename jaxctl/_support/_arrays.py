@@ -130,3 +130,19 @@ def as_key(seed: Any) -> PRNGKeyArray:
     ):
         return jax.random.key(seed)
     raise TypeError(f"`seed` must be one integer or one JAX key, not {seed!r}.")
+
+
+def flattened(record: Any) -> Vector:
+    """A record of arrays as one vector, in the order of its fields."""
+    return joined(*jax.tree.leaves(record))
+
+
+def unflattened(sizes: T, vector: Any) -> T:
+    """The inverse of `flattened` along the last axis, given a record of the fields' sizes."""
+    counts, structure = jax.tree.flatten(sizes)
+    return structure.unflatten(jnp.split(vector, np.cumsum(counts)[:-1], axis=-1))
+
+
+def total_size(sizes: Any) -> int:
+    """The length of the vector that a record of these sizes makes."""
+    return sum(jax.tree.leaves(sizes))

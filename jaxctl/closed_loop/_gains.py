@@ -13,7 +13,10 @@ from jaxtyping import Array, Bool, Float
 from .._support._arrays import Vector, finite_or, joined, largest, positive_or, select, take
 from ..compiling._stage import LOOP, kernel
 from ..controls._signal import Signal, polynomial
-from ..model._model import FreeValues, Instant, Model
+from ..model._dynamic import DynamicModel
+from ..model._equations import Instant
+from ..model._model import FreeValues
+from ..model.features._periodic import Periodic
 
 Matrix = Float[Array, "rows columns"]
 
@@ -57,7 +60,7 @@ class _Variation(NamedTuple):
 
 
 @kernel(LOOP)
-def course_along(model: Model, nominal: Nominal) -> tuple[Signal, Any]:
+def course_along(model: DynamicModel, nominal: Nominal) -> tuple[Signal, Any]:
     """The control, state and gain as one Signal, and a cycle's closed-loop multipliers."""
     count, knots = model.state_count, nominal.state.knots
     widths, cubics = jnp.diff(knots), nominal.state.coefficients[..., :count]
@@ -69,7 +72,7 @@ def course_along(model: Model, nominal: Nominal) -> tuple[Signal, Any]:
 
     variation, last, is_saturated, weight = _expanded(model, nominal, scale)
     convex = _convex(variation, _CONVEX_STATE_WEIGHT * weight)
-    if model.is_periodic:
+    if model.find(Periodic):
         gains = _periodic_gains(convex, weight * jnp.sum(widths) * jnp.eye(count))
         multipliers = _multipliers(convex, jnp.mean(gains, axis=1))
         # A control on its bound can answer deviations of one sign only, so it answers doubly.
@@ -84,11 +87,11 @@ def course_along(model: Model, nominal: Nominal) -> tuple[Signal, Any]:
         np.linalg.inv(np.vander(_PLACES, increasing=True)), samples - samples[:, :1]
     )
     coefficients = jnp.concatenate([controls.at[:, 0].add(samples[:, 0]), cubics, lines], axis=2)
-    return Signal._unbounded(knots, coefficients, model.is_periodic), multipliers
+    return model.boundary.extended(Signal._unbounded(knots, coefficients)), multipliers
 
 
 def _expanded(
-    model: Model, nominal: Nominal, scale: Vector
+    model: DynamicModel, nominal: Nominal, scale: Vector
 ) -> tuple[_Variation, Matrix, Bool[Array, "pieces controls"], Array]:
     """The regularised variation, the final form, the controls on a bound, and the usual weight."""
     count, free, knots = model.state_count, nominal.free, nominal.state.knots
@@ -102,7 +105,7 @@ def _expanded(
 
     weights, point = joined(1.0, nominal.multipliers), (end / x_scale, nominal.integrals)
     by_state, by_integrals = jax.jacfwd(final, (0, 1))(*point)
-    prices = weights @ by_integrals * (horizon if model.is_periodic else 1.0)
+    prices = weights @ by_integrals * model.boundary.integral_weight(horizon)
     is_equality = np.arange(weights.size) <= len(model.finish_labels[1])
     is_held = (is_equality | (jnp.abs(weights) > 0)) & (np.arange(weights.size) > 0)
 

@@ -7,17 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._support._arrays import highest, joined, largest, positive_or, take
+from .._support._arrays import Scalar, Vector, frozen, highest, joined, largest, positive_or, take
 from ..compiling._stage import ONCE, kernel
 from ..controls._signal import Signal, polynomial
-from ..integration._flow import ControlInterval, Flow
+from ..integration._flow import Flow
 from ..integration._integrator import Stepper
-from ..model._model import FreeValues, Model
+from ..model._checks import Checks, linear_allowance
+from ..model._dynamic import DynamicModel
+from ..model._interval import ControlInterval
+from ..model._model import FreeValues
+from ..model.features.limits._limit import Replayed
+from ..model.features.limits._means import Means
+from ..model.features.limits._rates import RateLimits
 from ..problems._numbers import Bounds
 from ..results._solution import Solution
-from ..verification._allowance import linear_allowance
-from ..verification._certificate import Checks, overruled, overshoot
-from ..verification._controls import resource_checks
+from ..verification._certificate import overruled, overshoot
 
 # Where each piece of a fed-back control is compared with the bounds.
 _POSITIONS = np.linspace(0, 1, 9)
@@ -25,7 +29,7 @@ _POSITIONS = np.linspace(0, 1, 9)
 
 @kernel(ONCE)
 def policy_verdict(
-    plant: Model, limits: Bounds, control: Signal, free: FreeValues, flown: Solution
+    plant: DynamicModel, limits: Bounds, control: Signal, free: FreeValues, flown: Solution
 ) -> dict[str, Any]:
     """The status and violation once the plant's `control_bounds` and `resources` count too.
 
@@ -40,23 +44,67 @@ def policy_verdict(
     outside, scale = jnp.where(widths[:, None] > 0, outside, 0.0), _scale_of(values[0])
     labels = [f"control_bounds ({label})" for label in plant.control_layout.labels]
     flow = Flow(plant, Stepper.of(None, False), 1, 0, True)
-    of_means, means = resource_checks(
-        flow, ControlInterval(starts, widths, control.coefficients, None, None), scale
+    checks = _worst(outside, starts, scale)
+    if (means := plant.find(Means)) is not None:
+        intervals, unread = (
+            ControlInterval(starts, widths, control.coefficients, None, None),
+            scale[:0],
+        )
+        names, own = means.checks(
+            plant, Replayed(intervals, unread, unread, scale, flow.quadrature, unread)
+        )
+        labels, checks = labels + names, Checks(*map(joined, checks, own))
+    return _verdict(flown, labels, checks)
+
+
+def without_means(plant: DynamicModel) -> DynamicModel:
+    """Under a policy the control is known only afterwards, so `policy_verdict` checks them."""
+    return plant.with_limit(Means, None)
+
+
+def with_stepped_rates(model: DynamicModel) -> DynamicModel:
+    """The model of a control that is held over each interval, whose rate limits bound its steps."""
+    rates = model.find(RateLimits)
+    return model.with_limit(RateLimits, rates and dataclasses.replace(rates, is_stepped=True))
+
+
+def following_on(model: DynamicModel, applied: Vector) -> DynamicModel:
+    """The model whose first step is from the control last `applied`, which is NaN if none was."""
+    if (rates := model.find(RateLimits)) is None:
+        return model
+    initial = jnp.where(jnp.isnan(applied), rates.initial, applied)
+    return model.with_limit(RateLimits, dataclasses.replace(rates, initial=initial))
+
+
+def within_limits(model: DynamicModel, u: Vector, interval: Scalar) -> Vector:
+    """Whatever became of the plan, the control keeps to its rate limit and its bounds."""
+    if (rates := model.find(RateLimits)) is not None:
+        least, most = (rates.initial[0] + side[0] * interval for side in (rates.lower, rates.upper))
+        u = jnp.fmin(jnp.fmax(u, least), most)
+    return jnp.clip(u, *model.control_bounds)
+
+
+def with_rate_verdict(
+    plant: DynamicModel, times: Any, held: Any, interval: Any, flown: Solution
+) -> Solution:
+    """The closed loop, checked against the plant's `rate_limit` at its sampling `times`."""
+    if plant.find(RateLimits) is None:
+        return flown
+    return dataclasses.replace(
+        flown, **_rate_verdict(*frozen((plant, times, held, interval, flown)))
     )
-    checks = Checks(*map(joined, _worst(outside, starts, scale), means))
-    return _verdict(flown, labels + of_means, checks)
 
 
 @kernel(ONCE)
-def rate_verdict(
-    plant: Model,
+def _rate_verdict(
+    plant: DynamicModel,
     times: Float[Array, " samples"],
     held: Float[Array, "samples controls"],
     interval: Float[Array, ""],
     flown: Solution,
 ) -> dict[str, Any]:
-    """The same for `rate_limit`, which bounds the change from one held control to the next."""
-    rates = plant.rate_limits
+    """`rate_limit` bounds the change from one held control to the next."""
+    rates = plant.find(RateLimits)
     assert rates is not None
     changes = jnp.diff(held, axis=0, prepend=rates.initial)
     is_last = (jnp.arange(len(held)) == len(held) - 1)[:, None]

@@ -9,12 +9,14 @@ from jaxtyping import Array, ArrayLike, Complex
 
 from .._support._arrays import namespace
 from ..controls._signal import Signal
-from ..model._model import Model
+from ..model._dynamic import DynamicModel
+from ..model._feature import Use
 from ..problems._arguments import Structure
 from ..problems._layout import Layout
 from ..problems._numbers import Bounds
 from ..request._by_name import with_args_by_name
 from ..results._solution import Solution
+from ._limits import without_means
 from ._measurement import measured
 
 
@@ -58,7 +60,7 @@ class Policy(eqx.Module):
             segment = xp.sum(xp.asarray(t)[..., None] >= xp.asarray(edges)[1:-1], axis=-1)
         return xp.clip(u, *(xp.asarray(side)[segment] for side in self._bounds))
 
-    def _for(self, model: Model, structure: Structure) -> "Policy":
+    def _for(self, model: DynamicModel, structure: Structure) -> "Policy":
         """The same law, in the order of another problem's names."""
         layouts = (model.differential_layout, model.control_layout)
         states, controls = (
@@ -76,17 +78,16 @@ class Policy(eqx.Module):
             self.floquet_multipliers, course, (lower, upper), solution, layouts, model.state_layout
         )
 
-    def _steering(self, model: Model) -> Model:
+    def _steering(self, model: DynamicModel) -> DynamicModel:
         """The model under this policy, whose control is the course."""
-        if model.switching is not None or model.rate_limits is not None or model.cases:
+        if not model.allows(Use.FEEDBACK):
             raise ValueError("A Policy does not combine with `switching`, `rate_limit` or cases.")
         count, limit = len(model.segments), np.full(self._course.lower.size, np.inf)
         rows = np.minimum(np.arange(count), len(self._bounds[0]) - 1)
         return dataclasses.replace(
-            model,
-            steered=(self._bounds[0][rows], self._bounds[1][rows]),
+            without_means(model),
+            feedback_bounds=(self._bounds[0][rows], self._bounds[1][rows]),
             control_bounds=(-limit, limit),
             control_layout=Layout.plain("u", limit.size),
             segment_bounds=None,
-            resources=(),
         )

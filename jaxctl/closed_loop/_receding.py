@@ -28,7 +28,8 @@ from ..integration._integrator import Stepper
 from ..methods._members import Members
 from ..methods._state import State
 from ..methods.gradient._interior_point import InteriorPoint, WarmStart, scaled_values
-from ..model._model import Instant, Model
+from ..model._dynamic import DynamicModel
+from ..model._equations import Instant
 from ..nlp._newton_system import Iterate, gaps_to_bounds
 from ..refine._candidate import scaled_violation
 from ..refine._sensitivity import attached, shifted_optimum
@@ -40,8 +41,10 @@ from ..transcription._transcription import Accuracy, Resolution, Scaling
 from ..transcription.shooting._program import MultipleShooting
 from ..transcription.shooting._softening import Softenable
 from ..transcription.shooting._transcription import ShootingTranscription
+from ..transcription.staged._memory import StagedMemory
 from ..transcription.staged._transcription import DynamicTranscription
 from ..verification._allowance import allowance
+from ._limits import following_on, within_limits
 from ._signature import Signature
 
 # The width of rounded kinks, and the most integration steps in an interval.
@@ -51,7 +54,7 @@ _ROUNDING, _MOST_STEPS = 1e-4, 256
 class Controller(Held):
     """What no step changes. With no `tolerances`, the stepper's own step count is used."""
 
-    model: Model
+    model: DynamicModel
     control: PiecewiseConstant
     method: InteriorPoint
     interval: Any
@@ -103,7 +106,9 @@ def _status(name: str, culprit: int, amount: Any, time: Any) -> Status:
     return Status(code, row, jnp.asarray(amount, float), jnp.asarray(time, float), labels)
 
 
-def _shooting(controller: Controller, model: Model, carried: Carried) -> ShootingTranscription:
+def _shooting(
+    controller: Controller, model: DynamicModel, carried: Carried
+) -> ShootingTranscription:
     return ShootingTranscription(
         typical=carried.sizes,
         flow=flow_for(model, controller.control, carried.stepper),
@@ -154,7 +159,7 @@ def _ahead(rows: Array, by: Array) -> Array:
 def _shifted_duals(program: MultipleShooting, duals: Any, by: Array) -> tuple[Vector, Array]:
     multipliers, of_bounds, _ = duals
     count, equalities = program.control.intervals, program.scales.equalities.size
-    layout, parts, sides = program.layout, [], []
+    layout, parts, sides = program.layout.chain, [], []
     sizes = (layout.stage_equalities, layout.stage_inequalities)
     for rows, size in zip(jnp.split(multipliers, [equalities]), sizes, strict=True):
         parts += [_ahead(rows[: count * size].reshape(count, size), by), rows[count * size :]]
@@ -164,12 +169,10 @@ def _shifted_duals(program: MultipleShooting, duals: Any, by: Array) -> tuple[Ve
     return joined(*parts), jnp.stack(sides)
 
 
-def _at(controller: Controller, memory: Memory, t: Scalar, x: Vector) -> Model:
-    model, rates = controller.model, controller.model.rate_limits
-    if rates is not None:
-        initial = jnp.where(jnp.isnan(memory._applied), rates.initial, memory._applied)
-        rates = dataclasses.replace(rates, initial=initial)
-    return dataclasses.replace(model, start=x, start_time=t, rate_limits=rates)
+def _at(controller: Controller, memory: Memory, t: Scalar, x: Vector) -> DynamicModel:
+    return dataclasses.replace(
+        following_on(controller.model, memory._applied), start=x, start_time=t
+    )
 
 
 @kernel(WIDE, to_host=False)
@@ -187,7 +190,7 @@ def step(
 
 
 def _solved(
-    controller: Controller, carried: Carried, model: Model, cap: Array
+    controller: Controller, carried: Carried, model: DynamicModel, cap: Array
 ) -> tuple[Vector, Memory, Any]:
     method, t, x, old = controller.method, model.start_time, model.start, carried.plan
     by = jnp.round(finite_or((t - carried.time) / controller.interval, 1.0))
@@ -250,10 +253,14 @@ def _solved(
     carried = carried._replace(
         plan=plan,
         time=finite_or(t, carried.time + controller.interval),
-        duals=(iterate.multipliers, iterate.bound_multipliers, point.memory.at[-1].set(0.0)),
+        duals=(
+            iterate.multipliers,
+            iterate.bound_multipliers,
+            StagedMemory.opened(point.memory)._replace(work=jnp.zeros(())).flat,
+        ),
         is_warm=is_usable & (is_optimal | is_cut) & jnp.logical_not(is_soft),
     )
-    u = _allowed(model, plan.values[0], controller.interval)
+    u = within_limits(model, plan.values[0], controller.interval)
     cost = jnp.where(is_usable, point.cost, jnp.nan)
     following = Memory(status, cost, steps, u, Packed.of(carried), controller.signature)
     found = (scaling, _Optimum(point.z, iterate, point.memory))
@@ -279,15 +286,7 @@ def _settled(program: MultipleShooting, before: State, after: State, tolerance: 
     return select(is_settled, settled, after)
 
 
-def _allowed(model: Model, u: Vector, interval: Scalar) -> Vector:
-    """Whatever became of the plan, the control keeps to its rate limit and its bounds."""
-    if (rates := model.rate_limits) is not None:
-        least, most = (rates.initial[0] + side[0] * interval for side in (rates.lower, rates.upper))
-        u = jnp.fmin(jnp.fmax(u, least), most)
-    return jnp.clip(u, *model.control_bounds)
-
-
-def _surrogate(model: Model, found: Any) -> dict[str, Any]:
+def _surrogate(model: DynamicModel, found: Any) -> dict[str, Any]:
     controller, carried, (scaling, optimum) = found
     program = _program(controller, _shooting(controller, model, carried), scaling)
     counts = program.for_exact_hessians(optimum.memory)

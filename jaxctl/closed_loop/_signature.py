@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Int
 
 from ..integration._integrator import Integrator
-from ..model._model import Model
+from ..model._dynamic import DynamicModel
 from ..problems._layout import Layout
 
 Order = Int[np.ndarray, " size"]
@@ -23,8 +23,8 @@ class Signature:
     traits: tuple[tuple[str, Any], ...]
 
     @classmethod
-    def of(cls, model: Model, intervals: int, integrator: Integrator) -> "Signature":
-        rates, solver = model.rate_limits, integrator.solver
+    def of(cls, model: DynamicModel, intervals: int, integrator: Integrator) -> "Signature":
+        solver = integrator.solver
         costs, equalities, inequalities = model.finish_labels
         traits = {
             "intervals": intervals,
@@ -35,9 +35,9 @@ class Signature:
             "integrals": model.integral_count,
             "final equalities": len(equalities),
             "final inequalities": len(inequalities),
-            "exact resources": sum(each.equals is not None for each in model.resources),
-            "resources": len(model.resources),
-            "rate limits": 0 if rates is None else len(rates.columns),
+            **{
+                name: count for each in model.limits for name, count in each.traits.items() if count
+            },
             "kinks": model.kink_count,
             "the integrator's solver": solver and type(solver).__name__,
             "the integrator's steps": integrator.steps,
@@ -46,8 +46,9 @@ class Signature:
         return cls(model.differential_layout, model.control_layout, path, tuple(traits.items()))
 
     def differences(self, wanted: "Signature") -> str:
-        pairs = zip(self.traits, wanted.traits, strict=True)
-        return ", ".join(f"{name} ({a} for {b})" for (name, a), (_, b) in pairs if a != b)
+        own, other = dict(self.traits), dict(wanted.traits)
+        pairs = ((name, own.get(name, 0), other.get(name, 0)) for name in own | other)
+        return ", ".join(f"{name} ({a} for {b})" for name, a, b in pairs if a != b)
 
     def orders_for(self, wanted: "Signature") -> tuple[Order, Order, Order]:
         """The indices that put a memory's states, controls and path rows in the `wanted` order."""

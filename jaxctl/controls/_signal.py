@@ -43,7 +43,7 @@ class Signal(eqx.Module):
         return self._flat(t) if self._layout is None else self._layout.unpack(self._flat(t))
 
     @classmethod
-    def _unbounded(cls, knots: Any, coefficients: Any, is_periodic: bool) -> "Signal":
+    def _unbounded(cls, knots: Any, coefficients: Any, is_periodic: bool = False) -> "Signal":
         limit = known(np.full(coefficients.shape[-1], np.inf), coefficients.dtype)
         return cls(knots, coefficients, -limit, limit, is_periodic)
 
@@ -92,7 +92,7 @@ class Signal(eqx.Module):
         times: Float[Array, "intervals samples"],
         values: Float[Array, "intervals samples components"],
         rates: Float[Array, "intervals samples components"],
-        is_periodic: bool,
+        is_periodic: bool = False,
     ) -> "Signal":
         """The cubic Hermite interpolant of samples that include both ends of each interval."""
         widths = jnp.diff(times)[..., None]

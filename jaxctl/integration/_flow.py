@@ -2,19 +2,23 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Float, PyTree
 
-from .._support._arrays import joined, namespace, select
+from .._support._arrays import joined, known, select
 from ..compiling._parts import Held
 from ..controls._signal import polynomial
-from ..model._model import ON_EDGE, ControlVector, FreeValues, Instant, Model, StateVector, Time
-from ..model.breakpoints._schedule import time_resolution
+from ..model._dynamic import DynamicModel
+from ..model._equations import ControlVector, Instant, StateVector
+from ..model._interval import ControlInterval
+from ..model._model import FreeValues
+from ..model._timeline import Time, time_resolution
+from ..model.features.limits._limit import Quadrature
 from ._events import Events
 from ._integrator import Stepper
 from ._peaks import between_samples, peak
@@ -27,33 +31,6 @@ _PANELS = 32
 _IMPLICIT_CALLS = 5
 
 
-class ControlInterval(NamedTuple):
-    """One control interval, or all of them along a leading axis. It may close its segment."""
-
-    start: Float[Array, "*intervals"]
-    width: Float[Array, "*intervals"]
-    coefficients: Float[Array, "*intervals terms controls"]
-    segment: Int[Array, "*intervals"] | None
-    closes: Bool[Array, "*intervals"] | None
-
-
-def intervals_of(
-    model: Model,
-    grid: Float[Array, " knots"],
-    free: FreeValues,
-    coefficients: Float[Array, "intervals terms controls"],
-) -> ControlInterval:
-    """The intervals of a grid from 0 to 1, which has a knot at the end of each segment."""
-    xp, count = namespace(grid, free, model.start_time), len(model.segments)
-    elapsed, segment, closes = model.elapsed(grid, free), None, None
-    if count > 1 or model.has_junctions:
-        passed = xp.floor(grid * count + ON_EDGE).astype(int)
-        closes = passed[1:] > passed[:-1]
-        segment = xp.minimum(passed[:-1], count - 1) if count > 1 else None
-    start = model.start_time + elapsed[:-1]
-    return ControlInterval(start, elapsed[1:] - elapsed[:-1], coefficients, segment, closes)
-
-
 class Flow(Held):
     """A model with its stepper. Each interval is cut into parts of `stepper.steps` steps.
 
@@ -62,7 +39,7 @@ class Flow(Held):
     ordinary parameters of the vector field, and their derivatives need no special treatment.
     """
 
-    model: Model
+    model: DynamicModel
     stepper: Stepper
     samples: int = eqx.field(static=True)
     cuts: int = eqx.field(static=True)
@@ -85,7 +62,7 @@ class Flow(Held):
     def with_steps(self, steps: Any, loop: Any = "forward") -> "Flow":
         return dataclasses.replace(self, stepper=self.stepper.with_steps(steps, loop))
 
-    def with_model(self, model: Model) -> "Flow":
+    def with_model(self, model: DynamicModel) -> "Flow":
         return dataclasses.replace(self, model=model)
 
     def positions(
@@ -212,19 +189,13 @@ class Flow(Held):
         fastest = jnp.max(jnp.sum(jnp.sqrt(jnp.abs(jacobian * jacobian.T)), 1))
         return jnp.fmax(fewest, length * fastest / 4)
 
-    def resource_use(
-        self, interval: ControlInterval, fineness: int = 1
-    ) -> Float[Array, " resources"]:
-        """The integral over one interval of each limited power of a control."""
-        if not self.model.resources:
-            return jnp.zeros(0)
+    def quadrature(self, interval: ControlInterval, fineness: int = 1) -> Quadrature:
+        """A Gauss rule that is exact for the square of the control, unless that is clipped."""
         points, weights = np.polynomial.legendre.leggauss(len(interval.coefficients))
         panels = _PANELS * fineness if self.overshoots else 1
         points = (np.arange(panels)[:, None] + (points + 1) / 2).ravel() / panels
-        weights = np.tile(weights / (2 * panels), panels)
         u = jax.vmap(lambda position: self.control(interval, position))(jnp.asarray(points))
-        used = [weights @ u[:, each.index] ** each.power for each in self.model.resources]
-        return interval.width * jnp.stack(used)
+        return known(np.tile(weights / (2 * panels), panels)), u
 
     def _clipped(self, u: ControlVector, interval: ControlInterval) -> ControlVector:
         if not self.clips:

@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._support._arrays import joined
+from .._support._arrays import finite_or, joined
 from ..controls._signal import Signal
-from ..model._model import FreeValues, StateVector
-from ._flow import ControlInterval, Flow
+from ..model._equations import StateVector
+from ..model._interval import ControlInterval
+from ..model._model import FreeValues
+from ._flow import Flow
 
 
 def integrated_samples(
@@ -50,7 +52,7 @@ def state_signal(
     def at(interval: ControlInterval, position: Array, x: StateVector) -> tuple[Array, Array]:
         instant = flow.instants(interval, free)
         rate = model.rates(instant(position, x))[0]
-        if all(regime.algebraic is None for regime in model.regimes):
+        if not model.algebraic_count:
             return x, rate
         pace = 1 / jnp.where(interval.width > 0, interval.width, jnp.inf)
         rate = jnp.pad(rate, (0, x.size - rate.size))
@@ -58,9 +60,7 @@ def state_signal(
 
     values, rates = jax.vmap(jax.vmap(at, (None, 0, 0)))(intervals, positions, states)
     times = intervals.start[:, None] + intervals.width[:, None] * positions
-    return Signal.through(
-        times, values, jnp.where(jnp.isfinite(rates), rates, 0.0), model.is_periodic
-    )
+    return model.boundary.extended(Signal.through(times, values, finite_or(rates, 0.0)))
 
 
 def along_branch(

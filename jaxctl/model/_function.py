@@ -12,11 +12,14 @@ from .._support._arrays import Vector, frozen, joined
 from .._support._fallback import or_do_without
 from ..compiling._parts import UserCode
 from ..tracing._code import Code, Lifted, enclose, evaluate, for_search
-from ..tracing._dependence import Source
 from ..tracing._reading import read
 from ..tracing._terms import hides_terms
 from ..tracing.bounds._intervals import Interval
+from ..tracing.nonsmooth._dependence import Source
 from ..tracing.nonsmooth._roles import Roles
+
+Functions = tuple["Function", ...]
+Inputs = Sequence[Any]
 
 
 class Counts(NamedTuple):

@@ -1,6 +1,56 @@
-"""The labels of limits: the keyword that states one, and the name of what it limits."""
+"""Limits as a conflict names them: by the keyword that states each, and by what it limits."""
 
 import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+
+from .._support._arrays import Vector
+
+# Given a model, its stages' fixed data and a move of some limits, this gives both once moved.
+Move = Callable[[Any, Any, Vector], tuple[Any, Any]]
+
+
+class Movable(NamedTuple):
+    """Some limits side by side. `subjects` name what they limit.
+
+    `sides` is 1 where raising a limit eases it, and -1 where lowering does. A value that is fixed
+    has either, and one that cannot be moved has 0. Rows have no `moved`, since their multipliers
+    are their slopes.
+    """
+
+    labels: list[str]
+    subjects: list[str]
+    values: Any
+    scales: Any
+    sides: Any
+    moved: Move | None = None
+
+    @classmethod
+    def at(
+        cls, model: Any, where: Callable, labels: list[str], subjects: list[str], scales: Any
+    ) -> "Movable":
+        """The numbers `where(model)`."""
+
+        def moved(model: Any, stages: Any, move: Vector) -> tuple[Any, Any]:
+            old = where(model)
+            return eqx.tree_at(where, model, old + move.reshape(np.shape(old))), stages
+
+        return cls(labels, subjects, where(model).ravel(), scales, np.ones(len(labels)), moved)
+
+    @classmethod
+    def between(
+        cls, model: Any, where: Callable, labels: list[str], subjects: list[str], scales: Any
+    ) -> list["Movable"]:
+        """The pair of bounds `where(model)`. Those that meet leave no variable to have a price."""
+        lower, upper = (
+            cls.at(model, lambda each, side=side: where(each)[side], labels, subjects, scales)
+            for side in (0, 1)
+        )
+        is_open = 1.0 * (lower.values < upper.values)
+        return [lower._replace(sides=-is_open), upper._replace(sides=is_open)]
 
 
 def as_label(check: str) -> str:

@@ -1,6 +1,5 @@
 """A regime: dynamics, with what is integrated and what must hold while they apply."""
 
-from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,11 +9,8 @@ import numpy as np
 
 from .._support._arrays import Vector, joined, picked
 from ..problems._numbers import Bounds, Numbers
-from ._function import Function, SmoothingMode, call_all, count_of, labels_of
+from ._function import Function, Functions, Inputs, SmoothingMode, call_all, count_of, labels_of
 from ._roots import find_root
-
-Functions = tuple[Function, ...]
-Inputs = Sequence[Any]
 
 # The kinds of path constraint.
 STATED, BOUND, ROOT = range(3)
@@ -113,17 +109,19 @@ class Regime(eqx.Module):
             ),
         ]
 
-    def switching(self, role: str) -> Functions:
+    def switched_functions(self, role: str) -> Functions:
         return self.integrated if role == "events" else self.functions
 
     def switch_count(self, role: str) -> int:
-        return count_of(role, self.switching(role))
+        return count_of(role, self.switched_functions(role))
 
     def modes(self, role: str, inputs: Inputs, smoothing: SmoothingMode) -> Vector:
-        return joined(*(each.modes(role, inputs, smoothing) for each in self.switching(role)))
+        return joined(
+            *(each.modes(role, inputs, smoothing) for each in self.switched_functions(role))
+        )
 
     def margins(self, role: str, inputs: Inputs, smoothing: SmoothingMode, modes: Vector) -> Vector:
-        functions = self.switching(role)
+        functions = self.switched_functions(role)
         pairs = zip(functions, _shares(modes, functions, role), strict=True)
         return joined(*(function.margins(role, inputs, smoothing, own) for function, own in pairs))
 

@@ -164,3 +164,10 @@ def as_scalar(name: str, value: Any) -> Numbers:
     if number.ndim or (isinstance(number, np.ndarray) and np.isinf(number)):
         raise ValueError(f"`{name}` must be one finite number, not {value!r}.")
     return number
+
+
+def as_optional_limit(name: str, value: Any) -> Numbers | None:
+    limit = None if value is None else as_numbers(name, value)
+    if limit is not None and (limit.ndim or (isinstance(limit, np.ndarray) and limit < 0)):
+        raise ValueError(f"`{name}` must be one number that is not negative, not {limit}.")
+    return limit

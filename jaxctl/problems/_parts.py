@@ -93,3 +93,11 @@ class Switching(eqx.Module):
         self.min_dwell = as_scalar("min_dwell", self.min_dwell)
         if isinstance(self.min_dwell, np.ndarray) and self.min_dwell < 0:
             raise ValueError(f"`min_dwell` must not be negative, but is {self.min_dwell}.")
+
+
+def as_waypoints(waypoints: Any) -> list[Waypoint]:
+    listed = [] if waypoints is None else waypoints
+    listed = list(listed) if isinstance(listed, list | tuple) else [listed]
+    if not all(isinstance(each, Waypoint) for each in listed):
+        raise TypeError(f"`waypoints` must be a list of Waypoint, not {waypoints!r}.")
+    return listed

@@ -4,37 +4,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 
-from .._support._arrays import namespace
-from ..model._function import Function
-from ..model._model import Junction, Model, Segment
-from ..model.building._tracing import Tracing
-from ..model.building._variables import (
-    Variables,
-    as_breakpoints,
-    blaming,
-    check_objectives,
-    end_of,
-    initial_state_of,
-    junction_of,
-    regime_of,
-    schedule_for,
-    span_of,
-)
-from ..model.features._modes import rates_of
-from ._layout import Layout, controls_of
-from ._numbers import Bounds, Free, as_duration, may_be_unbounded
+from ._numbers import as_duration
 from ._parts import Algebraic, Constraint, RateLimit, Switching, UserFunction
-from ._problems import (
-    Problem,
-    Ties,
-    as_control_bounds,
-    as_start,
-    check_something_is_free,
-    terminal_junction,
-    ties_of,
-)
+from ._problems import Problem, Ties, as_control_bounds, as_start, check_something_is_free, ties_of
 
 
 class Phase(eqx.Module):
@@ -107,106 +80,3 @@ class PhasedProblem(Problem):
 
     def _times(self) -> list[Any]:
         return [as_duration("duration", phase.duration) for phase in self.phases]
-
-    def _model(self, tracing: Tracing, times: list[Any]) -> Model:
-        span = span_of(self.start_time, times)
-        variables, bounds = self._variables(tracing, span)
-        start, _ = initial_state_of(tracing, "x0", self.x0, variables[0].widened)
-        count = self._objective_count(tracing, variables)
-        regimes, segments, breakpoints = [], [], []
-        for index, (phase, own) in enumerate(zip(self.phases, variables, strict=True)):
-            with blaming(f"phases[{index}]"):
-                cost = phase.running_cost or (lambda *_: jnp.zeros(count))
-                running = (tracing.function("running_cost", cost, own.along),) if count else ()
-                name = "x0" if not index else "the state that it starts from"
-                regimes.append(regime_of(tracing, phase, own, running, name))
-                names = [f"phases[{index}].{kind}" for kind in ("cost", "end_eq", "end_ineq")]
-                junction = junction_of(
-                    tracing, own.at_end, names, None, phase.end_eq, phase.end_ineq
-                )
-                jump = _jump_of(tracing, phase, own, variables[index + 1]) if phase.jump else None
-                breakpoints.append(as_breakpoints(phase.breakpoints))
-            end = end_of(tracing, times[index])
-            segments.append(
-                Segment(index, end, index, Junction((), junction.eq, junction.ineq, jump))
-            )
-        ending, wide = terminal_junction(self, tracing, variables[-1]), variables[0].wide
-        assert wide is not None
-        is_fixed, xp = not any(isinstance(time, Free) for time in times), namespace(bounds)
-        limits = [
-            (p.rate_limit, own.controls, p.rate_limit and controls_of(p.control_bounds)[1])
-            for p, own in zip(self.phases, variables, strict=True)
-        ]
-        return Model(
-            tracing.arguments,
-            tracing.free_bounds,
-            ending,
-            objective_count=check_objectives([*regimes[0].integrands, *ending.cost]),
-            kink_count=tracing.kink_count,
-            may_be_unbounded=may_be_unbounded(*bounds, *tracing.free_bounds),
-            segments=tuple(segments),
-            regimes=tuple(regimes),
-            start=start,
-            start_time=span[0],
-            schedule=schedule_for(
-                tracing, regimes, namespace(breakpoints).concatenate(breakpoints), span, is_fixed
-            ),
-            control_bounds=(xp.min(bounds[0], axis=0), xp.max(bounds[1], axis=0)),
-            segment_bounds=bounds,
-            state_layout=wide.states,
-            differential_layout=wide.differential,
-            control_layout=wide.controls,
-            phase_layouts=tuple((own.states, own.controls) for own in variables),
-            integral_sizes=(count, 0, 0),
-            rate_limits=rates_of(limits, wide.controls),
-        )
-
-    def _variables(self, tracing: Tracing, span: Any) -> tuple[list[Variables], Bounds]:
-        """Each phase's variables within those of all, and each one's control bounds as a row."""
-        layout, listed, own_bounds = initial_state_of(tracing, "x0", self.x0)[1], [], []
-        for index, phase in enumerate(self.phases):
-            with blaming(f"phases[{index}]"):
-                controls, pair = controls_of(phase.control_bounds)
-                listed.append(Variables.of(layout, phase.algebraic, controls, span))
-                own_bounds.append(pair)
-                if phase.jump is not None:
-                    layout = initial_state_of(tracing, "jump", phase.jump, None, listed[-1].at_end)[
-                        1
-                    ]
-        extras = {
-            p.algebraic and frozenset(Layout.like("x", "guess", p.algebraic.guess).parts.items())
-            for p in self.phases
-        }
-        if len(extras) > 1:
-            raise ValueError(
-                "`algebraic` must have the same states in all `phases`, or be in none."
-            )
-        differential = Layout.union([each.differential for each in listed], "states")
-        steered = [each.controls for each in listed if each.controls.size]
-        controls = Layout.union(steered or [listed[0].controls], "controls")
-        wide = Variables.of(differential, self.phases[0].algebraic, controls, span)
-        variables = [each._replace(wide=wide) for each in listed]
-        sides = [
-            [
-                controls.widened(own.controls, side)
-                for own, side in zip(variables, sides, strict=True)
-            ]
-            for sides in zip(*own_bounds, strict=True)
-        ]
-        lower, upper = map(namespace(sides).stack, sides)
-        return variables, (lower, upper)
-
-    def _objective_count(self, tracing: Tracing, variables: list[Variables]) -> int:
-        """Of the running costs, and zero if no phase has one."""
-        costs = [
-            tracing.function(f"phases[{index}].running_cost", phase.running_cost, own.along)
-            for index, (phase, own) in enumerate(zip(self.phases, variables, strict=True))
-            if phase.running_cost is not None
-        ]
-        return check_objectives(costs) if costs else 0
-
-
-def _jump_of(tracing: Tracing, phase: Phase, own: Variables, following: Variables) -> Function:
-    jump = initial_state_of(tracing, "jump", phase.jump, following.widened, own.at_end)[0]
-    assert isinstance(jump, Function)
-    return jump

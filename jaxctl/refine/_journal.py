@@ -104,8 +104,12 @@ def recorded(
 
     Nothing can interrupt XLA, so the pipeline runs in a thread, which the caller can leave behind.
     """
-    with progress_bar(progress, None, "Compiling and surveying") as bar:
-        context, journal, watch = contextvars.copy_context(), _Journal(bar), Stopwatch("surveying")
+    with progress_bar(progress, None, "Compiling and estimating scales") as bar:
+        context, journal, watch = (
+            contextvars.copy_context(),
+            _Journal(bar),
+            Stopwatch("estimating scales"),
+        )
         context.run(_current.set, journal)
         context.run(stopwatch.set, watch)
         return context.run(_recorded, pipeline, journal, watch, time_limit)

@@ -1,118 +1,29 @@
 """Solve one design to full accuracy, and repeat until verification agrees."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import Array
 
 from .._support._arrays import has_tracer, known, namespace, select
 from .._support._tolerances import tolerances
-from ..compiling._loops import either, retry
-from ..compiling._stage import ONCE, algebra
-from ..methods._driver import Run
+from ..compiling._loops import retry
+from ..compiling._stage import LOOP, kernel
 from ..methods.gradient._interior_point import DIVERGED
-from ..model._function import SmoothingMode, count_of
-from ..model._regime import ROOT
-from ..request._request import Request
-from ..results._solution import Solution
-from ..search._multistart import Screened
 from ..transcription._trajectory import Trajectory
 from ..transcription.collocation._mesh import DenseOutput
-from ..verification._certificate import Certificate, Claim, confirmed
-from ..verification._points import is_unimprovable_kink
+from ..verification._certificate import Certificate, Claim
 from . import _journal
-from ._candidate import Candidate, Remainder
-from ._descent import certify, descend
-from ._error_estimate import estimate_error
+from ._candidate import Candidate, ErrorEstimate, Remainder
+from ._descent import descend
 from ._finding import Finding, Polished, finding_of, provisional
-from ._options import options_for, repair_budget
+from ._options import repair_budget
 from ._refiner import Refiner
-from .repairs._adjusting import (
-    MOST_SCALE_RATIO,
-    Outcome,
-    Pass,
-    Review,
-    cost_of,
-    following_pass,
-    is_stationary,
-    scale_ratios,
-)
-from .repairs._catalogue import ADJUSTMENTS
+from ._thresholds import THRESHOLDS
+from .repairs._adjusting import following_pass
+from .repairs._catalogue import Adjustment, repairs_for
 from .repairs._narrowing import Rounded, sharp_cost, sharp_enough
-
-# The most passes, and the most in a row that may be in vain.
-_MOST_PASSES, _MOST_IDLE = 16, 3
-# An unresolved control gets this slack in the integration, which a check tightens if it must.
-_SLACK = 300.0
-
-
-def polish_best(
-    request: Request, refiner: Refiner, screened: Screened, program: Any, explored: Run | None
-) -> Polished:
-    """The best design of the screening, polished."""
-    trajectory, restores = screened.trajectory, screened.has_conflict
-    is_warm = screened.is_feasible | restores
-    _journal.announce("polishing")
-    if explored is None and isinstance(request.guess, Solution):
-        return polish(refiner, trajectory, np.True_, screened.evaluations, may_be_far=True)
-    if explored is None or not refiner.model.is_static:
-        return polish(
-            refiner,
-            trajectory,
-            is_warm,
-            screened.evaluations,
-            dense=screened.dense,
-            restores=restores,
-        )
-    # A static search runs to its end, and on a rough function may beat every descent.
-    best, found = explored.state.best, _trajectory_of(program, explored.state.best.z)
-    margin = tolerances().cost * program.scales.objectives[0]
-    is_cheaper = best.objectives[0] < screened.cost - margin
-    is_better = (best.violation == 0) & (~screened.is_nearly_feasible | is_cheaper)
-    result = polish(
-        refiner,
-        select(is_better, found, trajectory),
-        is_warm | is_better,
-        screened.evaluations,
-        restores=restores & ~is_better,
-    )
-    return or_unpolished(result, found)
-
-
-@algebra(ONCE)
-def _trajectory_of(program: Any, z: Array) -> Trajectory:
-    return program.trajectory(z)
-
-
-def or_unpolished(result: Polished, start: Trajectory) -> Polished:
-    """The result, or a static `start` if that is better. Only at a kink is a start converged."""
-    refiner, certificate = result.refiner, result.certificate
-    plain, xp = certify(refiner, start), namespace(certificate, start)
-    lead = (certificate.objectives - plain.objectives) / certificate.sizes.finish.objectives
-    is_met = (certificate.status == "success") | (certificate.status == "not_converged")
-    is_ahead = xp.all(lead >= 0) & xp.any(
-        lead > tolerances().feasible * (certificate.status == "success")
-    )
-    is_better = (
-        (plain.status == "success") & (certificate.status != "unbounded") & (~is_met | is_ahead)
-    )
-    is_better |= (certificate.status == "not_finite") & (plain.status != "not_finite")
-    old = (result.candidate, certificate, result.estimate)
-
-    def unpolished() -> tuple[Any, ...]:
-        claim = Claim(np.True_, np.zeros(()), _is_at_kink(refiner, start, plain))  # type: ignore[arg-type]
-        iterate = result.candidate.iterate._replace(kkt_residual=np.asarray(np.nan))
-        unknown = jax.tree.map(lambda leaf: np.nan * leaf, result.estimate)
-        return (
-            result.candidate._replace(trajectory=start, iterate=iterate),
-            confirmed(plain, claim),
-            unknown,
-        )
-
-    return Polished(refiner, *either(is_better, unpolished, lambda: old), result.evaluations)  # type: ignore
+from .repairs._review import Outcome, Pass, Review, cost_of, is_stationary
 
 
 def polish(
@@ -144,10 +55,10 @@ def polish(
 
     def attempt(now: Pass) -> Outcome:
         candidate = descend(refiner, now.options, now.trajectory, now.earlier)
-        return Outcome(candidate, _checked(refiner, candidate, now))
+        return Outcome(candidate, _verified(refiner, candidate, now))
 
     def review(now: Pass, new: Outcome, old: Outcome) -> tuple[Pass, Outcome, Any]:
-        review = Review(refiner, now, *new, old)
+        review = refiner.review(refiner, now, *new, old)
         kept = select((now.number > 0) & _is_setback(review), old, new)
         following, again = _adjusted(review)
         trajectory, spent = kept.candidate.trajectory, following.evaluations
@@ -155,23 +66,29 @@ def polish(
             kept.certificate,
             lambda: provisional(refiner, trajectory, None, spent, kept.certificate),
         )
-        again &= (following.number < _MOST_PASSES) & (following.idle < _MOST_IDLE)
+        again &= (following.number < THRESHOLDS.most_passes) & (
+            following.idle < THRESHOLDS.most_idle_passes
+        )
         return following, kept, again & (following.evaluations < most_evaluations)
 
     zero, options = (
         known(0),
-        options_for(refiner, trajectory, False, is_warm)._replace(restores=restores),
+        refiner.options(trajectory, False, is_warm)._replace(restores=restores),
     )
     if is_unresolved:
         resolution = options.accuracy.resolution
-        resolution = resolution._replace(target_error=known(_SLACK * resolution.target_error))
+        resolution = resolution._replace(
+            target_error=known(THRESHOLDS.unresolved_slack * resolution.target_error)
+        )
         accuracy = options.accuracy._replace(resolution=resolution, moves_switches=known(False))
         options = options._replace(accuracy=accuracy)
     if may_be_far:
         options = options._replace(most_barrier=options.most_barrier + refiner.method.barrier)
     unknown = Rounded(known(0.0), known(np.zeros(refiner.model.kink_count)))
-    dense = refiner.transcription.first_output(trajectory) if dense is None else dense
-    earlier, no = None if dense is None else Remainder(dense), known(False)
+    earlier, no = (
+        refiner.first_remainder(trajectory) if dense is None else Remainder(dense),
+        known(False),
+    )
     first = Pass(
         trajectory, earlier, options, no, no, zero, zero, zero, zero + evaluations, unknown
     )
@@ -185,7 +102,7 @@ def polish(
 def _adjusted(review: Review) -> tuple[Pass, Any]:
     """The next pass, and whether any diagnosis calls for one."""
     plan, again = following_pass(review), np.False_
-    for _, diagnosis, repair, is_last in ADJUSTMENTS:
+    for _, diagnosis, repair, _, is_last in repairs_for(review.refiner.model, Adjustment):
         if has_tracer(applies := diagnosis(review)) or applies:
             applies = applies & ~(again & is_last)
             plan, again = select(applies, repair(review, plan), plan), again | applies
@@ -210,15 +127,17 @@ def _is_setback(review: Review) -> Any:
     return (is_lost | now.is_probe) & ~is_refutation
 
 
-def _checked(refiner: Refiner, candidate: Candidate, now: Pass) -> Certificate:
+def _verified(refiner: Refiner, candidate: Candidate, now: Pass) -> Certificate:
     model, trajectory, typical = refiner.model, candidate.trajectory, refiner.transcription.typical
-    certificate = certify(refiner, trajectory, now.is_piecewise)
+    certificate = refiner.certify(trajectory, now.is_piecewise)
     (cost, scale), xp = cost_of(refiner, certificate), namespace(certificate)
     # A residual says little once variables have outgrown their scales, or the cost's has shrunk.
-    grown = scale_ratios(refiner, candidate, certificate, ("state", "control", "free"))
-    is_converged = is_stationary(refiner, candidate) & xp.all(grown < MOST_SCALE_RATIO)
+    grown = refiner.review.scale_ratios(
+        refiner, candidate, certificate, ("state", "control", "free")
+    )
+    is_converged = is_stationary(refiner, candidate) & xp.all(grown < THRESHOLDS.most_scale_ratio)
     shrunk = xp.max(candidate.scaling.sizes.finish.objectives / certificate.sizes.finish.objectives)
-    is_converged &= (shrunk < MOST_SCALE_RATIO) | (
+    is_converged &= (shrunk < THRESHOLDS.most_scale_ratio) | (
         shrunk * candidate.iterate.kkt_residual <= tolerances().stationary
     )
     error = abs(cost - candidate.rank.cost) / scale
@@ -226,38 +145,18 @@ def _checked(refiner: Refiner, candidate: Candidate, now: Pass) -> Certificate:
         gap = abs(cost - sharp_cost(candidate, now.wider)) / scale
         is_converged &= xp.fmin(candidate.scaling.rounding, gap) <= sharp_enough()
         error = xp.fmin(error, gap)
-    if model.is_static:
-        is_open = ~is_converged & (certificate.status == "success")
-        so_far = is_converged
-        is_converged = either(
-            is_open, lambda: _is_at_kink(refiner, trajectory, certificate), lambda: so_far
-        )
     has_no_floor = ~is_converged & (cost < -DIVERGED * xp.max(typical.finish.objectives) / 1e3)
     ran_away = (
         candidate.has_diverged
         | has_no_floor
         | xp.any(abs(trajectory.free) > DIVERGED * typical.free)
     )
-    certificate = confirmed(
-        certificate, Claim(candidate.is_feasible, error, is_converged, ran_away)
-    )
-    if ROOT not in model.path_kinds:
-        return certificate
-    # A root's argument may dip below zero between samples. Only the search's reading shows where.
-    inspection = refiner.inspection
-    assert inspection is not None
-    flow = inspection.flow.with_model(dataclasses.replace(model, smoothing=SmoothingMode(False)))
-    lenient = dataclasses.replace(refiner, inspection=dataclasses.replace(inspection, flow=flow))
-    has_dipped = candidate.is_feasible & (certificate.status == "not_finite")
-    peaks = either(
-        has_dipped, lambda: certify(lenient, trajectory).path.peaks, lambda: certificate.path.peaks
-    )
-    return certificate._replace(path=certificate.path._replace(peaks=peaks))
+    claim = Claim(candidate.is_feasible, error, is_converged, ran_away)
+    return refiner.judged(candidate, certificate, claim)
 
 
-def _is_at_kink(refiner: Refiner, trajectory: Trajectory, certificate: Certificate) -> Any:
-    if not count_of("watched", refiner.model.ending.functions):
-        return np.False_
-    goal = refiner.transcription.goal
-    weights = np.ones(1) if goal is None else goal.weights
-    return is_unimprovable_kink(refiner.model, trajectory.free, certificate.sizes, weights)
+@kernel(LOOP)
+def estimate_error(
+    refiner: Refiner, candidate: Candidate, certificate: Certificate
+) -> ErrorEstimate:
+    return refiner.error_estimate(candidate, certificate)

@@ -1,152 +1,188 @@
-"""The Refiner: the transcription, method and check that a request's local stages share."""
+"""The Refiner: all that the local stages of a solve do differently for each kind of problem.
 
+The pipeline is written once against this interface. `refiners/` has its kinds: static, shooting and
+collocation.
+"""
+
+import abc
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
-import equinox as eqx
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
-from .._support._arrays import by_precision, has_tracer, namespace
+from .._support._arrays import Scalar, by_precision, known, namespace
 from ..compiling._parts import Held
-from ..controls._classes import Segments
-from ..integration._flow import Flow
-from ..request._guess import grid_of
-from ..request._request import Request
-from ..results._solution import Solution
-from ..transcription import _grid
-from ..transcription.collocation._transcription import CollocationTranscription
-from ..transcription.shooting._transcription import ShootingTranscription
-from ..transcription.staged._jumps import with_traced_breakpoints
-from ..transcription.static._program import StaticTranscription
-from ..verification._trajectories import Inspection
+from ..methods._driver import Run
+from ..methods._members import Members
+from ..methods._state import State
+from ..transcription._trajectory import Trajectory
+from ..transcription._transcription import Accuracy, Resolution, Scaling
+from ..verification._certificate import Certificate, Claim
+from ._candidate import Candidate, ErrorEstimate, Examined, Remainder, Screened
+from ._options import SolverOptions, least_floor, warm_barrier
+from ._thresholds import THRESHOLDS
 
-# An element is about as accurate as so many of the survey's steps. Those may be short only to be
-# stable or for a trial that crashes, so a first mesh has at most so many elements an interval.
-_STEPS_PER_ELEMENT, _MOST_FIRST_ELEMENTS = 4, 2
-# Explicit shooting is the faster up to the first number of states, and past the second. But not if
-# it needs a step for every so many states, or with path constraints so many steps an interval.
-_FEW_STATES, _MANY_STATES, _STATES_PER_STEP, _MANY_STEPS = 4, 32, 8, 32
+if TYPE_CHECKING:
+    from ._finding import Polished
+    from .repairs._review import Review
+
+Fields = dict[str, Any]
+
+
+class Integration(NamedTuple):
+    """The part of the solver's options that only dynamics have a use for."""
+
+    target_error: Any
+    most_steps: Any
+    margins: Any
+    max_work: Any
 
 
 class Refiner(Held):
-    """What stays fixed while designs on one grid are refined and checked.
-
-    `tolerances` are the integration's `(rtol, atol)`, and `typical_steps` the survey's steps in
-    an interval. An orbit that crosses zero against `signs` is out of the plant's reach.
-    """
+    """What stays fixed while trajectories on one grid are refined and checked."""
 
     transcription: Any
     method: Any
-    inspection: Inspection | None = None
-    tolerances: Any = None
-    typical_steps: Any = None
-    signs: Any = None
-    keeps_order: bool = eqx.field(static=True, default=False)
+
+    # Whether Newton steps go by collocation.
+    is_meshed: ClassVar[bool] = False
+    # No scale of a cold start falls below this share of its typical one.
+    cold_floor: ClassVar[float]
+    # Whether screening may take a few starts first, restore them, and give up where all are adrift.
+    screens_gradually: ClassVar[bool]
 
     @property
     def model(self) -> Any:
         return self.transcription.model
 
-    @property
-    def control(self) -> Any:
-        return None if self.model.is_static else self.transcription.control
+    def with_transcription(self, **changes: Any) -> Self:
+        transcription = dataclasses.replace(self.transcription, **changes)
+        return dataclasses.replace(self, transcription=transcription)
+
+    # Starts.
+
+    @abc.abstractmethod
+    def starts(self, program: Any, members: Members, grid: Any, aimed: int = 0) -> Trajectory:
+        """Members of the search's Program as starts. The last `aimed` may be straight lines."""
+
+    @abc.abstractmethod
+    def with_guess(self, starts: Trajectory, guess: Any, grid: Any, place: int) -> Trajectory:
+        """The starts, with all that a Guess or a Solution says laid over the one at `place`."""
 
     @property
-    def is_meshed(self) -> bool:
-        """Whether Newton steps go by collocation."""
-        return isinstance(self.transcription, CollocationTranscription)
+    @abc.abstractmethod
+    def may_hop(self) -> bool: ...
 
-    def with_transcription(self, **changes: Any) -> "Refiner":
-        return dataclasses.replace(
-            self, transcription=dataclasses.replace(self.transcription, **changes)
+    @abc.abstractmethod
+    def neighbours(
+        self, best: Candidate, pool: Trajectory, key: PRNGKeyArray, number: Any, is_repeat: Any
+    ) -> Trajectory:
+        """The starts of a round of hops. It `is_repeat` if the last round has not paid."""
+
+    def hop_options(
+        self, screening: SolverOptions, best: Candidate, number: Any, usual_work: Any
+    ) -> SolverOptions:
+        return screening
+
+    def has_settled(self, is_agreed: Any, has_gained: Any, count: int) -> Any:
+        """Whether hopping may end, after a round of `count` starts that may have agreed."""
+        return is_agreed
+
+    # Newton steps.
+
+    def options(self, start: Trajectory, is_screening: bool, is_warm: Any) -> SolverOptions:
+        """A warm start must not be moved far, and its own sizes are better than typical ones."""
+        method, xp, knots = self.method, namespace(self, start, is_warm), len(start.grid)
+        own = self.integration(start, is_screening, xp)
+        few = THRESHOLDS.screening_steps[self.is_meshed] + knots // THRESHOLDS.intervals_per_step
+        resolution = Resolution(
+            xp.asarray(own.target_error, float), known(0), xp.asarray(own.most_steps, int)
+        )
+        accuracy = Accuracy(
+            floor=xp.where(is_warm, least_floor(), self.cold_floor),
+            rounding=known(1e-2 if is_screening else by_precision(1e-3, 3e-3)),
+            resolution=resolution,
+            margins=own.margins,
+            moves_switches=xp.asarray(is_warm) & (not is_screening),
+            held_knots=known(np.zeros(knots, bool)) if self.is_meshed else None,
+        )
+        tolerance = xp.maximum(method._tolerance, by_precision(1e-6, 1e-4) * is_screening)
+        return SolverOptions(
+            barrier=xp.where(is_warm, xp.minimum(method.barrier, warm_barrier()), method.barrier),
+            tolerance=xp.asarray(tolerance, float),
+            max_steps=known(min(method.max_steps, few) if is_screening else method.max_steps),
+            max_work=xp.asarray(own.max_work, float),
+            accuracy=accuracy,
+            most_barrier=known(0.0),
+            is_expendable=known(is_screening),
+            may_restore=known(self.screens_gradually or not is_screening),
+            restores=known(False),
         )
 
+    @abc.abstractmethod
+    def integration(self, start: Trajectory, is_screening: bool, xp: Any) -> Integration: ...
 
-def refiner_for(
-    request: Request, program: Any, is_batched: bool, is_fixed: bool = False
-) -> tuple[Refiner, Any]:
-    """The refiner for a request, and its first grid. A batch's grid is fixed too."""
-    model, stages, integrator = request.model, request.stages, request.integrator
-    if model.is_static:
-        transcription = StaticTranscription(program.sizes, program.model)
-        return Refiner(
-            transcription,
-            stages.refiner,
-            keeps_order=stages.keeps_order and not stages.ends_with_newton,
-        ), None
-    control, flow = program.control, program.flow
-    grid, controls_error = program.grid, stages.ends_with_newton and integrator.steps is None
-    if stages.ends_with_newton:
-        model = with_traced_breakpoints(model, request.control is None)
-    if stages.ends_with_newton and request.control is None:
-        spare = 0 if model.switching is None else program.switches
-        if is_batched or is_fixed:
-            grid = _grid.first_grid(model, 2)
-            grid = namespace(grid).append(grid, np.ones(spare))
-        else:
-            grid = _first_adaptive_grid(request, spare)
-        control = Segments(len(grid) - 1)
-        flow = _grid.flow_for(model, control, flow.stepper)
-    elif stages.ends_with_newton:
-        grid = grid_of(request.guess, model, control)
-        if model is not request.model:
-            flow = _grid.flow_for(model, control, flow.stepper)
-    steps = program.flow.stepper.steps * program.flow.samples + np.zeros((), int)
-    shared = {"typical": program.sizes, "control": control, "hidden": program.hidden}
-    shared["flow"] = flow.with_steps(1) if controls_error else flow
-    if controls_error and _suits_collocation(request, flow, control, program.flow.stepper.steps):
-        each = namespace(steps).minimum(steps / _STEPS_PER_ELEMENT, _MOST_FIRST_ELEMENTS)
-        density = each * program.control.intervals
-        is_padded = (
-            isinstance(control, Segments)
-            and model.switching is None
-            and not (is_batched or is_fixed)
-        )
-        transcription = CollocationTranscription(**shared, density=density, is_padded=is_padded)
-        target_error = by_precision(4e-7, 1e-4)
-    else:
-        transcription = ShootingTranscription(**shared, chooses_steps=controls_error)
-        target_error = by_precision(1e-9, 1e-4)
-    return Refiner(
-        transcription,
-        stages.refiner,
-        Inspection.of(flow, control.intervals, is_batched),
-        integrator.tolerances or (np.asarray(target_error), np.zeros(())),
-        program.flow.stepper.steps * flow.samples + np.zeros((), int),
-        program.signs,
-    ), grid
+    def first_remainder(self, start: Trajectory) -> Remainder | None:
+        """A guess at the states between the knots, if those are variables."""
+        return None
 
+    @abc.abstractmethod
+    def solved(
+        self, options: SolverOptions, start: Trajectory, earlier: Any, may_grow: bool
+    ) -> Candidate:
+        """The end of one turn of optimising or restoring, which may take several runs."""
 
-def _suits_collocation(request: Request, flow: Flow, control: Any, steps: Any) -> bool:
-    """`steps` are the survey's, in each part of an interval."""
-    model, count = request.model, request.model.state_count
-    if request.integrator.solver is not None or model.max_multiplier is not None:
+    @abc.abstractmethod
+    def examined(
+        self, program: Any, scaling: Scaling, state: State, trajectory: Trajectory, residual: Scalar
+    ) -> Examined: ...
+
+    def completed(self, program: Any, candidate: Candidate, options: SolverOptions) -> Candidate:
+        """A run's candidate, with whatever more it takes the user's functions to find."""
+        return candidate
+
+    # Polishing and verification.
+
+    @abc.abstractmethod
+    def polished(self, screened: Screened, program: Any, explored: Run | None) -> "Polished":
+        """The best of the screened starts, polished."""
+
+    @abc.abstractmethod
+    def polished_nearby(self, start: Trajectory, is_warm: Any) -> "Polished":
+        """One point of a front. A start `is_warm` if it solves a goal nearby."""
+
+    @abc.abstractmethod
+    def certify(self, trajectory: Trajectory, is_piecewise: Any = np.False_) -> Certificate:
+        """Check the trajectory against the user's own functions, in the scales round it."""
+
+    @abc.abstractmethod
+    def judged(self, candidate: Candidate, certificate: Certificate, claim: Claim) -> Certificate:
+        """The certificate, with the status that it earns beside what the search claims."""
+
+    @property
+    @abc.abstractmethod
+    def review(self) -> "type[Review]":
+        """The class that diagnoses a pass of the polish."""
+
+    # The result.
+
+    @abc.abstractmethod
+    def error_estimate(self, candidate: Candidate, certificate: Certificate) -> ErrorEstimate: ...
+
+    @abc.abstractmethod
+    def fields(self, trajectory: Trajectory, certificate: Certificate) -> Fields:
+        """Those of a Solution."""
+
+    @abc.abstractmethod
+    def surrogate(self, model: Any, optimum: Candidate) -> Fields:
+        """Stand-ins for some of those fields, which have the optimum's derivatives by `model`."""
+
+    @property
+    def is_explicit(self) -> bool:
+        """Whether it integrates by explicit steps."""
         return False
-    # A jump that moves through the mesh would break the order of the elements that it crosses.
-    moves = control.free_knots or isinstance(control, Segments) or not model.has_fixed_times
-    if model.switch_count("events") or (flow.cuts and moves):
-        return False
-    if flow.stepper.is_implicit or model.algebraic_count:
+
+    @property
+    def may_vmap_checks(self) -> bool:
         return True
-    # An element's work grows with the cube of the states, and an explicit step's with the square.
-    is_dear = not has_tracer(steps) and bool(steps > 1 + count / _STATES_PER_STEP)
-    is_default = isinstance(control, Segments)
-    if count > _FEW_STATES:
-        return is_dear or (is_default and count <= _MANY_STATES)
-    # Each pass that holds a path constraint between its samples repeats all the steps.
-    is_repeated = is_default and bool(model.path_rows)
-    return is_dear and is_repeated and bool(steps * flow.samples >= _MANY_STEPS)
-
-
-def _first_adaptive_grid(request: Request, spare: int) -> Any:
-    """Without a search, it keeps a guess's knots and splits only its long pieces."""
-    model, guess = request.model, request.guess
-    grid = _grid.first_grid(model, 1)
-    if request.stages.explorer is None and isinstance(guess, Solution) and len(model.segments) == 1:
-        knots = np.unique(guess.control.knots)  # type: ignore[union-attr]
-        knots = (knots - knots[0]) / (knots[-1] - knots[0])
-        subdivisions = np.ceil(np.diff(knots) * _grid.first_intervals(model) - 1e-6).clip(1)
-        grid = _grid.default_grid(model, _grid.split(knots, subdivisions.astype(int)))
-    if model.cases is not None:  # idle intervals would cost time in every case
-        return np.unique(grid)
-    return _grid.padded(grid, _grid.capacity_for(len(np.unique(grid)) - 1 + spare))

@@ -11,18 +11,13 @@ from jaxtyping import Array, Float
 
 from .._support._arrays import frozen
 from .._support._tolerances import tolerances
-from ..controls._signal import Signal
-from ..integration._flow import ControlInterval, Flow
-from ..integration._sampling import state_signal
-from ..model._model import Evaluation, FreeValues, Model
+from ..model._model import Evaluation, Model
 from ..nlp._newton_system import NewtonSystem, gaps_to_bounds
 from ..results._solution import Solution
 from ..transcription._program import Point, Program
-from ..transcription._transcription import MOST_STEPS, Resolution
-from ..transcription.staged._jumps import doubt_of, moving_with_breakpoints, with_traced_breakpoints
-from ._finding import Polished, named, trajectory_fields
+from ._finding import Polished
+from ._refiner import Fields
 
-Fields = dict[str, Any]
 # Maps the differentiable inputs, and what the solve found, to stand-ins for some of its fields.
 # It says whether they are `valid`, and may give a `doubt`, whose NaN derivatives they all take on.
 Surrogate = Callable[[Any, Any], Fields]
@@ -159,56 +154,5 @@ def _change_in(value: Array) -> Array:
 
 @eqx.filter_jit  # or a plain `grad` would compile its loops again on every call
 def optimum_surrogate(model: Model, found: Polished) -> Fields:
-    refiner, candidate = found.refiner, found.candidate
-    valid = candidate.iterate.kkt_residual < tolerances().stationary
-    if model.is_static:
-        program = dataclasses.replace(refiner.transcription, model=model).program(
-            candidate.scaling, None
-        )
-        z, cost = shifted_optimum(program, program.evaluate, candidate)
-        free = program.free(z)
-        x, numbers = free[free.size - model.variable_count :], model.arguments.fill(free)
-        return {"cost": cost, "x": x, "_numbers": tuple(map(jnp.asarray, numbers)), "valid": valid}
-    model = with_traced_breakpoints(model, refiner.transcription.is_adaptive)
-    transcription = refiner.with_transcription(
-        flow=refiner.transcription.flow.with_model(model)
-    ).transcription
-    zero, scaling = jnp.zeros((), int), candidate.scaling
-    if transcription.is_adaptive:
-        scaling = scaling._replace(stages=moving_with_breakpoints(model, scaling.stages))
-    program = transcription.program(scaling, Resolution(jnp.zeros(()), zero, zero + MOST_STEPS))
-    memory = program.for_exact_hessians(candidate.memory)
-    z, cost = shifted_optimum(
-        program, lambda z: program.evaluate_at(z, memory), candidate._replace(memory=memory)
-    )
-    trajectory = program.trajectory(z)
-    verdict = {"valid": valid, "doubt": doubt_of(transcription, scaling.stages, trajectory)}
-    if model.cases is not None:
-        control = named(trajectory.control_signal(model, refiner.control), model.control_layout)
-        shared = {"control": control, "horizon": model.horizon(trajectory.free), "cost": cost}
-        shared["_numbers"] = model.numbers(trajectory.free)
-        return jax.tree.map(jnp.asarray, shared) | verdict
-    assert refiner.inspection is not None
-    kept, control = refiner.inspection.kept, trajectory.control_signal(model, refiner.control)
-    intervals, samples = (
-        trajectory.intervals(model, refiner.control),
-        program.sampled(z, memory, kept),
-    )
-    fields = sampled_fields(program.flow, control, intervals, trajectory.free, *samples)
-    return fields | {"cost": cost} | verdict
-
-
-def sampled_fields(
-    flow: Flow,
-    control: Signal,
-    intervals: ControlInterval,
-    free: FreeValues,
-    states: Float[Array, "intervals samples states"],
-    integrals: Float[Array, " integrals"],
-) -> Fields:
-    """A Solution's fields, from differentiable states that are sampled as its own are."""
-    model, split = flow.model, (states.shape[1] - 1) // flow.parts
-    positions = jax.vmap(lambda interval: flow.positions(interval, split))(intervals)
-    state = state_signal(flow, intervals, free, positions, states)
-    fields = trajectory_fields(model, free, control, state, integrals)
-    return jax.tree.map(jnp.asarray, fields | {"_numbers": model.arguments.fill(free)})
+    valid = found.candidate.iterate.kkt_residual < tolerances().stationary
+    return found.refiner.surrogate(model, found.candidate) | {"valid": valid}

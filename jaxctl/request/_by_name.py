@@ -7,12 +7,12 @@ import jax
 import numpy as np
 
 from ..controls._signal import Signal
-from ..model._model import Model
+from ..model._static import StaticModel
 from ..problems._arguments import Structure
 from ..results._solution import Solution
 
 
-def by_name(keyword: str, given: Any, model: Model, structure: Structure | None) -> Any:
+def by_name(keyword: str, given: Any, model: Any, structure: Structure | None) -> Any:
     """A Solution, or a control's Signal, laid out as the problem is. Anything else stays as it is.
 
     With no `structure`, the Solution's `args` are taken to be in order already.
@@ -57,17 +57,13 @@ def _has_names(paths: list[tuple[str, ...]]) -> bool:
     return any(not key.isdigit() for path in paths for key in path)
 
 
-def _check_sizes(keyword: str, solution: Solution, model: Model) -> None:
-    signals, layouts = (
-        (solution.control, solution.state),
-        (model.control_layout, model.state_layout),
-    )
-    if model.is_static:
+def _check_sizes(keyword: str, solution: Solution, model: Any) -> None:
+    if isinstance(model, StaticModel):
         found = None if solution.x is None else solution.x.shape[-1:]
         needed, what = (model.variable_count,), "x of shape"
     else:
-        found = tuple(signal and _width_of(signal) for signal in signals)
-        needed, what = tuple(layout.size for layout in layouts), "(controls, states)"
+        found = tuple(signal and _width_of(signal) for signal in (solution.control, solution.state))
+        needed, what = (model.control_layout.size, model.state_layout.size), "(controls, states)"
     if found != needed:
         raise ValueError(
             f"`{keyword}` is a Solution with {what} {found}, but the problem has {needed}."

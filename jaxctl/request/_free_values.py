@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from .._support._arrays import by_precision, has_tracer, is_key, namespace
-from ..model._model import FreeValues, Model
+from ..model._model import FreeValues
 from ..problems._arguments import Structure
 from ..problems._guess import Guess
 from ..problems._layout import as_array
@@ -33,7 +33,7 @@ class _Leaf:
 
 
 def guessed_free_values(
-    guess: Guess, model: Model, structure: Structure
+    guess: Guess, model: Any, structure: Structure
 ) -> tuple[FreeValues, Bool[np.ndarray, " free"]]:
     """The free values, and which of them are guessed. The others are zero."""
     entries = [
@@ -90,10 +90,10 @@ def _check_fixed(label: str, given: Any, fixed: Any) -> None:
         )
 
 
-def _durations(horizon: Any, model: Model) -> Iterator[_Entry]:
+def _durations(horizon: Any, model: Any) -> Iterator[_Entry]:
     if horizon is None:
         return
-    segments = model.segments if model.phase_layouts else model.segments[-1:]
+    segments = [each for each in model.segments if each.since is not None]
     durations = horizon if isinstance(horizon, tuple) else (horizon,)
     if len(durations) != len(segments):
         needed = f"one for each of the {len(segments)} phases" if len(segments) > 1 else "one"
@@ -106,7 +106,7 @@ def _durations(horizon: Any, model: Model) -> Iterator[_Entry]:
             _check_fixed(label, duration, segment.end)
 
 
-def _leaves_of(model: Model, structure: Structure) -> Any:
+def _leaves_of(model: Any, structure: Structure) -> Any:
     """The problem's `args`, made of Leaf objects."""
     values = model.numbers(np.zeros(model.free_count))  # type: ignore[arg-type]
     numbers = map(_Leaf, model.arguments.places, values)

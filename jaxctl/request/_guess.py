@@ -1,6 +1,6 @@
 """Turn the user's `guess` into starting points."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -15,19 +15,21 @@ from ..compiling._stage import ONCE, algebra
 from ..controls._classes import Control
 from ..controls._signal import Signal
 from ..methods._members import Members
-from ..model._model import FreeValues, Model
+from ..model._model import FreeValues
+from ..model._static import StaticModel
+from ..model._timeline import Grid
 from ..model.building._waypoints import as_listed
 from ..problems._guess import Guess
 from ..problems._numbers import as_numbers
 from ..results._solution import Solution
-from ..transcription._trajectory import Grid, Trajectory, even_grid
+from ..transcription._trajectory import Trajectory, even_grid
 from ..transcription.single_shooting._program import SingleShooting
 from ..transcription.static._program import StaticProgram
 from ._matched import MatchedGuess
 
 
 def sample_control(
-    name: str, control: Any, times: Any, model: Model
+    name: str, control: Any, times: Any, model: Any
 ) -> Float[Array, "times controls"]:
     """A constant or a function of time at `times`. Eagerly the function may be any Python code."""
     count = model.control_count
@@ -52,7 +54,7 @@ def sample_control(
     return values.reshape(len(times), -1) + np.zeros(count)  # type: ignore[return-value]
 
 
-def free_values_of(guess: Any, model: Model, default: FreeValues) -> FreeValues:
+def free_values_of(guess: Any, model: Any, default: FreeValues) -> FreeValues:
     """The free values that a Guess or an earlier Solution offers, and `default` for the others."""
     if isinstance(guess, MatchedGuess):
         return guess.free_values(model, default)
@@ -63,19 +65,16 @@ def free_values_of(guess: Any, model: Model, default: FreeValues) -> FreeValues:
         for place, number in zip(places, guess._numbers, strict=True):
             if place is not None and jnp.shape(number) == place[1]:
                 offered[place[0]] = xp.ravel(xp.asarray(number))
-    if model.is_static:
+    if isinstance(model, StaticModel):
         offered[model.free_count - model.variable_count] = xp.asarray(guess.x)
-    edges = _edges_of(guess, model)
-    for segment, end in zip(model.segments, edges[1:], strict=False):
-        since = -model.start_time if segment.since is None else edges[segment.since]
-        if isinstance(segment.end, int) and end is not None and since is not None:
-            offered[segment.end] = xp.ravel(xp.asarray(end - since))
+    else:
+        offered |= {place: xp.ravel(xp.asarray(time)) for place, time in _times_of(guess, model)}
     for first, values in offered.items():
         default = xp.concatenate([default[:first], values, default[first + values.size :]])
     return xp.clip(default, *model.free_bounds)
 
 
-def known_free_values(model: Model, source: Any) -> Any:
+def known_free_values(model: Any, source: Any) -> Any:
     """All the free values, from a Solution or from a Signal's length."""
     unknown, last = known(np.full(model.free_count, np.nan)), model.segments[-1].end
     free = free_values_of(source, model, unknown)
@@ -89,7 +88,16 @@ def known_free_values(model: Model, source: Any) -> Any:
     )
 
 
-def _edges_of(guess: Solution, model: Model) -> list[Any]:
+def _times_of(guess: Solution, model: Any) -> Iterator[tuple[int, Any]]:
+    """The place and the value of each free time that the guess has."""
+    edges = _edges_of(guess, model)
+    for segment, end in zip(model.segments, edges[1:], strict=False):
+        since = -model.start_time if segment.since is None else edges[segment.since]
+        if isinstance(segment.end, int) and end is not None and since is not None:
+            yield segment.end, end - since
+
+
+def _edges_of(guess: Solution, model: Any) -> list[Any]:
     """How long after its start each of the guess's segments ends, as far as that is known."""
     if guess._edges is not None and guess._edges.size == len(model.segments) + 1:
         return [0.0, *as_listed(model, guess._edges[1:] - guess._edges[0])]
@@ -101,9 +109,9 @@ def check_single(name: str, given: Any) -> None:
         raise ValueError(f"`{name}` is a batch of solutions; pick one with {name}[i].")
 
 
-def check_takes_control(name: str, given: Any, model: Model) -> None:
+def check_takes_control(name: str, given: Any, model: Any) -> None:
     is_control = not isinstance(given, Solution | Guess | MatchedGuess | None)
-    if is_control and not (model.is_static or model.control_count):
+    if is_control and not (isinstance(model, StaticModel) or model.control_count):
         raise ValueError(
             f"`{name}` gives a control, but the problem has no `control_bounds`. Pass a Solution, "
             "or Guess(horizon=..., args=...)."
@@ -114,7 +122,9 @@ def start_of(guess: Any, program: Any) -> Members | None:
     """The guess as a point of the search's Program."""
     if guess is None:
         return None
-    return (_static_start if program.model.is_static else _dynamic_start)(guess, program)
+    if isinstance(program, StaticProgram):
+        return _static_start(guess, program)
+    return _dynamic_start(guess, program)
 
 
 def _static_start(guess: Any, program: StaticProgram) -> Members:
@@ -143,10 +153,8 @@ def _dynamic_start(guess: Any, program: SingleShooting) -> Members:
     grid, memory = grid_of(guess, model, control), None
     if isinstance(guess, Solution):
         trajectory = trajectory_of_solution(guess, model, control, grid, free)
-        values, memory = (
-            trajectory.values,
-            trajectory.states[0].ravel() if model.is_periodic else None,
-        )
+        values, first = trajectory.values, trajectory.states[0]
+        memory = first[..., : model.boundary.variable_count].ravel()
     elif isinstance(guess, MatchedGuess):
         values = guess.control_values(model, control, grid, free, middle[: model.control_count])
         memory = guess.orbit_start(model)
@@ -165,14 +173,14 @@ def _encoded(
 
 
 def trajectory_of_solution(
-    guess: Solution, model: Model, control: Control, grid: Grid, free: FreeValues
+    guess: Solution, model: Any, control: Control, grid: Grid, free: FreeValues
 ) -> Trajectory:
     assert guess.control is not None and guess.state is not None
     free = free_values_of(guess, model, free)
     return Trajectory.sampled(model, control, grid, (guess.control, guess.state), free)
 
 
-def grid_of(guess: Any, model: Model, control: Control) -> Grid:
+def grid_of(guess: Any, model: Any, control: Control) -> Grid:
     """An even grid, or a Solution's own if the knots are free and there are as many."""
     if control.free_knots and isinstance(guess, Solution) and guess.control is not None:
         knots = guess.control.knots

@@ -9,10 +9,13 @@ from jaxtyping import Array, Bool, Float
 
 from .._support._arrays import has_tracer, namespace, on_host
 from ..controls._classes import Control, Values
-from ..model._model import FreeValues, Model
+from ..model._feature import Use
+from ..model._model import FreeValues
+from ..model._static import StaticModel
+from ..model._timeline import Grid
 from ..problems._arguments import Structure
 from ..problems._guess import Guess
-from ..transcription._trajectory import Grid, Trajectory
+from ..transcription._trajectory import Trajectory
 from ._by_name import by_name
 from ._free_values import guessed_free_values
 from ._profile import Profile, Target
@@ -30,12 +33,12 @@ class MatchedGuess(eqx.Module):
     is_given: Bool[Array, " free"]
     probes: tuple[Any, ...]
 
-    def free_values(self, model: Model, default: FreeValues) -> FreeValues:
+    def free_values(self, model: Any, default: FreeValues) -> FreeValues:
         """Times that are not guessed stretch to end with the tables."""
         xp = namespace(self, default, model)
         default = xp.clip(default, *model.free_bounds)
         free = xp.clip(xp.where(self.is_given, self.free, default), *model.free_bounds)
-        if model.is_static:
+        if isinstance(model, StaticModel):
             return free
 
         def open_ends(are_durations: bool) -> Any:
@@ -56,7 +59,7 @@ class MatchedGuess(eqx.Module):
         return xp.clip(free, *model.free_bounds)
 
     def control_values(
-        self, model: Model, control: Control, grid: Grid, free: FreeValues, default: Any
+        self, model: Any, control: Control, grid: Grid, free: FreeValues, default: Any
     ) -> Values:
         if self.control is None:
             return default + np.zeros((control.value_count, model.control_count))
@@ -67,55 +70,55 @@ class MatchedGuess(eqx.Module):
         values = xp.clip(values, *control.value_bounds(model.control_bounds))
         return model.within_segment_bounds(values, places)
 
-    def orbit_start(self, model: Model) -> Float[Array, " memory"] | None:
+    def orbit_start(self, model: Any) -> Float[Array, " memory"] | None:
         """Where the search for a cycle's orbit starts, in every case."""
-        if self.state is None or not model.is_periodic:
+        if self.state is None:
             return None
         x = self.state(model.start_time + np.zeros(1))[0]
-        xp = namespace(x, model.start)
-        return xp.tile(xp.where(xp.isnan(x), model.start, x), model.case_count)
+        x, default = x[: model.boundary.variable_count], model.boundary.first_memory(model)
+        xp = namespace(x, default)
+        return xp.tile(xp.where(xp.isnan(x), default, x), model.case_count)
 
-    def laid_over(self, model: Model, control: Control, rolled: Trajectory) -> Trajectory:
+    def laid_over(self, model: Any, control: Control, rolled: Trajectory) -> Trajectory:
         """This guess's rollout, with the guessed states, and the control at full resolution."""
         grid, values, free, states = rolled
-        if model.is_static:
-            return rolled
-        if model.switching is None:  # else the search has fitted the control to whole modes
+        if model.allows(Use.RESAMPLED_GUESS):  # else the search has fitted the control already
             values = self.control_values(model, control, grid, free, values)
         if self.state is not None:
             guessed = self.state(model.start_time + model.elapsed(grid, free))
             xp = namespace(guessed, rolled)
             is_used = ~xp.isnan(guessed) & _is_variable(model, grid)
-            if model.cases is not None:
-                guessed, is_used = guessed[:, None], is_used[:, None]
-            states = xp.where(is_used, guessed, states)
+            states = xp.where(model.cases.shared(is_used), model.cases.shared(guessed), states)
         return Trajectory(grid, values, free, states)
 
 
-def _is_variable(model: Model, grid: Grid) -> Bool[Array, "knots states"]:
+def _is_variable(model: Any, grid: Grid) -> Bool[Array, "knots states"]:
     """All but the initial state, which is given, and what a phase lacks, which is zero."""
     has = np.ones((len(model.segments), model.state_count), bool)
     wide = model.differential_layout
-    for row, (own, _) in zip(has, model.phase_layouts, strict=False):
+    for row, (own, _) in zip(has, model.phases.layouts, strict=False):
         if own.names is None:
             row[own.size - model.algebraic_count :] = False
         else:
             row[:] = np.repeat([name in own.names for name in wide.names or ()], wide.sizes)
-    is_later = (np.arange(len(grid)) > 0) | model.is_periodic
-    return namespace(grid).asarray(has)[model.segments_at(grid)] & is_later[:, None]
+    is_unknown = np.arange(model.state_count) < model.boundary.variable_count
+    is_later = (np.arange(len(grid)) > 0)[:, None] | is_unknown
+    return namespace(grid).asarray(has)[model.segments_at(grid)] & is_later
 
 
-def matched(guess: Any, model: Model, structure: Structure) -> Any:
+def matched(guess: Any, model: Any, structure: Structure) -> Any:
     """Any kind of `guess`, checked against the problem and in the order of its names."""
     if not isinstance(guess, Guess):
         return by_name("guess", guess, model, structure)
     guess = on_host(guess)
-    for name in ("control", "state", "horizon") if model.is_static else ():
+    for name in ("control", "state", "horizon") if isinstance(model, StaticModel) else ():
         if getattr(guess, name) is not None:
             raise ValueError(
                 f"`guess.{name}` does not apply to a StaticProblem. To start from a point, pass "
                 "that itself as `guess`."
             )
+    if isinstance(model, StaticModel):
+        return MatchedGuess(None, None, *guessed_free_values(guess, model, structure), ())  # type: ignore[arg-type]
     if guess.control is not None and not model.control_count:
         raise ValueError("`guess.control` does not apply to a problem with no `control_bounds`.")
     targets = (
@@ -132,7 +135,7 @@ def matched(guess: Any, model: Model, structure: Structure) -> Any:
     return MatchedGuess(profiles[0], profiles[1], free, is_given, tuple(probes))  # type: ignore[arg-type]
 
 
-def _check_overlap(keyword: str, profile: Profile, model: Model) -> None:
+def _check_overlap(keyword: str, profile: Profile, model: Any) -> None:
     begin = model.start_time
     end = begin + model.horizon(model.free_bounds[1])
     for first, last in profile.spans:

@@ -7,7 +7,8 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 
-from ..model._model import Model
+from ..model._dynamic import DynamicModel
+from ..model._feature import Use
 from ._request import Request
 
 # Copies of its main arrays that a stage holds at once, roughly.
@@ -37,15 +38,17 @@ def _bytes(numbers: float) -> float:
     return _COPIES * numbers * jnp.dtype(jnp.result_type(float)).itemsize
 
 
-def _newton_numbers(model: Model, intervals: int, node_rows: int) -> int:
+def _newton_numbers(model: DynamicModel, intervals: int, node_rows: int) -> int:
     node = model.state_count + node_rows * model.control_count
-    node += model.state_count**2 * (model.max_multiplier is not None)
-    front = 2 * node + model.free_count + model.state_count * model.is_periodic
-    shared = (intervals * node) ** 2 * (model.cases is not None)
-    return model.case_count * intervals * front * (front + _SAMPLES * len(model.path_rows)) + shared
+    node += model.transition_size
+    inputs = 2 * node + model.free_count + model.boundary.variable_count
+    shared = (intervals * node) ** 2 * (model.case_count > 1)
+    return (
+        model.case_count * intervals * inputs * (inputs + _SAMPLES * len(model.path_rows)) + shared
+    )
 
 
-def fits_in_memory(model: Model, intervals: int) -> bool:
+def fits_in_memory(model: DynamicModel, intervals: int) -> bool:
     """Whether Newton steps on a default control of so many intervals do."""
     return _bytes(_newton_numbers(model, intervals, 2)) <= _limit()
 
@@ -53,15 +56,16 @@ def fits_in_memory(model: Model, intervals: int) -> bool:
 def check_memory(request: Request) -> None:
     model, stages, control = request.model, request.stages, request.control
     member, newton = model.free_count, model.free_count**2
-    if not model.is_static:
+    if model.allows(Use.CONTROL_GRID):
         intervals = 64 + model.schedule.times.size if control is None else control.intervals
         member += intervals * (
             model.control_count + model.state_count + _SAMPLES * len(model.path_rows)
         )
+        member *= model.case_count
         newton = _newton_numbers(model, intervals, 2 if control is None else control.node_rows)
     population = getattr(stages.explorer, "population", 32)
     needs = {
-        "Use a smaller `population` or fewer intervals.": population * member * model.case_count,
+        "Use a smaller `population` or fewer intervals.": population * member,
         "Use fewer intervals or variables.": newton * stages.ends_with_newton,
         "Lower `max_steps`.": max(getattr(each, "max_steps", 0) for each in stages[:2]),
     }

@@ -6,22 +6,20 @@ from typing import Any, NamedTuple
 import equinox as eqx
 from jaxtyping import PRNGKeyArray
 
-from .._support._arrays import namespace
 from ..controls._classes import Control
 from ..integration._integrator import Integrator, as_integrator
 from ..methods._hybrid import Hybrid
 from ..methods._method import Method
 from ..methods._stopping import StepLimit
+from ..methods.evolution._cone_evolution import ConeEvolution
 from ..methods.evolution._differential import DifferentialEvolution
 from ..methods.gradient._interior_point import InteriorPoint
 from ..methods.index._index_search import IndexSearch
 from ..model._model import Model
+from ..model._static import StaticModel
 from ..problems._arguments import Structure
 from ._guess import check_single, check_takes_control
 from ._matched import MatchedGuess
-
-# The default search of a dynamic problem takes about this many integration steps a member.
-_BUDGET = 4000
 
 
 class Stages(NamedTuple):
@@ -50,7 +48,7 @@ class Stages(NamedTuple):
 class Request(eqx.Module):
     """The arguments of a solve, checked."""
 
-    model: Model
+    model: Any
     structure: Structure = eqx.field(static=True)
     stages: Stages
     control: Control | None
@@ -60,9 +58,9 @@ class Request(eqx.Module):
     progress: bool | None
 
 
-def check_call(model: Model, control: Any, integrator: Any, guess: Any) -> None:
+def check_call(model: Any, control: Any, integrator: Any, guess: Any) -> None:
     for name, value in (("control", control), ("integrator", integrator)):
-        if value is not None and model.is_static:
+        if value is not None and isinstance(model, StaticModel):
             raise ValueError(f"`{name}` does not apply to a StaticProblem.")
     if control is not None and not model.control_count:
         raise ValueError("`control` does not apply to a problem with no `control_bounds`.")
@@ -80,32 +78,19 @@ def check_call(model: Model, control: Any, integrator: Any, guess: Any) -> None:
             "`control`: free knots and CubicSpline do not combine with waypoints or phases. The "
             "default control moves its own knots."
         )
-    if control is not None and control.is_continuous and len(model.phase_layouts) > 1:
-        raise ValueError(
-            "`control` must be free to jump between phases: use PiecewiseConstant or none."
-        )
-    rates = model.rate_limits
-    if control is not None and not (control.is_continuous or rates is None or rates.is_stepped):
-        raise ValueError(
-            "`control`: PiecewiseConstant jumps, so it cannot meet `rate_limit`. Use "
-            "PiecewiseLinear, CubicSpline or none."
-        )
-    if control is not None and model.switching and (control.is_continuous or control.free_knots):
-        raise ValueError(
-            "`control`: with `switching`, give PiecewiseConstant(n) to switch on a fixed grid, or "
-            "none to let the switches move."
-        )
+    for feature in model.features if control is not None else ():
+        feature.check_control(control)
     check_takes_control("guess", guess, model)
     check_single("guess", guess)
 
 
-def check_guess_is_used(guess: Any, model: Model, stages: Stages) -> None:
+def check_guess_is_used(guess: Any, model: Any, stages: Stages) -> None:
     if not isinstance(guess, MatchedGuess):
         return
     if isinstance(stages.explorer, IndexSearch) and stages.refiner is None:
         raise ValueError("IndexSearch uses no `guess`. Leave it out, or use a Hybrid.")
     # For a cycle, every method starts its search for the orbit from the guessed state.
-    if guess.state is not None and not (stages.ends_with_newton or model.is_periodic):
+    if guess.state is not None and not (stages.ends_with_newton or model.boundary.variable_count):
         raise ValueError(
             "`guess.state` needs InteriorPoint, alone or in a Hybrid, since other methods take the "
             "state from the control. Leave it out, or change `method`."
@@ -120,20 +105,8 @@ def integrator_and_stops(integrator: Any) -> tuple[Integrator | None, Any]:
     return dataclasses.replace(chosen, _stops=None), () if chosen._stops is None else chosen._stops
 
 
-class _Affordable(StepLimit):
+class Affordable(StepLimit):
     """Marks the default search, which is cut short where trajectories are dear."""
-
-
-def within_budget(method: Method, work: Any) -> Method:
-    """`method`, stopped sooner if it is the default and a member takes `work` integration steps.
-
-    It only has to find distinct basins, since Newton steps descend them far sooner.
-    """
-    if not isinstance(method.stop, _Affordable):
-        return method
-    return dataclasses.replace(
-        method, stop=_Affordable(namespace(work).asarray(2 + _BUDGET // work, int))
-    )
 
 
 def stages_of(method: Any, model: Model) -> Stages:
@@ -153,10 +126,17 @@ def stages_of(method: Any, model: Model) -> Stages:
 
 
 def _default_explorer(model: Model) -> Method:
-    if not model.is_static:
-        return DifferentialEvolution(population=128, max_steps=30, stop=_Affordable(30))
+    if not isinstance(model, StaticModel):
+        return DifferentialEvolution(population=128, max_steps=30, stop=Affordable(30))
     # A static evaluation is cheap, so the search can afford to converge.
     size = model.free_count
     return DifferentialEvolution(
         population=8 * min(max(2 * size, 16), 48), max_steps=min(100 * size, 2000)
     )
+
+
+def front_explorer(model: Model) -> Method:
+    """The default for a front. Trajectories cost more, and refinement gains more on them."""
+    if not isinstance(model, StaticModel):
+        return ConeEvolution(population=128, max_steps=40)
+    return ConeEvolution(population=128 if model.objective_count > 2 else 64, max_steps=200)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..problems._arguments import Structure
-from .output._text import printable
+from ._text import printable
 
 # A limit whose share in the conflict is below this much of the greatest is the barrier's noise.
 _LEAST_SHARE = 2e-3

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from ._solution import Solution
-from .output._text import show_verbatim
+from ._text import show_verbatim
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -11,7 +11,7 @@ from .._support._arrays import take
 from ..model._labels import as_label
 from ..problems._arguments import Structure
 from ._conflicts import Conflicts
-from .output._text import printable
+from ._text import printable
 
 # `Status.code` holds these positions: add new outcomes at the end.
 _MESSAGES = {

@@ -16,19 +16,16 @@ from ..methods._members import Members
 from ..methods._method import Method
 from ..refine import _journal
 from ..refine._candidate import Rank
-from ..refine._descent import certify
-from ..refine._finding import Finding, is_explicit, result_fields
-from ..refine._refiner import Refiner, refiner_for
+from ..refine._finding import Finding
+from ..refine._refiner import Refiner
+from ..refine._thresholds import THRESHOLDS
 from ..refine.repairs._backoff import backed_off
 from ..request._request import Request
 from ..transcription._program import Program
 from ..transcription._trajectory import Trajectory
 from ..verification._certificate import Certificate, Claim, confirmed
-from ._exploring import with_steps
+from ._setup import refiner_for
 from ._starts import candidates_of
-
-MOST_RETRIES = 5
-_MORE_STEPS = 4
 
 
 def finish_directly(
@@ -53,11 +50,11 @@ def finish_directly(
     def conclude() -> tuple[Finding, Certificate]:
         trajectory, certificate = checked(refiner, program, runs[-1].state.best)
         fields, histories = (
-            result_fields(refiner, trajectory, certificate),
+            refiner.fields(trajectory, certificate),
             [each.history for each in runs],
         )
         return Finding(
-            fields, histories, spent, None, is_explicit(refiner), trajectory.free
+            fields, histories, spent, None, refiner.is_explicit, trajectory.free
         ), certificate
 
     if explored is not None:
@@ -75,7 +72,7 @@ def finish_directly(
         start = guess if explored is None else explored.state.best
         add(run(stages.refiner, program, key, start, progress=request.progress))
     finding, certificate = conclude()
-    for _ in range(0 if is_traced(request) or is_precompiling() else MOST_RETRIES):
+    for _ in range(0 if is_traced(request) or is_precompiling() else THRESHOLDS.most_retries):
         if certificate.status != "too_coarse":
             break
         program = repaired(program, *remedies(program, certificate))
@@ -105,7 +102,7 @@ def _trajectory_of(program: Any, point: Members) -> Trajectory:
 def checked(refiner: Refiner, program: Any, point: Members) -> tuple[Trajectory, Certificate]:
     """A point of the search's Program as a design, with its Certificate."""
     trajectory = _trajectory_of(program, point)
-    certificate = certify(refiner, trajectory)
+    certificate = refiner.certify(trajectory)
     errors = abs(certificate.objectives - point.objectives) / certificate.sizes.finish.objectives
     return trajectory, confirmed(
         certificate, Claim(point.violation <= tolerances().feasible / 10, errors.max())
@@ -122,5 +119,5 @@ def remedies(program: Any, certificate: Certificate) -> tuple[Array, Any]:
 
 def repaired(program: Any, margins: Any, is_coarse: Any) -> Any:
     if is_coarse:
-        return with_steps(program, _MORE_STEPS * program.flow.stepper.steps)
+        return program.with_steps(THRESHOLDS.more_steps * program.flow.stepper.steps)
     return dataclasses.replace(program, margins=np.asarray(margins))

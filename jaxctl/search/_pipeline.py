@@ -1,4 +1,4 @@
-"""The one pipeline behind every solve."""
+"""The one pipeline behind every solve. docs/architecture.md follows it step by step."""
 
 from typing import Any
 
@@ -7,59 +7,30 @@ import numpy as np
 from .._support._arrays import take
 from ..compiling._stage import is_precompiling, is_traced
 from ..methods._driver import Run
+from ..methods._members import Members
 from ..refine import _journal
 from ..refine._conflicts import with_conflicts
-from ..refine._descent import descend
-from ..refine._finding import Finding, Polished, finding_of, provisional
-from ..refine._options import options_for, repair_budget
-from ..refine._polish import polish, polish_best
-from ..refine._refiner import Refiner, refiner_for
-from ..refine.repairs._adapting import tidied
-from ..refine.repairs._catalogue import REFINEMENTS, RESTARTS
+from ..refine._finding import Finding, finding_of, provisional
+from ..refine._options import repair_budget
+from ..refine._polish import polish
+from ..refine._refining import refined
+from ..refine.repairs._catalogue import Restart, repairs_for
 from ..request._guess import start_of
 from ..request._request import Request
-from ..transcription._trajectory import Trajectory
+from ..results._solution import Solution
 from ._direct import finish_directly
-from ._exploring import explore, search_program
+from ._exploring import explore
 from ._multistart import multistart
 from ._rounding import over_modes, relaxation_of, with_relaxed_cost
+from ._setup import refiner_for, search_program
 from ._starts import starts_for
 
 
-def find_best(request: Request) -> Finding:
-    """ScaleEstimate, explore, descend from several starts, then polish and verify the best."""
-    _journal.keep(lambda: _unrefined(request, None), is_searched=False)
-    relaxed = relaxation_of(request, find_best)
-    _journal.announce("surveying")
-    program = over_modes(request, search_program(request), relaxed)
-    guess = start_of(request.guess, program)
-    explored = explore(request, program, guess)
-    if not request.stages.ends_with_newton:
-        return with_relaxed_cost(
-            request, finish_directly(request, program, guess, explored), relaxed
-        )
-
-    if explored is not None and not is_traced(explored):
-        if explored.state.best.violation < np.inf:
-            _journal.keep(lambda: _unrefined(request, explored, program))
-        if explored.interrupted:
-            raise KeyboardInterrupt
-    refiner, grid = refiner_for(request, program, is_traced(request))
-    starts = starts_for(request, program, refiner, grid, guess, explored)
-    screened = multistart(request, refiner, starts, explored)
-    result = polish_best(request, refiner, screened, program, explored)
-    if not (request.model.is_static or is_traced(request) or is_precompiling()):
-        result = _refined(result, screened.evaluations + repair_budget(request.model))
-    return with_relaxed_cost(request, with_conflicts(finding_of(result, explored)), relaxed)
-
-
 def find_best_eagerly(request: Request) -> Finding:
-    """The same, and again in another way where the check has shown what the search lacked."""
+    """`find_best`, and again in another way where the check has shown what the search lacked."""
     first = latest = find_best(request)
-    while not is_precompiling():
-        restart = next((each for each in RESTARTS if each.diagnosis(request, latest)), None)
-        if restart is None:
-            break
+    restarts = [] if is_precompiling() else repairs_for(request.model, Restart)
+    while restart := next((each for each in restarts if each.diagnosis(request, latest)), None):
         _journal.keep(lambda: first)
         with _journal.aside(restart.name):
             request = restart.repair(request, latest)
@@ -67,33 +38,46 @@ def find_best_eagerly(request: Request) -> Finding:
     return latest if latest.fields["status"] == "success" else first
 
 
-def _refined(result: Polished, most_evaluations: Any) -> Polished:
-    def tried(
-        result: Polished, refiner: Refiner, trajectory: Trajectory, **options: Any
-    ) -> Polished | None:
-        if result.evaluations >= most_evaluations:
-            return None
-        if result.candidate.ending.has_conflict and _conflict_stands(result, refiner, trajectory):
-            return None
-        options |= {
-            "restores": result.candidate.ending.has_conflict,
-            "most_evaluations": most_evaluations,
-        }
-        return polish(refiner, trajectory, np.True_, result.evaluations, **options)
+def find_best(request: Request) -> Finding:
+    """Estimate the scales, explore the whole box, and refine what that finds."""
+    _journal.keep(lambda: _unrefined(request, None), is_searched=False)
+    relaxed = relaxation_of(request, find_best)
+    _journal.announce("estimating scales")
+    program = over_modes(request, search_program(request), relaxed)
+    guess = start_of(request.guess, program)
+    explored = explore(request, program, guess)
+    finish = _finish_by_newton if request.stages.ends_with_newton else finish_directly
+    return with_relaxed_cost(request, finish(request, program, guess, explored), relaxed)
 
-    for name, diagnosis, repair in REFINEMENTS:
-        if diagnosis(result):
-            _journal.announce(name)
-            result = repair(result, tried)
+
+def _finish_by_newton(
+    request: Request, program: Any, guess: Members | None, explored: Run | None
+) -> Finding:
+    """Descend from several starts, then polish and verify the best, and refine its grid."""
+    _keep_explored(request, program, explored)
+    refiner, grid = refiner_for(request, program, is_traced(request))
+    starts = starts_for(request, program, refiner, grid, guess, explored)
+    screened = multistart(request, refiner, starts, explored)
     _journal.announce("polishing")
-    return tidied(result)
+    if explored is None and isinstance(request.guess, Solution):
+        result = polish(
+            refiner, screened.trajectory, np.True_, screened.evaluations, may_be_far=True
+        )
+    else:
+        result = refiner.polished(screened, program, explored)
+    if not (is_traced(request) or is_precompiling()):
+        result = refined(result, screened.evaluations + repair_budget(request.model))
+    return with_conflicts(finding_of(result, explored))
 
 
-def _conflict_stands(result: Polished, refiner: Refiner, trajectory: Trajectory) -> bool:
-    """Whether a rough restoration with other shapes fails to halve the violation."""
-    options = options_for(refiner, trajectory, True, np.True_)._replace(restores=np.True_)
-    rough = descend(refiner, options, trajectory)
-    return bool(rough.ending.has_conflict and rough.violation > result.candidate.violation / 2)
+def _keep_explored(request: Request, program: Any, explored: Run | None) -> None:
+    """From here on, a solve that is stopped has the population's best member to return."""
+    if explored is None or is_traced(explored):
+        return
+    if explored.state.best.violation < np.inf:
+        _journal.keep(lambda: _unrefined(request, explored, program))
+    if explored.interrupted:
+        raise KeyboardInterrupt
 
 
 def _unrefined(request: Request, explored: Run | None, program: Any = None) -> Finding:

@@ -9,8 +9,10 @@ import numpy as np
 from .._support._arrays import has_tracer, namespace
 from ..compiling._stage import is_precompiling
 from ..methods.gradient._interior_point import InteriorPoint
-from ..model._model import Model
+from ..model._dynamic import DynamicModel
+from ..model._feature import Use
 from ..model._regime import STATED
+from ..model.features.limits._modes import Modes
 from ..refine import _journal
 from ..refine._finding import Finding
 from ..request._request import Request, Stages, stages_of
@@ -23,9 +25,9 @@ _SPARE_SWITCHES, _BLOCK = 40, 64
 
 def relaxation_of(request: Request, find: Callable[[Request], Finding]) -> Finding | None:
     """The optimum of the relaxed problem, if there are integer controls."""
-    if request.model.switching is None:
+    if (modes := request.model.find(Modes)) is None:
         return None
-    model, stages = request.model.switching.relaxed, request.stages
+    model, stages = modes.relaxed, request.stages
     explorer = stages.explorer and stages_of(None, model).explorer
     stages = Stages(explorer, InteriorPoint(), max(stages.candidates, 1), stages.rounds)
     with _journal.aside("blending modes"):
@@ -34,20 +36,18 @@ def relaxation_of(request: Request, find: Callable[[Request], Finding]) -> Findi
 
 def over_modes(request: Request, program: Any, relaxed: Finding | None) -> Any:
     """The search's Program, over sequences of modes if there are integer controls."""
-    if request.model.switching is None:
+    if (modes := request.model.find(Modes)) is None:
         return program
     blend = None
     if relaxed is not None and relaxed.optimum is not None:
         blend = (relaxed.fields["control"], relaxed.optimum.candidate.trajectory.free)
-    switches = _switch_room(request.model, blend)
+    switches = _switch_room(request.model, modes, blend)
     if request.control is not None:
         switches = min(switches, request.control.intervals - 1)
     return mode_search(program, blend, switches, request.control is not None)
 
 
-def _switch_room(model: Model, blend: Any) -> int:
-    modes = model.switching
-    assert modes is not None
+def _switch_room(model: DynamicModel, modes: Modes, blend: Any) -> int:
     room = modes.max_switches
     if room is None:
         room = _SPARE_SWITCHES
@@ -62,14 +62,14 @@ def _switch_room(model: Model, blend: Any) -> int:
 
 def with_relaxed_cost(request: Request, finding: Finding, relaxed: Finding | None) -> Finding:
     """With no limit on switching, more switches could come as close as they like to the blend."""
-    model, modes, fields = request.model, request.model.switching, dict(finding.fields)
+    model, modes, fields = request.model, request.model.find(Modes), dict(finding.fields)
     if modes is None or relaxed is None:
         return finding
     status, xp = relaxed.fields["status"], namespace(relaxed.fields, fields)
     is_known = (status == "success") | (status == "too_coarse") & (status._culprit == -2)
     fields["relaxed_cost"] = xp.where(is_known, relaxed.fields["cost"], np.nan)
     # A blend of constraints can hold where no mode meets them.
-    is_tight = STATED not in model.path_kinds and model.regimes[0].algebraic is None
+    is_tight = STATED not in model.path_kinds and model.allows(Use.TIGHT_RELAXATION)
     if is_tight and modes.max_switches is None and request.control is None and finding.optimum:
         gap = (fields["cost"] - fields["relaxed_cost"]) / finding.optimum.cost_size
         gap = xp.where(is_known & (modes.min_dwell == 0), gap, 0.0)

@@ -22,7 +22,7 @@ from ._results import Results
 _MANIFEST = "sweep.json"
 # Earlier manifests have digests of the problem that follow classes which no longer exist. The first
 # have no version, and the same goes for their digests of the settings.
-_VERSION = 4
+_VERSION = 5
 # So many saved cases, evenly spread, are solved again where no digest vouches for the problem.
 _CONFIRMED = 32
 _BATCH_NAME = re.compile(r"cases-(\d+)-(\d+)\.npz")

@@ -7,7 +7,8 @@ import numpy as np
 
 from .._support._arrays import known, largest
 from .._support._tolerances import tolerances
-from ..problems._problems import Problem, model_of
+from ..model.building._entry import model_of
+from ..problems._problems import Problem
 from ..request._guess import free_values_of
 from ..results._solution import Solution
 from ..simulate import simulate
@@ -16,7 +17,7 @@ from ..simulate import simulate
 def replays(problem: Problem, saved: Solution) -> bool:
     """Whether the problem gives a successful answer its saved cost, and finds it feasible."""
     model, limits = model_of(problem)[0].as_written(), tolerances()
-    if model.is_static:
+    if saved.x is not None:
         free = free_values_of(saved, model, known(np.zeros(model.free_count)))
         (cost,), equalities, inequalities = model.evaluate(free)
         violation = max(largest(equalities), np.max(inequalities, initial=0.0))

@@ -23,11 +23,12 @@ from ..compiling._parts import functions_in
 from ..compiling._stage import is_traced
 from ..model._model import Model
 from ..model.breakpoints._short_tables import has_unchecked_tables
+from ..model.building._entry import model_of
 from ..model.building._family import Family
 from ..problems._arguments import Structure
 from ..problems._cases import NEEDS_A_VALUE, split_cases
 from ..problems._guess import Guess
-from ..problems._problems import Problem, model_of
+from ..problems._problems import Problem
 from ..request import _profile
 from ..request._by_name import with_args_by_name
 from ..request._matched import matched
@@ -244,9 +245,9 @@ def job_of(build: Callable[[Any], Any], cases: Any, settings: dict[str, Any]) ->
     results, family = Family(build, arrays, others).traced(of_one_case)
     body, model, constants, structure, common, varying, is_unchecked = results
     _check_untraced(body.consts)
-    family.check_arithmetic()
+    family.check_arithmetic(model_of)
     if is_unchecked:
-        family.warn_of_short_tables()
+        family.warn_of_short_tables(model_of)
     signature, setting_arrays, _ = _Signature.of(common)
     graph, numbers = read(body)
     shared = on_host(Shared(numbers, constants, setting_arrays))

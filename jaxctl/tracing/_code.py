@@ -13,12 +13,12 @@ from jaxtyping import Array
 
 from .._support._arrays import Vector, frozen, joined
 from .._support._fallback import or_do_without
-from ._dependence import Source
 from ._graph import Graph, Operation
 from ._terms import terms_of
 from .bounds._enclosing import as_interval, enclosures
 from .bounds._intervals import Interval
 from .nonsmooth import _rounding, _switches
+from .nonsmooth._dependence import Source
 from .nonsmooth._elementary import is_fractional, root, sine_and_cosine
 from .nonsmooth._roles import Roles, roles_of
 from .rewriting._rerolling import rerolled

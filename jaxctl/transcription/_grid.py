@@ -1,21 +1,21 @@
 """The grid of a default control: where it starts, and which of its knots may move."""
 
+import itertools
 import math
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .._support._arrays import namespace
 from ..controls._classes import Control, Segments
 from ..integration._flow import Flow
 from ..integration._integrator import Stepper
-from ..model._model import Model
+from ..model._dynamic import DynamicModel
+from ..model._feature import Use
 from ..model._regime import ROOT
-from ..model.breakpoints._schedule import time_resolution
-from ..model.features._rates import scaled_slopes
-from ._trajectory import Grid, Trajectory, even_grid, on_grid_time
+from ..model._timeline import Grid, coincidence
+from ._trajectory import Trajectory, even_grid, on_grid_time
 
 _FIRST_INTERVALS = 20
 _LEAST_PER_SEGMENT = 8
@@ -26,11 +26,11 @@ _LEAST_CAPACITY = 64
 _LEAST_JUMP = 0.15
 
 
-def first_intervals(model: Model) -> int:
+def first_intervals(model: DynamicModel) -> int:
     return max(_FIRST_INTERVALS, _LEAST_PER_SEGMENT * len(model.segments))
 
 
-def default_grid(model: Model, grid: Grid) -> Grid:
+def default_grid(model: DynamicModel, grid: Grid) -> Grid:
     """`grid` with a knot on each pinned breakpoint, which displaces any knot close to it."""
     if not (model.schedule.is_pinned and model.schedule.times.size):
         return grid
@@ -38,7 +38,7 @@ def default_grid(model: Model, grid: Grid) -> Grid:
     xp, count = namespace(places, grid), len(model.segments)
     if model.schedule.jumps is not None:  # traced times may repeat
         times = model.schedule.times
-        near = 4 * time_resolution(model.start_time, model.start_time + model.horizon(xp.zeros(0)))
+        near = coincidence(model.start_time, model.start_time + model.horizon(xp.zeros(0)))
         places = xp.where(xp.diff(times, prepend=-np.inf) <= near, 1.0, places)
     edges = np.arange(count + 1) / count
     at_edge = xp.abs(places * count - xp.round(places * count)) < 1e-9
@@ -68,7 +68,7 @@ def split(grid: Any, subdivisions: Any) -> Any:
     return np.interp(np.arange(ends[-1] + 1), ends, grid)
 
 
-def flow_for(model: Model, control: Control, stepper: Stepper) -> Flow:
+def flow_for(model: DynamicModel, control: Control, stepper: Stepper) -> Flow:
     """The flow with the samples that the model's path constraints and breakpoints call for."""
     is_default = isinstance(control, Segments)
     intervals = first_intervals(model) if is_default else control.intervals
@@ -78,7 +78,7 @@ def flow_for(model: Model, control: Control, stepper: Stepper) -> Flow:
     # No interval is longer than 2 ** -level of the horizon, even once its knots have moved.
     level = max(int(math.log2(intervals / len(model.segments))) - is_default, 0)
     crowding = model.schedule.crowding
-    moves_far = control.free_knots or (is_default and model.switching is not None)
+    moves_far = control.free_knots or (is_default and not model.allows(Use.LOCAL_KNOTS))
     cuts = crowding[0 if moves_far else min(level, len(crowding) - 1)]
     cuts = 0 if is_default and model.schedule.is_pinned else cuts
     clips = control.may_overshoot or model.segment_bounds is not None
@@ -86,7 +86,10 @@ def flow_for(model: Model, control: Control, stepper: Stepper) -> Flow:
 
 
 def switch_reach(
-    model: Model, trajectory: Trajectory, scale: Float[Array, " controls"], is_at_jump: Any = None
+    model: DynamicModel,
+    trajectory: Trajectory,
+    scale: Float[Array, " controls"],
+    is_at_jump: Any = None,
 ) -> Grid:
     """How far each knot may move: a little, if it is the nearest to a switch, and else not.
 
@@ -95,9 +98,11 @@ def switch_reach(
     xp = namespace(trajectory, scale, model.start_time, model.schedule, model.control_bounds)
     widths = xp.diff(trajectory.grid)
     means = (trajectory.values[::2] + trajectory.values[1::2]) / (2 * scale)
-    if model.rate_limits is not None:  # a limited control switches its slope
-        means = xp.hstack([means, scaled_slopes(model, *trajectory[:3])])
-    is_loose = (xp.minimum(widths[:-1], widths[1:]) > 0) & ~is_pinned(model, trajectory)[1:-1]
+    signals = [each.switching_signals(model, *trajectory[:3]) for each in model.limits]
+    means = xp.hstack([means, *itertools.chain(*signals)])
+    is_loose = (xp.minimum(widths[:-1], widths[1:]) > 0) & ~model.is_pinned(
+        trajectory.grid, trajectory.free
+    )[1:-1]
     steps = xp.pad(xp.where(is_loose[:, None], xp.diff(means, axis=0), 0.0), ((1, 1), (0, 0)))
     before, own, after = steps[:-2], steps[1:-1], steps[2:]
     is_peak = xp.abs(own) > xp.maximum(0.99 * xp.maximum(abs(before), abs(after)), _LEAST_JUMP)
@@ -117,28 +122,12 @@ def switch_reach(
     return xp.pad(xp.where(moves[1:-1], xp.minimum(share[:-1], share[1:]), 0.0), 1)
 
 
-def _switches_only_at_bounds(model: Model) -> bool:
+def _switches_only_at_bounds(model: DynamicModel) -> bool:
     """Whether nothing but its own bounds is likely to make the control jump between the knots."""
-    has_limits = (
-        model.path_rows or model.rate_limits is not None or model.segment_bounds is not None
-    )
+    has_limits = model.path_rows or model.segment_bounds or not model.allows(Use.SWITCHES_AT_BOUNDS)
     has_loose_data = model.schedule.times.size and not model.schedule.is_pinned
     return not (has_limits or has_loose_data or model.kink_count or model.switch_count("events"))
 
 
-def is_pinned(model: Model, trajectory: Trajectory) -> Bool[Array, " knots"]:
-    """Whether each knot is on the end of a segment, or on a breakpoint."""
-    xp, places = (
-        namespace(trajectory, model.start_time, model.schedule),
-        trajectory.grid * len(model.segments),
-    )
-    pinned = xp.abs(places - xp.round(places)) < 8 * jnp.finfo(float).eps * len(model.segments)
-    if model.schedule.is_pinned and model.schedule.times.size:
-        knots = model.start_time + model.elapsed(trajectory.grid, trajectory.free)
-        times, near = xp.append(model.schedule.times, np.inf), time_resolution(knots[0], knots[-1])
-        pinned |= times[xp.searchsorted(times, knots - near)] <= knots + near
-    return pinned
-
-
-def first_grid(model: Model, fineness: int) -> Grid:
+def first_grid(model: DynamicModel, fineness: int) -> Grid:
     return default_grid(model, even_grid(model, fineness * first_intervals(model)))

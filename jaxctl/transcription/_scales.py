@@ -9,8 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._support._arrays import Vector, by_precision, finite_or, joined, positive_or
-from ..integration._flow import ControlInterval, Flow
-from ..model._model import Evaluation, Instant, Model
+from ..integration._flow import Flow
+from ..model._equations import Instant
+from ..model._interval import ControlInterval
+from ..model._model import Evaluation, Model
 
 # The share of its scale by which an input moves. A round one would often land on a mirror image.
 _NUDGE = 0.0197
@@ -120,14 +122,17 @@ def measure(
     def responses(function: Callable[[Instant], Vector], position: float, x: Array) -> tuple:
         def at(interval: ControlInterval, x: Vector) -> tuple[Vector, Vector, Array]:
             now = flow.instant(interval, position, x, free)
-            moved = lambda point: jnp.split(point, [count, count + model.control_count])  # noqa: E731
-            outputs = lambda point: function(Instant(*now[:2], *moved(point)))  # noqa: E731
+
+            def outputs(point: Vector) -> Vector:
+                moved = jnp.split(point, [count, count + model.control_count])
+                return function(Instant(*now[:2], *moved))
+
             values, sides = secants(outputs, joined(*now[2:]), scale)
             sizes, is_moved = _response(values, sides)[1], jnp.any(sides[:, count:] != 0, (0, 1))
-            if model.switching is not None:  # a nudge does not move a whole value
-                modes = model.switching.rows(model.control_count)
-                modes = jnp.where(model.switching.mask(model.control_count), modes, now.u)
-                others = jax.vmap(lambda u: function(now._replace(u=u)))(modes)
+            for controls in (each.other_controls(now.u) for each in model.limits):
+                if controls is None:
+                    continue
+                others = jax.vmap(lambda u: function(now._replace(u=u)))(controls)
                 spread = jnp.max(finite_or(jnp.abs(others - values), 0.0), axis=0)
                 sizes, is_moved = sizes + spread, is_moved | (spread > 0)
             return values, sizes, is_moved
@@ -143,9 +148,10 @@ def measure(
     integral = intervals.width @ sizes[:, :integrals]
     kinks, path = jnp.split(jnp.max(sizes[:, integrals:], axis=0), [model.kink_count])
     if intervals.closes is not None and model.has_junctions:
-        at_junctions = lambda now: joined(
-            model.through_junction(now)[1], model.kinks_at_junctions(now)
-        )
+
+        def at_junctions(now: Instant) -> Vector:
+            return joined(model.through_junction(now)[1], model.kinks_at_junctions(now))
+
         values, sizes = (
             intervals.closes @ finite_or(v, 0.0)
             for v in responses(at_junctions, 1.0, states[1:])[:2]
@@ -171,3 +177,10 @@ def measure(
     return Scales(
         *variables, integral, path, finish, kinks, steerable, jnp.abs(finite_or(costs, 0.0))
     )
+
+
+def geometric_mean(sizes: Float[Array, "samples size"]) -> Float[Array, " size"]:
+    """Over the sizes that are positive, and 1 if none is."""
+    usable = sizes > 0
+    total = jnp.sum(jnp.log(jnp.where(usable, sizes, 1.0)), axis=0)
+    return positive_or(jnp.exp(total / jnp.maximum(jnp.sum(usable, axis=0), 1)), 1.0)

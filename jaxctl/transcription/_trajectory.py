@@ -8,10 +8,10 @@ from jaxtyping import Array, Float
 from .._support._arrays import namespace
 from ..controls._classes import Control, Values
 from ..controls._signal import Signal
-from ..integration._flow import ControlInterval, intervals_of
-from ..model._model import FreeValues, Model
-
-Grid = Float[Array, " knots"]
+from ..model._dynamic import DynamicModel
+from ..model._interval import ControlInterval, intervals_of
+from ..model._model import FreeValues
+from ..model._timeline import Grid
 
 
 class Trajectory(NamedTuple):
@@ -32,28 +32,28 @@ class Trajectory(NamedTuple):
         nothing = free[..., :0]
         return cls(nothing, nothing, free, nothing)
 
-    def intervals(self, model: Model, control: Control) -> ControlInterval:
+    def intervals(self, model: DynamicModel, control: Control) -> ControlInterval:
         return intervals_of(model, self.grid, self.free, control.coefficients(self.values))
 
-    def control_on_grid(self, model: Model, control: Control) -> Signal:
+    def control_on_grid(self, model: DynamicModel, control: Control) -> Signal:
         """The control as a function of the grid's own time."""
         coefficients = control.coefficients(self.values)
-        return Signal(self.grid, coefficients, *model.control_bounds, is_periodic=model.is_periodic)
+        return model.boundary.extended(Signal(self.grid, coefficients, *model.control_bounds))
 
-    def states_at(self, model: Model, places: Grid) -> Float[Array, "places states"]:
+    def states_at(self, model: DynamicModel, places: Grid) -> Float[Array, "places states"]:
         """On straight lines between the knots' states."""
         xp, flat = namespace(self.states), self.states.reshape(len(self.grid), -1)
         lines = xp.stack([flat[:-1], xp.diff(flat, axis=0)], axis=1)
-        states = Signal._unbounded(self.grid, lines, model.is_periodic)(places)
+        states = model.boundary.extended(Signal._unbounded(self.grid, lines))(places)
         return states.reshape(-1, *self.states.shape[1:])
 
-    def control_signal(self, model: Model, control: Control) -> Signal:
+    def control_signal(self, model: DynamicModel, control: Control) -> Signal:
         """The control as a function of real time."""
         knots = model.start_time + model.elapsed(self.grid, self.free)
         coefficients = control.coefficients(self.values)
-        return Signal(knots, coefficients, *model.control_bounds, is_periodic=model.is_periodic)
+        return model.boundary.extended(Signal(knots, coefficients, *model.control_bounds))
 
-    def on(self, grid: Grid, model: Model, old: Control, new: Control) -> "Trajectory":
+    def on(self, grid: Grid, model: DynamicModel, old: Control, new: Control) -> "Trajectory":
         """The same control and states on another grid."""
         values = new.from_samples(self.control_on_grid(model, old)(new.positions(grid)))
         return Trajectory(grid, values, self.free, self.states_at(model, grid))
@@ -61,7 +61,7 @@ class Trajectory(NamedTuple):
     @classmethod
     def sampled(
         cls,
-        model: Model,
+        model: DynamicModel,
         control: Control,
         grid: Grid,
         signals: tuple[Signal, Signal],
@@ -79,12 +79,10 @@ class Trajectory(NamedTuple):
         values = control.from_samples(signals[0]._flat(times(control.positions(grid))))
         states = signals[1]._flat(times(grid)).reshape(len(grid), model.state_layout.size, -1)
         states = states[:, : model.state_count].swapaxes(1, 2)
-        if model.cases is None:
-            return cls(grid, values, free, states[:, 0])
-        return cls(grid, values, free, states[:, np.arange(model.case_count) % states.shape[1]])
+        return cls(grid, values, free, model.cases.knot_states(states))
 
 
-def even_grid(model: Model, intervals: int) -> Grid:
+def even_grid(model: DynamicModel, intervals: int) -> Grid:
     """Equal intervals within each segment. Known lengths share them out, and else equal parts."""
     count, places = len(model.segments), np.arange(intervals + 1.0)
     if count == 1:
@@ -97,7 +95,7 @@ def even_grid(model: Model, intervals: int) -> Grid:
     return xp.interp(places, ends, np.arange(count + 1) / count)
 
 
-def on_grid_time(model: Model, times: Float[Array, " times"], free: FreeValues) -> Grid:
+def on_grid_time(model: DynamicModel, times: Float[Array, " times"], free: FreeValues) -> Grid:
     """Real times as places on a grid."""
     edges = model.edges(free)
     places = np.linspace(0, 1, len(edges))

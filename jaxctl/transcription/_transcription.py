@@ -1,14 +1,18 @@
 """What a Newton method's Program is built from, for any kind of Model."""
 
 import abc
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from operator import attrgetter
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._support._arrays import Scalar
+from .._support._arrays import Scalar, namespace
 from ..compiling._parts import Held
-from ..model._model import Model
+from ..model._labels import Movable
+from ..model._model import FreeValues, Model
 from ._goal import Goal
 from ._program import Point, Program
 from ._scales import Scales
@@ -59,7 +63,7 @@ class Transcription(Held):
     goal: Goal | None = eqx.field(default=None, kw_only=True)
 
     if TYPE_CHECKING:  # a type checker would count an AbstractVar among a subclass's fields
-        model: ClassVar[Model]
+        model: ClassVar[Any]
     else:
         model: eqx.AbstractVar[Model]
 
@@ -68,9 +72,32 @@ class Transcription(Held):
     def is_small(self) -> bool:
         """Whether a Newton step takes less time than a call from Python."""
 
-    def first_output(self, trajectory: Trajectory) -> Any:
-        """A guess at the states between the knots, if those are variables."""
-        return None
+    @property
+    def price(self) -> float:
+        """Roughly the operations of a Newton step, for each unit of its Program's work."""
+        return 0
+
+    @property
+    def reads_model(self) -> bool:
+        """Whether `scaling` or `point` call the user's functions."""
+        return False
+
+    def resolution(self, accuracy: Accuracy) -> Resolution:
+        return accuracy.resolution
+
+    @abc.abstractmethod
+    def with_model(self, model: Any) -> Self: ...
+
+    def movable_rows(self, sizes: Scales) -> list[Movable]:
+        """The limits that are rows, in the order of the Program's `_stated_multipliers`."""
+        labels = [*self.model.finish_labels[1], *self.model.finish_labels[2]]
+        scales, count = namespace(sizes).concatenate(sizes.finish[1:]), len(labels)
+        return [Movable(labels, labels, np.full(count, np.nan), scales, np.ones(count))]
+
+    def movable_numbers(self, sizes: Scales, free: FreeValues) -> list[Movable]:
+        """The limits that are numbers in the model, other than the state's bounds."""
+        labels = self.model.free_labels
+        return Movable.between(self.model, attrgetter("free_bounds"), labels, labels, sizes.free)
 
     @abc.abstractmethod
     def sizes(self, trajectory: Trajectory, floor: Scalar) -> Scales:
@@ -91,3 +118,8 @@ class Transcription(Held):
     @abc.abstractmethod
     def trajectory(self, program: Any, z: Point) -> Trajectory:
         """The inverse of `point`."""
+
+
+def stored_resolution() -> Resolution:
+    """For a Program that is evaluated on the step counts in its memory, and chooses none."""
+    return Resolution(jnp.zeros(()), jnp.zeros((), int), jnp.full((), MOST_STEPS, int))

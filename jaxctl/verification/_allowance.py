@@ -34,9 +34,3 @@ def allowance(
     relative, by_rounding = jax.vmap(fall_within)(jnp.stack(reaches))
     relative = jnp.maximum(relative, limits.feasible * gentle)
     return jnp.maximum(jnp.minimum(relative, limits.feasible), by_rounding)
-
-
-def linear_allowance(scale: Vector) -> Vector:
-    """The same for a constraint that is a variable less a limit of about its own size."""
-    limits = tolerances()
-    return jnp.maximum(limits.feasible * jnp.minimum(scale, 1.0), limits.rounding * scale)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool
 
 from .._support._arrays import Scalar, Vector, joined, namespace
 from .._support._tolerances import tolerances
+from ..model._checks import Checks
 from ..results._status import Status, code_of
 from ..transcription._scales import Scales
 
@@ -33,18 +34,6 @@ class Claim(NamedTuple):
     cost_error: Scalar
     is_converged: Any = np.True_
     ran_away: Any = np.False_
-
-
-class Checks(NamedTuple):
-    """Constraints side by side: by how much each is exceeded, may be exceeded, and when."""
-
-    excess: Vector
-    allowed: Vector
-    time: Vector
-
-
-def timeless(excess: Vector, allowed: Any) -> Checks:
-    return Checks(excess, jnp.broadcast_to(allowed, excess.shape), jnp.full_like(excess, jnp.nan))
 
 
 def overshoot(excess: Array, allowed: Array) -> Array:

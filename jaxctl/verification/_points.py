@@ -9,18 +9,21 @@ from .._support._arrays import Vector, by_precision, finite_or, highest, joined
 from .._support._tolerances import tolerances
 from ..compiling._loops import blank_like
 from ..compiling._stage import LOOP, ONCE, kernel
+from ..model._checks import timeless
 from ..model._function import labels_of
-from ..model._model import FreeValues, Model
+from ..model._model import FreeValues
+from ..model._static import StaticModel
 from ..transcription._scales import Scales
-from ..transcription.static._program import blocks_of, call_alone
 from ._allowance import allowance
-from ._certificate import Certificate, judge, timeless, with_input_checks
+from ._certificate import Certificate, judge, with_input_checks
 
 _RANDOM_DIRECTIONS = 64
 
 
 @kernel(ONCE)
-def certify_point(model: Model, free: FreeValues, sizes: Scales, in_order: bool) -> Certificate:
+def certify_point(
+    model: StaticModel, free: FreeValues, sizes: Scales, in_order: bool
+) -> Certificate:
     """Evaluate the point afresh. If `in_order`, call nothing past a violated constraint."""
     model = model.as_written()
     if in_order:
@@ -42,21 +45,19 @@ def certify_point(model: Model, free: FreeValues, sizes: Scales, in_order: bool)
     return Certificate(objectives, highest(excess, initial=0.0), status, sizes)
 
 
-def _in_order(model: Model, free: FreeValues) -> tuple[Vector, Vector]:
+def _in_order(model: StaticModel, free: FreeValues) -> tuple[Vector, Vector]:
     holds, rows = jnp.asarray(True), []
-    for block in blocks_of(model):
+    for block in model.constraint_blocks():
         rows.append(jax.lax.cond(holds, block, lambda at, block=block: blank_like(block, at), free))
         holds &= jnp.all(rows[-1] <= tolerances().gap)
     unknown = jnp.full(model.objective_count, jnp.nan, float)
-    objectives = jax.lax.cond(
-        holds, lambda: call_alone(model, model.ending.cost[0], free), lambda: unknown
-    )
+    objectives = jax.lax.cond(holds, lambda: model.objectives(free), lambda: unknown)
     return objectives, joined(*rows)
 
 
 @kernel(LOOP)
 def is_unimprovable_kink(
-    model: Model, free: FreeValues, sizes: Scales, weights: Vector
+    model: StaticModel, free: FreeValues, sizes: Scales, weights: Vector
 ) -> Bool[Array, ""]:
     """Whether a switch flips beside the point, and no point nearby has a lower weighted cost.
 
@@ -67,7 +68,7 @@ def is_unimprovable_kink(
     functions, finish, near = model.ending.functions, sizes.finish, by_precision(1e-5, 1e-3)
 
     def inputs(move: Vector) -> tuple:
-        return tuple(model.ending_inputs(move[:0], move[:0], free + scale * move))
+        return tuple(model.inputs(free + scale * move))
 
     def outputs(move: Vector) -> tuple[Array, Vector, Vector]:
         objectives, eq, ineq = model.evaluate(free + scale * move)

@@ -16,11 +16,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._support._arrays import Scalar, Vector, by_precision, finite_or, joined, largest, select
 from .._support._tolerances import tolerances
-from ..integration._branches import SHARES, algebraic_states, continued, is_undriven
-from ..integration._flow import ControlInterval, Flow
+from ..integration._flow import Flow
 from ..integration._peaks import between_samples
-from ..model._model import FreeValues, Model, StateVector
-from ..model.breakpoints._schedule import time_resolution
+from ..model._dynamic import DynamicModel
+from ..model._equations import StateVector
+from ..model._interval import ControlInterval
+from ..model._model import FreeValues
+from ..model._timeline import time_resolution
+from ..model.features._algebraic import SHARES, algebraic_states, continued, is_undriven
 from ..tracing.bounds import _intervals
 from ..transcription._scales import Scales
 from ._solvers import checking_solver
@@ -85,15 +88,16 @@ def replay(
     is_piecewise: Bool[Array, ""] | bool,
     sizes: Scales,
     split: int,
-    with_monodromy: bool,
+    columns: int,
     near: Vector | None = None,
 ) -> Replay:
     """Integrate from the first of `starts`, or if `is_piecewise` from each of them in turn.
 
-    Algebraic states start `near` the given ones, or else from their guess.
+    The monodromy matrix has so many `columns`: none, or one for each state. Algebraic states start
+    `near` the given ones, or else from their guess.
     """
     model, scale = flow.model, sizes.state
-    count, columns = model.state_count, model.state_count * with_monodromy
+    count = model.state_count
     sums = slice(count, count + model.integral_count)
 
     def cross(
@@ -143,17 +147,17 @@ def replay(
     # A state that starts small may be a seed, whose errors grow as it does.
     extent = jnp.clip(jnp.abs(y), by_precision(1e-6, 1.0), 1.0)
     reaches = jnp.where(y == 0, 1.0, extent), extent
-    guesses = None
-    if model.algebraic_count:
-        near = model.algebraic_guesses()[0] if near is None else near
-        guesses = _new_guesses(model, intervals)
+    near = model.first_algebraic_guess() if near is None else near
+    guesses = None if near is None else _new_guesses(model, intervals)
     first = (y, reaches, jnp.ones(()), jnp.full((), jnp.nan, float), near)
     (y, _, _, failed_at, _), seen = jax.lax.scan(cross, first, (intervals, starts, guesses))
     integrals, monodromy = y[sums] * sizes.integral, y[sums.stop :].reshape(columns, count)
     return Replay(*seen, integrals=integrals, monodromy=monodromy, failed_at=failed_at)
 
 
-def _new_guesses(model: Model, intervals: ControlInterval) -> Float[Array, "intervals algebraic"]:
+def _new_guesses(
+    model: DynamicModel, intervals: ControlInterval
+) -> Float[Array, "intervals algebraic"]:
     """The guess for each interval with which a phase starts that has its own, and elsewhere NaN."""
     segments = (
         np.zeros(len(intervals.start), int) if intervals.segment is None else intervals.segment

@@ -12,15 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._support._arrays import Vector, finite_or, joined, largest, positive_or
+from .._support._arrays import Vector, finite_or, largest, positive_or
 from .._support._linear import inverse, times
 from ..controls._signal import polynomial
-from ..integration._flow import ControlInterval, Flow
-from ..model._model import FreeValues, Instant
-from ..model.features._rates import envelope
+from ..integration._flow import Flow
+from ..model._equations import Instant
+from ..model._interval import ControlInterval
+from ..model._model import FreeValues
 from ..nlp._blocks import product, scan_used
 from ..transcription.staged._duals import Duals
-from ..transcription.staged._program import Samples
+from ..transcription.staged._records import Samples
 from ._certificate import Certificate
 
 # Trial moves of a control grow evenly in ratio, from this share of its own scale to twice its
@@ -76,8 +77,9 @@ def grid_gains(
 
             def outputs(u: Vector) -> tuple[Array, Vector, Vector]:
                 rates, integrands = written.rates(now._replace(u=u))
-                powers = joined(*(u[each.index] ** each.power for each in model.resources))
-                value = costate @ rates + duals.prices @ integrands + duals.resource_prices @ powers
+                value = costate @ rates + duals.prices @ integrands
+                for limit in model.limits:
+                    value += limit.hamiltonian(duals.by_keyword, model.horizon(free), u)
                 return value, rates, written.path(now._replace(u=u))
 
             moves = lengths[:, None] * np.eye(now.u.size)
@@ -102,11 +104,8 @@ def _allowed(
     model: Any, interval: ControlInterval, place: Array, now: Instant, trials: Array
 ) -> Array:
     """Trial controls, moved back within their limits."""
-    if model.rate_limits is not None:
-        least, most = envelope(model, interval, place)
-        trials = jnp.fmin(jnp.fmax(trials, jnp.fmin(least, now.u)), jnp.fmax(most, now.u))
-    if model.switching is not None:
-        trials = jnp.where(model.switching.mask(now.u.size), now.u, trials)
+    for limit in model.limits:
+        trials = limit.admissible(model, interval, place, now.u, trials)
     return jnp.clip(trials, *model.bounds_in(now.segment))
 
 

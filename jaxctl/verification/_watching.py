@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._support._arrays import Vector, by_precision, finite_or, joined, take
-from ..model._model import Instant, Model
+from ..model._dynamic import DynamicModel
+from ..model._equations import Instant
 from ..tracing.bounds._intervals import SAMPLES, hull
 from ..transcription._scales import Scales
 
@@ -33,7 +34,7 @@ class Watch(NamedTuple):
 
 
 def watch(
-    model: Model,
+    model: DynamicModel,
     instant: Callable[[Any, Vector], Instant],
     places: Float[Array, " samples"],
     states: Float[Array, "samples states"],
@@ -63,7 +64,7 @@ def watch(
     return Watch(rates, finite_or(residuals, jnp.inf), rows, are_known, flips)
 
 
-def _path_with_noise(model: Model, points: Instant, sizes: Scales) -> tuple[Rows, Vector]:
+def _path_with_noise(model: DynamicModel, points: Instant, sizes: Scales) -> tuple[Rows, Vector]:
     """A row's noise is how much it changes between the start and a point within rounding of it."""
     jitter = by_precision(1e-11, 1e-6) * np.cos(np.arange(model.state_count + model.control_count))
     x, u = jnp.split(jitter * joined(sizes.state, sizes.control), [model.state_count])

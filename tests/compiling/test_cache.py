@@ -16,7 +16,7 @@ from jaxctl.compiling import _stage, _store
 from jaxctl.compiling._executables import Executable
 from jaxctl.compiling._stage import ONCE, algebra, kernel
 from jaxctl.model._model import Model
-from jaxctl.problems._problems import model_of
+from jaxctl.model.building._entry import model_of
 
 SCRIPT = """
 import jax.numpy as jnp, jaxctl

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from jaxctl.integration._integrator import Stepper
-from jaxctl.model.features._orbit import find_orbit, stability_rows
+from jaxctl.model.features._orbit import find_orbit
+from jaxctl.model.features.limits._stability import stability_rows
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 

@@ -13,8 +13,8 @@ from scipy.optimize import minimize
 import jaxctl
 from jaxctl import MeanControl
 from jaxctl.methods import GeneticAlgorithm
-from jaxctl.problems._problems import model_of
-from jaxctl.search._exploring import search_program
+from jaxctl.model.building._entry import model_of
+from jaxctl.search._setup import search_program
 from jaxctl.solve import request_for
 from tests.methods.programs import compiled
 

@@ -9,7 +9,7 @@ import pytest
 from jax.scipy.interpolate import RegularGridInterpolator
 
 import jaxctl
-from jaxctl.problems._problems import model_of
+from jaxctl.model.building._entry import model_of
 from jaxctl.sweeping._recipe import job_of
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")

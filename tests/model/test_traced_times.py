@@ -8,8 +8,8 @@ import pytest
 import jaxctl
 from jaxctl import Free, Waypoint
 from jaxctl.methods import InteriorPoint
-from jaxctl.model._model import Instant
-from jaxctl.problems._problems import model_of
+from jaxctl.model._equations import Instant
+from jaxctl.model.building._entry import model_of
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -34,7 +34,9 @@ def stretches(problem):
     """When each stretch ends, and by how much x = 0 misses the waypoint that ends the first."""
     model = model_of(problem)[0]
     free = sum(model.free_bounds) / 2
-    missed = model.through_junction(Instant(jnp.array(0), jnp.zeros(()), jnp.zeros(1), jnp.zeros(1), free))[1]
+    missed = model.through_junction(
+        Instant(jnp.array(0), jnp.zeros(()), jnp.zeros(1), jnp.zeros(1), free)
+    )[1]
     return jnp.append(model.edges(free)[1:], jnp.sum(missed))
 
 

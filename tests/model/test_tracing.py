@@ -6,8 +6,8 @@ import numpy as np
 
 import jaxctl
 from jaxctl._support._config import with_loop_flag
-from jaxctl.model._model import Instant
-from jaxctl.problems._problems import model_of
+from jaxctl.model._equations import Instant
+from jaxctl.model.building._entry import model_of
 from jaxctl.tracing.nonsmooth._elementary import sine_and_cosine
 
 

@@ -13,9 +13,9 @@ import pytest
 import jaxctl
 from benchmarks.problems.everyday import shared_time
 from jaxctl.methods import InteriorPoint
-from jaxctl.model._model import Instant
+from jaxctl.model._equations import Instant
 from jaxctl.model._regime import ROOT
-from jaxctl.problems._problems import model_of
+from jaxctl.model.building._entry import model_of
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 

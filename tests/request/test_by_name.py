@@ -12,9 +12,9 @@ import jaxctl
 from jaxctl import Free
 from jaxctl.controls._signal import Signal
 from jaxctl.methods import InteriorPoint
-from jaxctl.model._model import Instant
+from jaxctl.model._equations import Instant
+from jaxctl.model.building._entry import model_of
 from jaxctl.problems._layout import Layout
-from jaxctl.problems._problems import model_of
 from jaxctl.request._by_name import by_name
 from jaxctl.request._guess import known_free_values
 from jaxctl.solve import request_for

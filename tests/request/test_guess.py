@@ -12,7 +12,7 @@ import jaxctl
 from jaxctl import ControlProblem, Free, Guess, Phase, PhasedProblem
 from jaxctl.controls._classes import Segments
 from jaxctl.methods import DifferentialEvolution, Hybrid, IndexSearch, InteriorPoint
-from jaxctl.problems._problems import model_of
+from jaxctl.model.building._entry import model_of
 from jaxctl.request._matched import matched
 from jaxctl.search import _pipeline
 from jaxctl.transcription._trajectory import Trajectory

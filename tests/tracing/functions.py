@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 import jaxctl
-from jaxctl.problems._problems import model_of
+from jaxctl.model.building._entry import model_of
 from tests.methods.programs import compiled
 
 

@@ -11,9 +11,9 @@ import jaxctl
 from jaxctl.controls._classes import Segments
 from jaxctl.integration._integrator import Stepper
 from jaxctl.model._model import Evaluation
+from jaxctl.model.building._entry import model_of
 from jaxctl.nlp._newton_system import NewtonSystem
 from jaxctl.nlp._radau import POINTS
-from jaxctl.problems._problems import model_of
 from jaxctl.transcription._grid import flow_for
 from jaxctl.transcription._scales import Scales
 from jaxctl.transcription._trajectory import Trajectory
@@ -197,7 +197,9 @@ def test_a_mesh_follows_the_errors_and_keeps_to_its_cells(capacity):
     places = edges[:-1, None] + np.array(POINTS) / 4
     errors = np.array([1e-9, 1e-9, 1e-4, 1e-9])
     dense = DenseOutput(edges, places[..., None] ** 3, errors).padded(capacity)
-    mesh = meshed(dense, dense.subdivisions(1e-8, 1.0), cells, 0, 2, np.array([[0.0], [0.5], [1.0]]))
+    mesh = meshed(
+        dense, dense.subdivisions(1e-8, 1.0), cells, 0, 2, np.array([[0.0], [0.5], [1.0]])
+    )
     used, interval = mesh.topology.used, mesh.topology.interval
     ends = (cells[interval, :1] + np.diff(cells)[interval] * mesh.shares)[:used]
     np.testing.assert_allclose(np.append(0, ends[:, 1]), np.append(ends[:, 0], 1), atol=1e-15)

@@ -8,7 +8,7 @@ import pytest
 
 import jaxctl
 from jaxctl.integration._integrator import Stepper
-from jaxctl.problems._problems import model_of
+from jaxctl.model.building._entry import model_of
 from jaxctl.transcription._grid import flow_for
 from jaxctl.transcription._transcription import Accuracy
 from jaxctl.transcription.shooting._transcription import ShootingTranscription

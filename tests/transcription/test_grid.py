@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from jaxctl.model._regime import STATED
-from jaxctl.problems._problems import model_of
+from jaxctl.model.building._entry import model_of
 from jaxctl.refine.repairs._backoff import backed_off
 from jaxctl.transcription._grid import switch_reach
 from jaxctl.transcription._trajectory import Trajectory
-from jaxctl.verification._trajectories import Peaks
+from jaxctl.verification._inspection import Peaks
 from paper_repro.problems.terminal import pendulum
 
 

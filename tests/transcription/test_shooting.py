@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 
 import jaxctl
-from jaxctl.integration._flow import ControlInterval, Flow
+from jaxctl.integration._flow import Flow
 from jaxctl.integration._integrator import Stepper
-from jaxctl.problems._problems import model_of
+from jaxctl.model._interval import ControlInterval
+from jaxctl.model.building._entry import model_of
 from jaxctl.transcription.shooting._intervals import Counts, ShootingIntervals
-from jaxctl.transcription.staged._program import suits_forward_mode
+from jaxctl.transcription.staged._differentiation import suits_forward_mode
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 

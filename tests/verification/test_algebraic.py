@@ -10,11 +10,12 @@ from scipy.optimize import brentq
 
 import jaxctl
 from jaxctl import Algebraic, Phase, simulate
-from jaxctl.integration._branches import algebraic_scales, algebraic_states
-from jaxctl.integration._flow import ControlInterval, Flow
+from jaxctl.integration._flow import Flow
 from jaxctl.integration._integrator import Stepper
-from jaxctl.model._model import Instant
-from jaxctl.problems._problems import model_of
+from jaxctl.model._equations import Instant
+from jaxctl.model._interval import ControlInterval
+from jaxctl.model.building._entry import model_of
+from jaxctl.model.features._algebraic import algebraic_scales, algebraic_states
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 

@@ -6,7 +6,7 @@ import pytest
 
 import jaxctl
 from jaxctl.methods import InteriorPoint
-from jaxctl.problems._problems import model_of
+from jaxctl.model.building._entry import model_of
 from jaxctl.tracing import _code
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")

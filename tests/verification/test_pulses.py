@@ -10,7 +10,7 @@ from jax.scipy import special, stats
 
 import jaxctl
 from jaxctl.methods import InteriorPoint
-from jaxctl.problems._problems import model_of
+from jaxctl.model.building._entry import model_of
 from jaxctl.tracing.bounds._intervals import SAMPLES, SHARES, hull
 from jaxctl.tracing.bounds._smooth import PLAIN_POWER
 from jaxctl.verification import _replay

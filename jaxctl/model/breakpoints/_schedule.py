@@ -11,7 +11,7 @@ from ..._internals._tracers import Tracer
 from ..._support._arrays import frozen, has_tracer, namespace
 from ...problems._numbers import Numbers
 from .._function import Function
-from .._model import Jumps, Schedule
+from .._timeline import Jumps, Schedule, coincidence, time_resolution
 from ._scanning import found_times
 from ._timing import jumps_of
 
@@ -20,12 +20,6 @@ Times = Float[np.ndarray, " times"]
 _LEVELS = 24
 # Crowding shapes compiled code. So few breakpoints count as together, and may then move freely.
 _FEW = 4
-
-
-def time_resolution(first: Any, last: Any) -> Any:
-    """A breakpoint is known to far better than this, and times this near it count as on it."""
-    xp = namespace(first, last)
-    return 64 * float(jnp.finfo(float).eps) * xp.maximum(xp.abs(first), xp.abs(last))
 
 
 def schedule_of(
@@ -47,10 +41,10 @@ def schedule_of(
     if isinstance(stated, Tracer):
         crowding = tuple(count + stated.size for count in _crowding(found, last - first))
         # A time that is stated where the data are known to switch cannot move that switch.
-        is_found = jnp.abs(stated[:, None] - found) <= 4 * time_resolution(first, last)
+        is_found = jnp.abs(stated[:, None] - found) <= coincidence(first, last)
         stated = jnp.where(jnp.any(is_found, axis=1), frozen(stated), stated)
         return Schedule(jnp.sort(jnp.append(found, stated)), crowding, False, jumps)
-    times, near = np.sort(np.append(found, stated)), 4 * time_resolution(first, last)
+    times, near = np.sort(np.append(found, stated)), coincidence(first, last)
     # One at either end is kept, since there too each side must be evaluated on its own.
     times = times[(np.diff(times, prepend=-np.inf) > near) & (first <= times + near)]
     times = times[times <= last + near]

@@ -16,8 +16,9 @@ from ..._support._fallback import or_do_without
 from ...compiling._parts import functions_in
 from ...compiling._stage import ONCE, kernel
 from ...tracing._graph import Graph
+from .._dynamic import DynamicModel
+from .._feature import Use
 from .._function import Function
-from .._model import Model
 from ._look_ups import LookUps
 
 Span = tuple[float, float]
@@ -29,10 +30,11 @@ _SLIVER = 1e-6
 _PASSES = 3
 
 
-def warn_of_short_tables(model: Model, beyond: float = 0.0) -> bool:
+def warn_of_short_tables(model: DynamicModel, beyond: float = 0.0) -> bool:
     """Whether it has warned. A receding horizon moves on by as much as `beyond`."""
     has_warned = False
-    for function, window, horizon in _windows(model, beyond) if _has_known_times(model) else ():
+    is_checked = model.allows(Use.SIMULATION) and _has_known_times(model)
+    for function, window, horizon in _windows(model, beyond) if is_checked else ():
         covered = None
         with or_do_without(f"a check of the tables in `{function.name}`"), untraced():
             covered = _covered(function, model, window, horizon)
@@ -48,8 +50,10 @@ def warn_of_short_tables(model: Model, beyond: float = 0.0) -> bool:
     return has_warned
 
 
-def has_unchecked_tables(model: Model) -> bool:
+def has_unchecked_tables(model: DynamicModel) -> bool:
     """Whether there are look-ups in time that traced numbers keep from being checked."""
+    if not model.allows(Use.SIMULATION):
+        return False
     for function in functions_in((model.regimes, model.segments, model.ending)):
         graph, given = _graph_and_known_numbers(function, model)
         slots = [
@@ -57,36 +61,35 @@ def has_unchecked_tables(model: Model) -> bool:
             *graph.lifted,
         ]
         is_traced = len(given) < len(slots) or not _has_known_times(model)
-        if not model.is_static and is_traced and LookUps(graph, slots).operations:
+        if is_traced and LookUps(graph, slots).operations:
             return True
     return False
 
 
-def _has_known_times(model: Model) -> bool:
+def _has_known_times(model: DynamicModel) -> bool:
     ranges = () if model.has_fixed_times else model.free_bounds
     return not has_tracer(model.start_time, [each.end for each in model.segments], ranges)
 
 
-def _windows(model: Model, beyond: float) -> Iterator[tuple[Function, Span, Span]]:
+def _windows(model: DynamicModel, beyond: float) -> Iterator[tuple[Function, Span, Span]]:
     """Each function of time, the times at which it may be read, and the whole horizon."""
-    if model.is_static:
-        return
     ranges: Any = [np.zeros(0)] * 2 if model.has_fixed_times else model.free_bounds
     least, most = (model.start_time + model.edges(side) for side in ranges)
     most = beyond + np.where(np.isfinite(most), most, least)  # an open range has no end to check
     horizon, margin = (least[0], most[-1]), _SLIVER * (most[-1] - least[0])
     for index, regime in enumerate(model.regimes):
-        first, last = (least[index], most[index + 1]) if model.phase_layouts else horizon
+        begin, end = model.phases.edges_of(model, index)
+        first, last = least[begin], most[end]
         yield from ((each, (first + margin, last - margin), horizon) for each in regime.functions)
     for place, segment in enumerate(model.segments, 1):
         functions = [*segment.junction.functions, *filter(None, [segment.junction.jump])]
-        if place == len(model.segments) and not model.is_periodic:
+        if place == len(model.segments) and model.boundary.reads_final_state:
             functions += model.ending.functions
         window = np.maximum([least[place] - margin, most[place] - margin], least[0] + margin)
         yield from ((each, (window[0], window[1]), horizon) for each in functions)
 
 
-def _covered(function: Function, model: Model, window: Span, horizon: Span) -> str | None:
+def _covered(function: Function, model: DynamicModel, window: Span, horizon: Span) -> str | None:
     """In words, what the first table that is short of the `window` covers of the `horizon`."""
     graph, given = _graph_and_known_numbers(function, model)
     if not LookUps(graph, given).operations:
@@ -116,7 +119,9 @@ def _covered(function: Function, model: Model, window: Span, horizon: Span) -> s
     return f"only t = {first:.6g} to {last:.6g} of"
 
 
-def _graph_and_known_numbers(function: Function, model: Model) -> tuple[Graph, dict[int, Any]]:
+def _graph_and_known_numbers(
+    function: Function, model: DynamicModel
+) -> tuple[Graph, dict[int, Any]]:
     """The function as it is written, and its known numbers and entries of `args` by their slots."""
     code, lifted, args = function.written, function.written_numbers, model.arguments.leaves
     assert code is not None and lifted is not None

@@ -17,7 +17,7 @@ from ..._support._arrays import Scalar, Vector, by_precision, finite_or, frozen,
 from ...compiling._stage import ONCE, kernel
 from ...tracing.nonsmooth._switches import JUMPS
 from .._function import SmoothingMode
-from .._model import Jumps
+from .._timeline import Jumps
 from ._scanning import Functions
 
 _AS_WRITTEN = SmoothingMode(as_written=True)

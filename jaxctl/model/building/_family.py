@@ -14,13 +14,16 @@ from ..._internals._tracers import untraced
 from ..._support._arrays import by_precision, has_tracer, is_key, take
 from ...problems._arguments import leaves_of
 from ...problems._cases import NEEDS_A_VALUE, NOT_TRACEABLE
-from ...problems._problems import Problem, model_of
+from ...problems._problems import Problem
 from ...tracing._reading import read
 from .._function import Function, SmoothingMode
+from .._model import Model
 from ..breakpoints._short_tables import warn_of_short_tables
 from ._integers import check_seeds, is_whole, with_fewest_integers
 
 T = TypeVar("T")
+# This is `model_of`, which is passed in since it traces the cases of a RobustProblem by a Family.
+ModelOf = Callable[..., tuple[Any, Any]]
 
 
 class Family(NamedTuple):
@@ -69,7 +72,7 @@ class Family(NamedTuple):
     def problem_at(self, index: int) -> Any:
         return self.problem(jax.tree.map(lambda leaf: jnp.asarray(leaf[index]), self.arrays))
 
-    def check_arithmetic(self) -> None:
+    def check_arithmetic(self, model_of: ModelOf) -> None:
         """Refuse cases that must stay JAX's integers, if `build` gives other values with Python's.
 
         Overflow shows first at the extremes, so the least and greatest of each are compared.
@@ -79,7 +82,7 @@ class Family(NamedTuple):
         columns = jax.tree.leaves_with_path(self.arrays)
         whole = {jax.tree_util.keystr(columns[i][0]): columns[i][1] for i in sorted(self.whole)}
         for index in _extremes(whole.values()):
-            if not self._computes_as_python(index):
+            if not self._computes_as_python(index, model_of):
                 names = " or ".join(f"`cases{name}`" for name in whole)
                 raise ValueError(
                     f"`build` needs {names} as an integer, as for an index, but also does "
@@ -87,7 +90,7 @@ class Family(NamedTuple):
                     "make it a float first, as in 10.0 ** -(1.0 * case)."
                 )
 
-    def warn_of_short_tables(self) -> None:
+    def warn_of_short_tables(self, model_of: ModelOf) -> None:
         """For cases that set their own times. The longest horizon is likely among the extremes."""
         columns = [each for each in jax.tree.leaves(self.arrays) if not is_key(each)]
         for index in _extremes([each for each in columns if each.ndim == 1] or columns):
@@ -105,7 +108,7 @@ class Family(NamedTuple):
             if is_whole(column) and (has_tracer(column) or np.all(np.abs(1.0 * column) < most))
         }
 
-    def _computes_as_python(self, index: int) -> bool:
+    def _computes_as_python(self, index: int, model_of: ModelOf) -> bool:
         def in_python(leaf: Any) -> Any:
             if not is_whole(leaf):
                 return leaf[index]
@@ -114,7 +117,8 @@ class Family(NamedTuple):
         # A `build` that works only on arrays has no other meaning to be compared with.
         with untraced(), contextlib.suppress(TypeError, ValueError, AttributeError, IndexError):
             case = eqx.combine(jax.tree.map(in_python, self.arrays), self.others)
-            pair = _values_of(self.build(case)), _values_of(self.problem_at(index))
+            problems = self.build(case), self.problem_at(index)
+            pair = [_values_of(model_of(each, is_thorough=False)[0]) for each in problems]
             return np.allclose(*pair, rtol=by_precision(1e-9, 1e-4), atol=0, equal_nan=True)
         return True
 
@@ -125,9 +129,9 @@ def _extremes(columns: Iterable[np.ndarray]) -> list[int]:
     return sorted({int(np.unravel_index(*each)[0]) for each in places})
 
 
-def _values_of(problem: Problem) -> np.ndarray:
-    """A problem's numbers, and the values of its functions at one arbitrary point."""
-    model, draw, values = model_of(problem, is_thorough=False)[0], np.random.default_rng(0), []
+def _values_of(model: Model) -> np.ndarray:
+    """A model's numbers, and the values of its functions at one arbitrary point."""
+    draw, values = np.random.default_rng(0), []
     args = model.arguments.fill(draw.uniform(size=model.free_count))  # type: ignore[arg-type]
     for part in jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Function)):
         if isinstance(part, Function) and part.written is not None:

@@ -1,5 +1,6 @@
 """The relaxation of a problem with integer controls, in which its modes may be blended."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -8,19 +9,36 @@ import numpy as np
 
 from ..._support._arrays import namespace
 from ...problems._parts import Algebraic, RateLimit
-from .._model import Model
+from ...problems._problems import PeriodicProblem
+from .._dynamic import DynamicModel
+from ..features.limits._means import Means
+from ..features.limits._modes import Modes
+from ..features.limits._rates import RateLimits
 
 _ALONG = ("dynamics", "running_cost", "averages", "path_ineq", "integral_eq", "integral_ineq")
 
 
-def relaxing_changes(problem: Any, model: Model) -> dict[str, Any]:
+def with_relaxation(
+    problem: Any, model: DynamicModel, times: list[Any], args: Any, model_of: Callable[..., Any]
+) -> DynamicModel:
+    """The model, whose modes hold its relaxation. `times` and `args` share their Free objects."""
+    modes = model.find(Modes)
+    assert modes is not None
+    changes = _changes(problem, model, modes) | {
+        "args": args,
+        model.boundary.time_keyword: times[-1],
+    }
+    relaxed = model_of(dataclasses.replace(problem, **changes), is_blend=True)[0]
+    return model.with_limit(Modes, dataclasses.replace(modes, relaxed=relaxed))
+
+
+def _changes(problem: Any, model: DynamicModel, modes: Modes) -> dict[str, Any]:
     """The keywords that make each function a weighted mean of its values in the modes.
 
     So the user's functions are still called at whole values alone.
     """
-    modes, count = model.switching, model.control_count
-    assert modes is not None
-    is_switched, weights = modes.mask(count), modes.weight_columns(count)
+    count = model.control_count
+    is_switched, weights = modes.fixed_controls(count), modes.weight_columns(count)
     extra = max(weights) + 1 - count if len(weights) > len(modes.columns) else 0
 
     def blended(function: Any) -> Any:
@@ -28,7 +46,7 @@ def relaxing_changes(problem: Any, model: Model) -> dict[str, Any]:
             return function and [blended(each) for each in function]
 
         def mean(t: Any, x: Any, u: Any, args: Any) -> Any:
-            controls = (jnp.where(is_switched, row, u[:count]) for row in modes.rows(count))
+            controls = (jnp.where(is_switched, row, u[:count]) for row in modes.values(count))
             values = [function(t, x, model.control_layout.unpack(each), args) for each in controls]
             return _weighted(modes.weights(u, count), values)
 
@@ -42,13 +60,13 @@ def relaxing_changes(problem: Any, model: Model) -> dict[str, Any]:
     changes |= {"control_bounds": (lower, upper), "switching": None, "rate_limit": None}
     if problem.algebraic is not None:
         changes["algebraic"] = Algebraic(blended(problem.algebraic.eq), problem.algebraic.guess)
-    if (rates := model.rate_limits) is not None:
+    if (rates := model.find(RateLimits)) is not None:
         # Its end values are left out, which only relaxes it further.
         sides = ((rates.lower[0], -np.inf), (rates.upper[0], np.inf))
         changes["rate_limit"] = RateLimit(
             *(namespace(side).append(side, np.full(extra, end)) for side, end in sides)
         )
-    return changes | _resource_changes(problem, model, changes)
+    return changes | _resource_changes(problem, model, modes, changes)
 
 
 def _weighted(weights: Any, values: list[Any]) -> Any:
@@ -57,26 +75,28 @@ def _weighted(weights: Any, values: list[Any]) -> Any:
     return sum(weights[index] * jnp.asarray(value) for index, value in enumerate(values))
 
 
-def _resource_changes(problem: Any, model: Model, changes: dict[str, Any]) -> dict[str, Any]:
+def _resource_changes(
+    problem: Any, model: DynamicModel, modes: Modes, changes: dict[str, Any]
+) -> dict[str, Any]:
     """A limit on the mean of a switched control becomes one on the mean of its blend."""
-    modes, count = model.switching, model.control_count
-    assert modes is not None
-    moved = [each for each in model.resources if each.index in modes.columns]
+    count = model.control_count
+    resources = means.resources if (means := model.find(Means)) is not None else ()
+    moved = [each for each in resources if each.index in modes.columns]
     if not moved:
         return {}
     result: dict[str, Any] = {
-        "resources": [each for each in model.resources if each.index not in modes.columns]
+        "resources": [each for each in resources if each.index not in modes.columns]
     }
 
     def excess(limit: Any) -> Callable[..., Any]:
-        powers = modes.rows(count)[:, limit.index] ** limit.power
+        powers = modes.values(count)[:, limit.index] ** limit.power
         return lambda t, x, u, args: modes.weights(u, count) @ powers - limit.level
 
     def listed(stated: Any) -> list[Any]:
         return [stated] if callable(stated) else list(stated or ())
 
     kinds = ["ineq" if each.equals is None else "eq" for each in moved]
-    if not model.is_periodic:
+    if not isinstance(problem, PeriodicProblem):
         for kind in set(kinds):
             own = [excess(each) for each, its in zip(moved, kinds, strict=True) if its == kind]
             result[f"integral_{kind}"] = [*listed(changes[f"integral_{kind}"]), *own]

@@ -16,7 +16,7 @@ from ..._support._fallback import or_do_without
 from ...problems._arguments import Arguments, Structure, split
 from ...problems._numbers import Bounds, Free, Numbers
 from ...tracing._custom_rules import with_usable_rules
-from ...tracing._dependence import Source
+from ...tracing.nonsmooth._dependence import Source
 from .._function import Function
 from ._integers import check_seeds, is_whole, with_fewest_integers
 

@@ -5,21 +5,17 @@ import dataclasses
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
-from ..._internals._tracers import untraced
 from ..._support._arrays import has_tracer, known, namespace, picked
-from ...compiling._stage import ONCE, kernel
 from ...problems._layout import Layout
 from ...problems._numbers import Bounds, Free, Numbers, as_numbers, as_scalar
 from ...problems._parts import Algebraic
-from ...tracing._dependence import Source
-from .._function import Function, SmoothingMode
+from ...tracing.nonsmooth._dependence import Source
+from .._function import Function, Functions
 from .._model import Junction
-from .._regime import Functions, Regime
+from .._regime import Regime
 from ..breakpoints._schedule import schedule_of
 from ._tracing import Input, Signature, Tracing, note_on_control
 
@@ -220,47 +216,6 @@ def check_objectives(costs: Sequence[Function]) -> int:
     return costs[0].size if costs else 1
 
 
-def check_index_one(model: Any) -> None:
-    """Refuse algebraic equations that do not fix their states. Traced numbers pass unchecked."""
-    for regime in () if has_tracer(model) else model.regimes:
-        if regime.algebraic is None:
-            continue
-        draw, count = np.random.default_rng(0), model.state_count
-        args = model.arguments.fill(
-            np.clip(draw.uniform(size=model.free_count), *model.free_bounds)
-        )
-        # Singular at each of several scattered points means singular by its structure.
-        x = np.append(
-            np.zeros(count) if callable(model.start) else model.start, regime.algebraic_guess
-        )
-        x = x + (np.abs(x) + 1) * draw.uniform(0, 0.1, (8, x.size))
-        u = np.clip(draw.uniform(size=(8, model.control_count)), *model.control_bounds)
-        t = model.start_time + draw.uniform(size=8)
-        with untraced():
-            matrices = np.asarray(_slopes_by_state(regime.algebraic, t, x, u, args))[..., count:]
-        ranks = [np.linalg.matrix_rank(_balanced(m)) for m in matrices if np.isfinite(m).all()]
-        if ranks and max(ranks) < regime.algebraic.size:
-            raise ValueError(
-                "`algebraic` is singular or of an index above 1: its equations do not fix the "
-                "algebraic states. Differentiate each equation that has none of them by time, "
-                "until it has."
-            )
-
-
-@kernel(ONCE)
-def _slopes_by_state(
-    equations: Function,
-    t: Float[Any, " points"],
-    x: Float[Any, "points states"],
-    u: Float[Any, "points controls"],
-    args: tuple[Any, ...],
-) -> Float[Array, "points equations states"]:
-    slopes = jax.jacfwd(lambda t, x, u: equations((t, x, u, *args), SmoothingMode(True)), argnums=1)
-    return jax.vmap(slopes)(t, x, u)
-
-
-def _balanced(matrix: np.ndarray) -> np.ndarray:
-    for axis in (0, 1):
-        sizes = np.max(np.abs(matrix), axis, keepdims=True)
-        matrix = matrix / np.where(sizes > 0, sizes, 1.0)
-    return matrix
+def terminal_junction(problem: Any, tracing: Tracing, variables: Variables) -> Junction:
+    names = ("terminal_cost", "terminal_eq", "terminal_ineq")
+    return junction_of(tracing, variables.at_end, names, *(getattr(problem, n) for n in names))

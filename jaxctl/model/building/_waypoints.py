@@ -9,13 +9,16 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._support._arrays import Vector, frozen, has_tracer, namespace
-from ...problems._parts import Waypoint
-from .._model import FreeValues, Instant, Junction, Model, Segment, StateVector
+from ...problems._parts import as_waypoints
+from .._dynamic import DynamicModel
+from .._equations import Instant, StateVector
+from .._model import FreeValues, Junction
+from .._timeline import Segment
 from ._tracing import Tracing
 from ._variables import Variables, end_of, ends_of, junction_of
 
 
-class ReorderedModel(Model):
+class ReorderedModel(DynamicModel):
     """A Model whose waypoints have traced times, so that their order is a number too.
 
     `segments` stay as they are listed. The stretch of time `k` ends as `segments[order[k]]` does.
@@ -30,14 +33,6 @@ class ReorderedModel(Model):
 
     def through_junction(self, now: Instant) -> tuple[StateVector, Vector]:
         return super().through_junction(now._replace(segment=jnp.asarray(self.order)[now.segment]))
-
-
-def as_waypoints(waypoints: Any) -> list[Waypoint]:
-    listed = [] if waypoints is None else waypoints
-    listed = list(listed) if isinstance(listed, list | tuple) else [listed]
-    if not all(isinstance(each, Waypoint) for each in listed):
-        raise TypeError(f"`waypoints` must be a list of Waypoint, not {waypoints!r}.")
-    return listed
 
 
 def segments_of(
@@ -59,7 +54,7 @@ def segments_of(
     return (*segments, Segment(0, end_of(tracing, times[-1]), 0, Junction()))
 
 
-def in_order(model: Model, times: list[Any]) -> Model:
+def in_order(model: DynamicModel, times: list[Any]) -> DynamicModel:
     """The Model with the order that traced `times` of its waypoints give."""
     if len(times) < 2 or not has_tracer(times):
         return model
@@ -67,11 +62,11 @@ def in_order(model: Model, times: list[Any]) -> Model:
     return ReorderedModel(**_fields_of(model), order=order)
 
 
-def without_waypoints(model: Model) -> Model:
-    return dataclasses.replace(Model(**_fields_of(model)), segments=model.segments[-1:])
+def without_waypoints(model: DynamicModel) -> DynamicModel:
+    return dataclasses.replace(DynamicModel(**_fields_of(model)), segments=model.segments[-1:])
 
 
-def as_listed(model: Model, ends: Float[Any, " segments"]) -> Float[Any, " segments"]:
+def as_listed(model: DynamicModel, ends: Float[Any, " segments"]) -> Float[Any, " segments"]:
     """The times at which the stretches end, put in the order of `model.segments`."""
     if not isinstance(model, ReorderedModel):
         return ends
@@ -79,8 +74,8 @@ def as_listed(model: Model, ends: Float[Any, " segments"]) -> Float[Any, " segme
     return xp.asarray(ends)[xp.argsort(xp.asarray(model.order))]
 
 
-def _fields_of(model: Model) -> dict[str, Any]:
-    return {field.name: getattr(model, field.name) for field in dataclasses.fields(Model)}
+def _fields_of(model: DynamicModel) -> dict[str, Any]:
+    return {field.name: getattr(model, field.name) for field in dataclasses.fields(DynamicModel)}
 
 
 def _order_of(times: list[Any]) -> Int[np.ndarray, " waypoints"]:

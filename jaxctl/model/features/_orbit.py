@@ -7,21 +7,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._support._arrays import largest, select
-from .._model import StateVector
+from ..._support._arrays import Vector, largest, select
 
 Matrix = Float[Array, "states states"]
 
 
 class _Search(NamedTuple):
-    point: StateVector
+    point: Vector
     error: Float[Array, ""]
-    direction: StateVector
+    direction: Vector
     length: Float[Array, ""]
     iterations: Int[Array, ""]
 
 
-def _solve(matrix: Matrix, right_side: StateVector) -> StateVector:
+def _solve(matrix: Matrix, right_side: Vector) -> Vector:
     """Newton's step where the matrix is regular, and Gauss-Newton's where it is singular.
 
     The normal equations with a ridge at rounding level give both. They are solved by plain
@@ -41,11 +40,11 @@ def _solve(matrix: Matrix, right_side: StateVector) -> StateVector:
 
 
 def monodromy(
-    period_map: Callable[[StateVector], tuple[StateVector, Any]], x: StateVector
-) -> tuple[Matrix, StateVector, Any]:
+    period_map: Callable[[Vector], tuple[Vector, Any]], x: Vector
+) -> tuple[Matrix, Vector, Any]:
     """The Jacobian of the map at `x`, with both of the map's results."""
 
-    def both(x: StateVector) -> tuple[StateVector, Any]:
+    def both(x: Vector) -> tuple[Vector, Any]:
         results = period_map(x)
         return results[0], results
 
@@ -54,12 +53,12 @@ def monodromy(
 
 
 def find_orbit(
-    period_map: Callable[[StateVector], tuple[StateVector, Any]],
-    guess: StateVector,
-    scale: StateVector,
+    period_map: Callable[[Vector], tuple[Vector, Any]],
+    guess: Vector,
+    scale: Vector,
     tolerance: float,
     max_iterations: int,
-) -> tuple[StateVector, Bool[Array, ""]]:
+) -> tuple[Vector, Bool[Array, ""]]:
     """A fixed point of the map, stable or not, by damped Newton steps; and whether it is one."""
 
     def iterate(search: _Search) -> _Search:
@@ -86,10 +85,10 @@ def find_orbit(
 
 
 def implicitly(
-    period_map: Callable[[StateVector], tuple[StateVector, Any]],
-    orbit: StateVector,
-    scale: StateVector,
-) -> StateVector:
+    period_map: Callable[[Vector], tuple[Vector, Any]],
+    orbit: Vector,
+    scale: Vector,
+) -> Vector:
     """`orbit`, with the derivatives that it has as a fixed point of the map."""
 
     def solve_linearised(linear: Callable[[Array], Array], right_side: Array) -> Array:
@@ -97,30 +96,7 @@ def implicitly(
         inverse = jax.vmap(_solve, (None, 1), 1)(matrix, jnp.eye(scale.size))
         return inverse @ right_side
 
-    def miss(scaled: StateVector) -> StateVector:
+    def miss(scaled: Vector) -> Vector:
         return period_map(scaled * scale)[0] / scale - scaled
 
     return scale * jax.lax.custom_root(miss, orbit / scale, lambda _, x: x, solve_linearised)
-
-
-def stability_rows(matrix: Matrix, limit: Any) -> Float[Array, " rows"]:
-    """Numbers that are all negative just when every eigenvalue's modulus is below `limit`.
-
-    These are the Schur-Cohn conditions on the characteristic polynomial. Unlike the eigenvalues
-    themselves, they stay smooth where multipliers meet or turn complex.
-    """
-    size = len(matrix)
-    matrix = matrix / limit
-    coefficients, power = [jnp.ones(())], jnp.eye(size)
-    for degree in range(1, size + 1):  # Faddeev and LeVerrier's recurrence
-        product = matrix @ power
-        coefficients.append(-jnp.trace(product) / degree)
-        power = product + coefficients[-1] * jnp.eye(size)
-    polynomial = jnp.stack(coefficients)
-    polynomial = polynomial / jnp.sqrt(polynomial @ polynomial)
-    rows = [-jnp.sum(polynomial), -polynomial @ (-1.0) ** jnp.arange(size + 1)]
-    while polynomial.size > 2:
-        rows.append(polynomial[-1] ** 2 - polynomial[0] ** 2)
-        polynomial = (polynomial[0] * polynomial - polynomial[-1] * polynomial[::-1])[:-1]
-        polynomial = polynomial / jnp.sqrt(polynomial @ polynomial + 1e-30)
-    return jnp.stack(rows)

@@ -6,26 +6,12 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from ..._support._arrays import namespace
-from ...integration._flow import Flow
 from ...model._regime import ROOT
 from ...transcription._scales import Scales
 from ...transcription._trajectory import Trajectory
 from ...transcription._transcription import Margins
-from ...verification._trajectories import Peaks
-
-# Multipliers depend on slopes, which a root loses at zero. So where they are bounded, a root's
-# argument keeps this share of its scale.
-_ROOT_CLEARANCE = 1e-3
-# A peak calls for a push at the first of these shares of its allowance, and for another pass at
-# the second. The push aims at the third below zero.
-_PUSH_FROM, _REPEAT_FROM, _AIM_BELOW = 0.1, 0.5, 0.05
-# The share of their typical sizes by which a shake moves the states and the controls.
-_SHAKE = 1e-2
-
-
-def first_margins(flow: Flow, intervals: int, typical: Scales) -> Margins:
-    is_kept_clear = (flow.model.path_kinds == ROOT) & (flow.model.max_multiplier is not None)
-    return np.zeros((intervals, flow.parts + 1, 1)) + is_kept_clear * _ROOT_CLEARANCE * typical.path
+from ...verification._inspection import Peaks
+from .._thresholds import THRESHOLDS
 
 
 def backed_off(margins: Margins, peaks: Peaks, kinds: Any) -> tuple[Margins, Bool[Array, ""]]:
@@ -35,7 +21,7 @@ def backed_off(margins: Margins, peaks: Peaks, kinds: Any) -> tuple[Margins, Boo
     xp, (height, place, sampled, allowed) = namespace(margins, peaks), peaks
     # Past zero a root is NaN, so its peaks get no allowance.
     height = xp.where((kinds == ROOT) & (height > 0), height + allowed, height)
-    is_high, is_real = height > _PUSH_FROM * allowed, height > -np.inf
+    is_high, is_real = height > THRESHOLDS.back_off_from * allowed, height > -np.inf
     flat = is_real.reshape(len(height) * height.shape[1], -1)
     is_first = (xp.cumsum(flat, axis=0) == 1).reshape(height.shape)
     is_last = (xp.cumsum(flat[::-1], axis=0)[::-1] == 1).reshape(height.shape)
@@ -43,7 +29,7 @@ def backed_off(margins: Margins, peaks: Peaks, kinds: Any) -> tuple[Margins, Boo
     # there does, which takes a longer push on the other side.
     pinned = [is_first & (sampled[:, :-1] > -height), is_last & (sampled[:, 1:] > -height)]
     lever = xp.where(pinned[0], place, xp.where(pinned[1], 1 - place, 2.0))
-    push = (height + _AIM_BELOW * allowed) * 2 / xp.maximum(lever, 1 / 16)
+    push = (height + THRESHOLDS.aim_below * allowed) * 2 / xp.maximum(lever, 1 / 16)
     # A peak that has outlasted one push grows back as the control adapts, so the next is longer.
     push *= xp.where(xp.maximum(margins[:, :-1], margins[:, 1:]) > 0, 2, 1)
     # The search has held its own samples within their margins, whatever the check finds there.
@@ -52,7 +38,7 @@ def backed_off(margins: Margins, peaks: Peaks, kinds: Any) -> tuple[Margins, Boo
         wanted = xp.where(is_high & is_beside & ~pinned[side], push, -np.inf)
         wanted = xp.pad(wanted, ((0, 0), (side, 1 - side), (0, 0)), constant_values=-np.inf)
         margins = xp.fmax(margins, wanted - held)
-    return margins, xp.any(height > _REPEAT_FROM * allowed)
+    return margins, xp.any(height > THRESHOLDS.repeat_from * allowed)
 
 
 def ends_beyond(peaks: Peaks) -> Bool[Array, ""]:
@@ -60,14 +46,14 @@ def ends_beyond(peaks: Peaks) -> Bool[Array, ""]:
     xp, (height, _, sampled, allowed) = namespace(peaks), peaks
     is_real = xp.any(height > -np.inf, axis=(1, 2))
     last = xp.argmax(is_real * np.arange(len(height)))
-    return xp.any(sampled[last, -1] > _REPEAT_FROM * allowed[last, 0])
+    return xp.any(sampled[last, -1] > THRESHOLDS.repeat_from * allowed[last, 0])
 
 
 def shaken(trajectory: Trajectory, typical: Scales) -> Trajectory:
     """The design moved off any line of symmetry, on which Newton steps would stay."""
 
     def move(scale: Any) -> Any:
-        return _SHAKE * scale * np.cos(1 + np.arange(scale.size))
+        return THRESHOLDS.perturbation * scale * np.cos(1 + np.arange(scale.size))
 
     trajectory = trajectory._replace(free=trajectory.free + move(typical.free))
     if not trajectory.grid.size:

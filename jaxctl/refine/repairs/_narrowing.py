@@ -13,11 +13,7 @@ from ..._support._arrays import by_precision, namespace
 from ..._support._tolerances import tolerances
 from ...transcription._trajectory import Trajectory
 from .._candidate import Candidate
-
-# The width falls by the first factor, or by the second to find the course.
-_NARROWING, _PROBING = 20, 2
-# A knot that moves this many times as far as the width falls is still looking for its switch.
-_MOST_KNOT_SPEED = 10
+from .._thresholds import THRESHOLDS
 
 
 class Rounded(NamedTuple):
@@ -55,9 +51,11 @@ def narrowed(
     xp, width = namespace(last, earlier), last.scaling.rounding
     fall = earlier.scaling.rounding - width
     shift = xp.max(xp.abs(last.trajectory.grid - earlier.trajectory.grid), initial=0.0)
-    is_on_course = has_converged & had_converged & (shift < _MOST_KNOT_SPEED * fall)
-    following = width / xp.where(has_converged & ~is_on_course, _PROBING, _NARROWING)
-    is_near_enough = (width > sharp_enough()) & (following < _PROBING * sharp_enough())
+    is_on_course = has_converged & had_converged & (shift < THRESHOLDS.most_knot_speed * fall)
+    following = width / xp.where(
+        has_converged & ~is_on_course, THRESHOLDS.probing, THRESHOLDS.narrowing
+    )
+    is_near_enough = (width > sharp_enough()) & (following < THRESHOLDS.probing * sharp_enough())
     following = xp.where(is_near_enough, sharp_enough(), following)
     share = (width - following) / xp.where(is_on_course, fall, np.inf)
     ahead = jax.tree.map(

@@ -9,19 +9,19 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...compiling._stage import ONCE, kernel
-from ...model._model import FreeValues, Instant, Model
+from ...model._dynamic import DynamicModel
+from ...model._equations import Instant
+from ...model._model import FreeValues
 from ...model._regime import STATED
 from ...request._request import Request, Stages
 from .._finding import Finding
-
-# The dynamics are stiff if a mode decays so many times over the horizon, at one of so many times.
-_FAST, _SAMPLES = 100, 64
+from .._thresholds import THRESHOLDS
 
 
 def _slips(finding: Finding) -> dict[int, Any]:
     """By how much each path constraint that the search holds met is broken between samples."""
     result, name = finding.optimum, finding.fields["status"].name
-    if result is None or result.refiner.model.is_static or name not in ("too_coarse", "infeasible"):
+    if result is None or name not in ("too_coarse", "infeasible"):
         return {}
     (height, _, _, allowed), model = result.certificate.path.peaks, result.refiner.model
     depths = np.max(height, axis=(0, 1), where=height > allowed, initial=0.0)
@@ -66,23 +66,25 @@ def may_be_stiff(request: Request, finding: Finding) -> bool:
     assert state is not None
     end = status._time if status.name == "integration_failed" else state.knots[-1]
     last = min(np.searchsorted(state.knots, end), len(state.coefficients) - 1)
-    places = np.linspace(0, last, _SAMPLES).astype(int)
+    places = np.linspace(0, last, THRESHOLDS.stiffness_samples).astype(int)
     times = np.minimum(state.knots[places], end)
     points = (times, state.coefficients[places, 0], finding.fields["control"]._flat(times))
     jacobians = np.nan_to_num(_jacobians(request.model, finding.free, *points))
     rates = np.linalg.eigvals(jacobians).real * (state.knots[-1] - state.knots[0])
     decay, growth = -rates.min(axis=(0, 2)), rates.max(axis=(0, 2))
-    return bool(np.any(decay > np.maximum(_FAST, growth)) and growth[-1] < decay.max())
+    return bool(
+        np.any(decay > np.maximum(THRESHOLDS.stiff_decays, growth)) and growth[-1] < decay.max()
+    )
 
 
 @kernel(ONCE)
 def _jacobians(
-    model: Model, free: FreeValues, times: Array, states: Array, controls: Array
+    model: DynamicModel, free: FreeValues, times: Array, states: Array, controls: Array
 ) -> Float[Array, "cases times states states"]:
     """Of the dynamics. In `states`, the cases of each component adjoin."""
     segments = jnp.sum(times[:, None] >= model.start_time + model.edges(free)[1:-1], axis=1)
 
-    def of_case(model: Model, states: Array) -> Array:
+    def of_case(model: DynamicModel, states: Array) -> Array:
         def at(segment: Array, t: Array, x: Array, u: Array) -> Array:
             now = Instant(segment if len(model.segments) > 1 else None, t, x, u, free)
             return jax.jacfwd(lambda x: model.rates(now._replace(x=x))[0])(x)[
@@ -91,12 +93,11 @@ def _jacobians(
 
         return jax.vmap(at)(segments, times, states, controls)
 
-    states = jnp.moveaxis(states.reshape(len(times), -1, model.case_count), -1, 0)
-    return (
-        of_case(model, states[0])[None]
-        if model.cases is None
-        else model.over_cases(of_case, states)
+    states = model.cases.knot_states(
+        states.reshape(len(times), -1, model.case_count).swapaxes(1, 2)
     )
+    jacobians = model.over_cases(of_case, model.cases.swapped(states))
+    return jacobians.reshape(model.case_count, *jacobians.shape[-3:])
 
 
 def with_implicit_steps(request: Request, finding: Finding) -> Request:

@@ -14,13 +14,13 @@ from ...controls._classes import PiecewiseLinear
 from ...methods._driver import run
 from ...methods._members import Members
 from ...methods._method import Method
-from ...refine._finding import result_fields
-from ...refine._refiner import Refiner, refiner_for
+from ...model._feature import Use
+from ...refine._refiner import Refiner
+from ...refine._thresholds import THRESHOLDS
 from ...request._request import Request, Stages
 from ...transcription._program import Program
-from ...transcription.single_shooting._program import SingleShooting
-from .._direct import MOST_RETRIES, checked, remedies, repaired
-from .._exploring import search_program
+from .._direct import checked, remedies, repaired
+from .._setup import refiner_for, search_program
 from ._archive import Archive, Found, extent
 from ._batch import over_points
 from ._spacing import Indices, Points, dominated, farthest_first
@@ -60,7 +60,7 @@ class Finish:
     def refine(self) -> None:
         request = self._request
         self._descend(self._program, self._members)
-        if request.control is not None or not isinstance(self._program, SingleShooting):
+        if request.control is not None or not request.model.allows(Use.CONTROL_GRID):
             return
         for intervals in GRIDS[1:]:
             before = self._members
@@ -80,9 +80,9 @@ class Finish:
         """Add integration steps or path margins until the check confirms the search."""
         stages = self._request.stages
         request = dataclasses.replace(self._request, stages=Stages(stages.explorer, None, 0))
-        for retries in range(MOST_RETRIES * may_retry, -1, -1):
+        for retries in range(THRESHOLDS.most_retries * may_retry, -1, -1):
             refiner = refiner_for(request, self._program, is_batched=False)[0]
-            shared, may_vmap = (refiner, self._program), not refiner.keeps_order
+            shared, may_vmap = (refiner, self._program), refiner.may_vmap_checks
             found, (margins, is_coarse) = over_points(_check, shared, self._members, may_vmap)
             failed = found.fields["status"] == "too_coarse"
             if not (retries and failed.any() and (is_coarse[failed].any() or stages.refiner)):
@@ -115,5 +115,6 @@ def _check(shared: tuple[Refiner, Any], point: Members) -> tuple[Found, Any]:
     trajectory, certificate = checked(refiner, program, point)
     # The Program's scales describe the whole box, so the costs themselves set the noise level.
     scales = by_precision(1e-3, 1e-2) * jnp.abs(point.objectives)
-    found = Found(result_fields(refiner, trajectory, certificate), None, scales, jnp.zeros((), int))
-    return found, (None, None) if refiner.model.is_static else remedies(program, certificate)
+    found = Found(refiner.fields(trajectory, certificate), None, scales, jnp.zeros((), int))
+    is_integrated = refiner.model.allows(Use.INTEGRATION_REPAIRS)
+    return found, remedies(program, certificate) if is_integrated else (None, None)

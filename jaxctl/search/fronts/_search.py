@@ -17,14 +17,16 @@ from ...controls._classes import Control, PiecewiseLinear
 from ...methods._members import Members
 from ...methods._method import with_start
 from ...methods.gradient._interior_point import InteriorPoint
+from ...model._feature import Use
 from ...request._guess import start_of
 from ...request._request import Request, Stages
 from ...results._front import Front
 from ...results._solution import Solution
 from ...results._status import code_of
 from ...transcription._program import Program
-from .._exploring import explore, search_program
+from .._exploring import explore
 from .._rounding import over_modes
+from .._setup import search_program
 from ._charting import Chart
 from ._direct import GRIDS, Finish, best_members
 from ._refiners import solver_for
@@ -89,7 +91,7 @@ def _was_interrupted(work: Any) -> bool:
 
 def _local_program(request: Request) -> Any:
     is_direct = request.stages.refiner is not None and not request.stages.ends_with_newton
-    if request.control is None and is_direct and not request.model.is_static:
+    if request.control is None and is_direct:
         request = dataclasses.replace(request, control=PiecewiseLinear(GRIDS[0]))
     return over_modes(request, search_program(request), None)
 
@@ -104,7 +106,7 @@ def _population(request: Request, plan: Plan, program: Any) -> _Population:
         return _Population(_sampled(program, start, count, request.key), count, [])
 
     searched = program
-    if plan.global_control is not None and not request.model.is_static:
+    if plan.global_control is not None and request.model.allows(Use.CONTROL_GRID):
         # Marking it as followed by InteriorPoint asks for the rough accuracy of a global stage.
         stages = Stages(explorer, InteriorPoint(), 0)
         searched = search_program(

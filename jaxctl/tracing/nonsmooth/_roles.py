@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from .._dependence import MOVING, VARIABLES, Dependence, Source, union
 from .._graph import REARRANGING, Graph, Operation
+from ._dependence import MOVING, VARIABLES, Dependence, Source, union
 from ._elementary import is_fractional
 from ._rounding import width_shape
 from ._switches import COMPARISONS, JUMPS, KINKS, deciding_inputs, mode_shape

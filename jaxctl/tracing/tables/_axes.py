@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._dependence import Dependence, Source
 from .._graph import INDICES, Graph, Operation
+from ..nonsmooth._dependence import Dependence, Source
 from ..nonsmooth._switches import COMPARISONS, JUMPS, QUOTIENTS, deciding_inputs
 
 # The operands that choose among stored values. An equality does so as a one-hot vector.

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..._internals._tracers import literal_of
 from ...compiling._digest import digest
-from .._dependence import Dependence, Source
 from .._graph import Builder, Graph, Operation
+from ..nonsmooth._dependence import Dependence, Source
 from ..nonsmooth._switches import mode_shape
 from ._axes import LOOK_UPS, Axis, axes_of
 from ._probing import Findings, probed

@@ -17,9 +17,9 @@ from ..._internals._tracers import untraced
 from ..._support._arrays import by_precision, finite_or, joined, on_host
 from ...compiling._digest import hashed, of_array
 from ...compiling._stage import ONCE, kernel, outside_precompilation
-from .._dependence import Dependence
 from .._graph import Graph, Operation
 from ..nonsmooth import _switches
+from ..nonsmooth._dependence import Dependence
 from ._axes import LOOK_UPS, Axis, axes_of
 from ._regions import needed_for, regions_of
 

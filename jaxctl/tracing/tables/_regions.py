@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .._dependence import Dependence
 from .._graph import Graph, Operation
+from ..nonsmooth._dependence import Dependence
 from ..nonsmooth._switches import JUMPS, KINKS
 from ._axes import LOOK_UPS, Axis
 

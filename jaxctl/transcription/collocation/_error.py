@@ -13,7 +13,7 @@ from ...nlp._blocks import map_used, product, scan_used
 from ...nlp._elements import solved_element
 from ...nlp._radau import POINTS, STAGES, basis, integration_matrix
 from .._program import Point
-from ..staged._program import Stage
+from ..staged._records import Stage
 from ._mesh import DenseOutput
 from ._program import Collocation
 

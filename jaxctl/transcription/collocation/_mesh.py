@@ -101,7 +101,7 @@ def meshed(
     used_intervals: Any,
     samples: Float[np.ndarray, "samples places"],
 ) -> Mesh:
-    """The mesh that spreads each old element's `subdivisions` evenly over it, as far as there is room.
+    """The mesh that spreads each old element's `subdivisions` evenly, as far as there is room.
 
     No element straddles the edge of a cell, and each cell that has a length gets at least `least`.
     """

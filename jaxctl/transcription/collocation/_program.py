@@ -9,15 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..._support._arrays import Vector, frozen, joined, take
-from ...integration._flow import ControlInterval
+from ..._support._arrays import Vector, flattened, frozen, joined, take, total_size, unflattened
+from ...model._interval import ControlInterval
 from ...model._model import Evaluation
 from ...nlp._blocks import GROUP_SIZE, Block, map_all, map_used
 from ...nlp._condensing import ElementDerivatives
 from ...nlp._derivatives import Outputs, jacobian_and_hessian
 from ...nlp._radau import NODES, STAGES, basis, integration_matrix
 from .._program import Memory, Point
-from ..staged._program import Samples, Stage, StagedProgram, suits_forward_mode
+from ..staged._differentiation import suits_forward_mode
+from ..staged._layout import StagedLayout
+from ..staged._memory import StagedMemory, work_in
+from ..staged._program import StagedProgram
+from ..staged._records import Samples, Stage, StageRows
 from ._mesh import Mesh
 
 Nodes = Float[Array, "elements 3 unknowns"]
@@ -42,20 +46,22 @@ class Collocation(StagedProgram):
         return self.mesh.used_intervals
 
     @property
-    def inner_size(self) -> int:
-        return len(self.mesh.shares) * STAGES * self.model.state_layout.size
+    def layout(self) -> StagedLayout:
+        inner = len(self.mesh.shares) * STAGES * self.model.state_layout.size
+        return super().layout._replace(inner=inner)
 
     @property
     def unknown_scale(self) -> Vector:
         return joined(self.sizes.state, *(self.mesh.algebraic_scales or ())[:1])
 
     def initial_memory(self) -> Memory:
-        return jnp.zeros(self._sum_count + 1)
+        return StagedMemory(jnp.zeros(0), jnp.zeros(self.layout.sum_count), jnp.zeros(())).flat
 
     def evaluate_near(self, z: Point, memory: Memory) -> tuple[Evaluation, Memory]:
         values, sums = self._evaluated(z, partial(map_used, size=GROUP_SIZE))
         padding = _PADDING_SHARE * len(self.mesh.shares)
-        return values, joined(sums, memory[-1] + self.mesh.topology.used + padding)
+        work = work_in(memory) + self.mesh.topology.used + padding
+        return values, StagedMemory(jnp.zeros(0), sums, work).flat
 
     def _evaluated(self, z: Point, mapped: Callable[..., Any]) -> tuple[Evaluation, Vector]:
         topology, count, cubics = self.mesh.topology, self.model.state_count, self.cubics(z)
@@ -68,11 +74,11 @@ class Collocation(StagedProgram):
         ) -> Vector:
             rows = self._stage_end(*stage_end)
             if self.sizes.path.size:
-                before, after = jnp.split(rows, [self.layout.stage_equalities])
-                rows = joined(before, jax.vmap(self._sample, _PER_SAMPLE)(*samples), after)
-            return rows + jnp.pad(integrals, (self.layout.stage_rows, self._sum_count - running))
+                rows = rows.with_path(jax.vmap(self._sample, _PER_SAMPLE)(*samples))
+            integrals = rows.sums.integrals + jnp.pad(integrals, (0, at_junctions))
+            return flattened(rows._replace(sums=rows.sums._replace(integrals=integrals)))
 
-        running = self.model.running_count
+        at_junctions = self.model.integral_count - self.model.running_count
         defects, integrals = mapped(element, (cubics, *self.element_data(z)), topology.used)
         points = (*self._stage_points(z, cubics, count), topology.summed(integrals))
         return self._assemble(z, mapped(stage, points, self.used), defects)
@@ -83,9 +89,9 @@ class Collocation(StagedProgram):
     def derivatives(self, z: Point, memory: Memory, weights: Outputs) -> ElementDerivatives:
         layout, topology, count = self.layout, self.mesh.topology, self.model.state_count
         boundary, of_stages = self._boundary_derivatives(z, memory, weights)
-        of_sums = of_stages[0, layout.stage_rows :][: self.model.running_count]
-        path = layout.stage_equalities + np.array([0, self.stages.margins[0].size])
-        before, of_path, after = jnp.split(of_stages, path, axis=1)
+        named = unflattened(layout.stage, of_stages)
+        of_sums = named.sums.integrals[0, : self.model.running_count]
+        of_path, of_ends = named.inequalities.path, jax.vmap(flattened)(named.with_path(None))
 
         def element(
             nodes: Array, multipliers: Array, parameters: Vector, stage: Stage, shares: Vector
@@ -107,26 +113,29 @@ class Collocation(StagedProgram):
                 of_samples = block(of_path.reshape(self.flow.parts + 1, -1), *samples)
             else:
                 of_samples = Block(jnp.zeros((0, 0, 0)), jnp.zeros((0, 0, 0)))
-            return of_samples, self._differentiated(self._stage_end)(own, *stage_end)
+            return of_samples, self._differentiated(flat_end)(own, *stage_end)
+
+        def flat_end(*point: Any) -> Vector:
+            return flattened(self._stage_end(*point))
 
         cubics, is_linear = self.cubics(z), bool(np.all(self.model.bounds_differential_state))
         rows = (cubics[:, 1:], self._multipliers(weights), *self.element_data(z))
-        points = (jnp.hstack([before, after]), of_path, *self._stage_points(z, cubics, count))
+        points = (of_ends, of_path, *self._stage_points(z, cubics, count))
         return ElementDerivatives(
             map_used(element, rows, topology.used, GROUP_SIZE),
             *map_used(stage, points, self.used, GROUP_SIZE),
             boundary,
             topology,
             self.used,
-            layout,
-            range(layout.knot_size, layout.knot_size + count),
+            layout.chain,
+            range(layout.chain.knot_size, layout.chain.knot_size + count),
             self._parameter_places,
         )
 
     def sampled(self, z: Point, memory: Memory, split: int) -> tuple[Array, Vector]:
         shares = np.linspace(0, 1, self.flow.parts * split + 1)
         states = self._along(self.cubics(z), np.tile(shares, (self.control.intervals, 1)))
-        sums = self._evaluated(z, map_all)[1][: self.model.integral_count]
+        sums = unflattened(self.layout.stage.sums, self._evaluated(z, map_all)[1]).integrals
         return states * self.unknown_scale, sums * self.sizes.integral
 
     def costates(
@@ -144,7 +153,7 @@ class Collocation(StagedProgram):
         """The unknowns at each element's start and nodes. At the start, an algebraic one may jump,
         and so follows from the nodes.
         """
-        layout, count = self.layout, self.model.state_count
+        layout, count = self.layout.chain, self.model.state_count
         nodes = z[layout.kept :].reshape(len(self.mesh.shares), STAGES, -1)
         knots = layout.split_variables(z)[0][:, :count]
         states, roots = (
@@ -191,15 +200,16 @@ class Collocation(StagedProgram):
 
     @property
     def _parameter_places(self) -> tuple[range, range]:
-        size, read = sum(self.knot_sizes), self._read
-        return range(read.start, size), range(size + self._carried, read.stop)
+        layout = self.layout
+        size, read = total_size(layout.knot), layout.read
+        return range(read.start, size), range(size + layout.carried, read.stop)
 
     def _parameters(self, z: Point) -> Float[Array, "intervals parameters"]:
-        inputs = self.layout.stage_inputs(z)
+        inputs = self.layout.chain.stage_inputs(z)
         return jnp.hstack([inputs[:, each.start : each.stop] for each in self._parameter_places])
 
     def _multipliers(self, weights: Outputs) -> Nodes:
-        return weights[self.layout.eliminated_rows].reshape(len(self.mesh.shares), STAGES, -1)
+        return weights[self.layout.chain.eliminated_rows].reshape(len(self.mesh.shares), STAGES, -1)
 
     def _along(self, cubics: Cubics, shares: Any) -> Array:
         within, weights = self.mesh.located(shares)
@@ -242,7 +252,10 @@ class Collocation(StagedProgram):
         self, unknowns: Vector, parameters: Vector, stage: Stage, shares: Vector, node: Array
     ) -> Vector:
         """The rates times the element's length, the algebraic residuals, and the integrands too."""
-        (interval, free), sizes = self._interval(self._named(parameters, False), stage), self.sizes
+        (interval, free), sizes = (
+            self._interval(self.layout.inputs(parameters, False), stage),
+            self.sizes,
+        )
         begin, end = self.position(interval, shares)
         position, length = begin + node * (end - begin), interval.width * (end - begin)
         now = self.flow.instant(interval, position, unknowns * self.unknown_scale, free)
@@ -261,14 +274,17 @@ class Collocation(StagedProgram):
         shares: Vector,
         margins: Vector,
     ) -> Vector:
-        interval, free = self._interval(self._named(parameters, False), stage)
+        interval, free = self._interval(self.layout.inputs(parameters, False), stage)
         x = jnp.hstack([states.reshape(len(shares), -1), near]) * self.unknown_scale
         path = self.flow.path_at(self.position(interval, shares), x, interval, free)
         return self._path_rows(path[-1], margins)
 
-    def _stage_end(self, end: Vector, parameters: Vector, stage: Stage, near: Vector) -> Vector:
+    def _stage_end(self, end: Vector, parameters: Vector, stage: Stage, near: Vector) -> StageRows:
         """All that a stage gives, but for the path constraints and the integrals along it."""
-        inputs, integrals = self._named(parameters, False), jnp.zeros(self.model.integral_count)
+        inputs, integrals = (
+            self.layout.inputs(parameters, False),
+            jnp.zeros(self.model.integral_count),
+        )
         if self.model.has_junctions:
             (interval, free), x = self._interval(inputs, stage), joined(end, near)
             x, integrals = self.flow.through_junction(

@@ -11,8 +11,9 @@ from jaxtyping import Array, Float
 
 from ..._support._arrays import concatenate, finite_or, joined, largest, namespace, take
 from ...compiling._stage import LOOP, ONCE, algebra, kernel
-from ...integration._branches import algebraic_scales, algebraic_states
-from ...integration._flow import ControlInterval, Flow
+from ...integration._flow import Flow
+from ...model._interval import ControlInterval
+from ...model.features._algebraic import algebraic_scales, algebraic_states
 from ...nlp._radau import NODES, POINTS
 from .._program import Point
 from .._scales import Scales
@@ -67,7 +68,7 @@ class CollocationTranscription(DynamicTranscription):
         """Straight lines between the knots, with the algebraic states that follow from them."""
         xp = namespace(trajectory)
         ends = xp.stack([trajectory.states[:-1], trajectory.states[1:]], axis=-2)
-        ends = ends if self.model.cases is None else ends.swapaxes(0, 1)
+        ends = self.model.cases.swapped(ends)
         if self.model.algebraic_count:
             ends = _with_roots(self, trajectory, ends)
         values = ends[..., :1, :] + np.array(POINTS)[:, None] * xp.diff(ends, axis=-2)
@@ -153,10 +154,9 @@ class CollocationTranscription(DynamicTranscription):
 @kernel(LOOP)
 def output_of(program: Any, z: Point) -> DenseOutput:
     """With cases, an element's error is that of its worst one."""
-    if program.model.cases is None:
-        return dense_output(program, z)
-    edges, values, errors = program.over_cases(dense_output, program.sharing.spread(z)[0])
-    return DenseOutput(edges[0], values, jnp.max(errors, axis=0))
+    edges, values, errors = program.at_each_case(dense_output, z)
+    edges, errors = program.model.cases.largest((edges, errors))
+    return DenseOutput(edges, values, errors)
 
 
 def _usable(scale: Array) -> Array:
@@ -165,8 +165,6 @@ def _usable(scale: Array) -> Array:
 
 
 def _for_each_case(flow: Flow, function: Any, rows: Array) -> Any:
-    if flow.model.cases is None:
-        return function(flow, rows)
     return flow.model.over_cases(lambda model, own: function(flow.with_model(model), own), rows)
 
 

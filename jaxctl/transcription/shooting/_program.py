@@ -7,9 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..._support._arrays import Vector, finite_or, frozen, joined, positive_or
-from ...integration._flow import ControlInterval, Flow
+from ..._support._arrays import (
+    Vector,
+    finite_or,
+    flattened,
+    frozen,
+    joined,
+    positive_or,
+    total_size,
+)
+from ...integration._flow import Flow
 from ...integration._sampling import integrated_samples
+from ...model._interval import ControlInterval
 from ...model._model import Evaluation
 from ...model._regime import ROOT
 from ...nlp._blocks import Block, group_shape
@@ -17,33 +26,36 @@ from ...nlp._derivatives import Outputs
 from ...nlp._riccati import ChainDerivatives
 from .._program import Memory, Point
 from .._transcription import Resolution
-from ..staged._program import Samples, Stage, StagedProgram, suits_forward_mode
+from ..staged._differentiation import suits_forward_mode
+from ..staged._memory import StagedMemory, work_in
+from ..staged._program import StagedProgram
+from ..staged._records import Samples, Stage, StageRows
 from ._intervals import Counts, ShootingIntervals, jvp_all
 
 
 class MultipleShooting(StagedProgram):
     """With a `resolution`, each evaluation doubles its step counts until the estimated error meets
-    it, so a search cannot profit from integration error. The memory starts with those `Counts`,
+    it, so a search cannot profit from integration error. Its own memory holds those `Counts`,
     and `derivatives` needs the point's own. Work is counted in steps of a group of intervals.
     """
 
     resolution: Resolution | None
 
     def initial_memory(self) -> Memory:
-        return jnp.zeros(3 * group_shape(self.control.intervals)[0] + self._sum_count + 1)
+        counts = jnp.zeros(len(Counts._fields) * group_shape(self.control.intervals)[0])
+        return StagedMemory(counts, jnp.zeros(self.layout.sum_count), jnp.zeros(())).flat
 
     def evaluate_near(self, z: Point, memory: Memory) -> tuple[Evaluation, Memory]:
         rows, counts = self._integrated(z).resolved(self._counts(memory).following)
         values, sums = self._assemble(z, rows)
-        work = memory[-1:] + self.flow.parts * jnp.sum(counts.used)
-        return values, jnp.concatenate([*counts, sums, work])
+        work = work_in(memory) + self.flow.parts * jnp.sum(counts.used)
+        return values, StagedMemory(flattened(counts), sums, work).flat
 
     def evaluate_at(self, z: Point, memory: Memory) -> Evaluation:
         return self._assemble(z, self._integrated(z).at(self._counts(memory).used))[0]
 
     def for_exact_hessians(self, memory: Memory) -> Memory:
-        used = self._counts(memory).used
-        return memory.at[used.size : 2 * used.size].set(used)
+        return self._with_counts(memory, rough=self._counts(memory).used)
 
     def _loosened(self, memory: Memory, error: Array, needs_hessian: Array) -> Memory:
         if self.resolution is None:
@@ -52,22 +64,21 @@ class MultipleShooting(StagedProgram):
         slack = jnp.fmax(error / self.resolution.target_error, 1.0)
         halvings = jnp.floor(jnp.log2(slack) / self.flow.stepper.order)
         enough = jnp.maximum(jnp.ceil(used / 2**halvings), rough)
-        return joined(enough, rough * needs_hessian, memory[2 * used.size :])
+        return self._with_counts(memory, used=enough, rough=rough * needs_hessian)
 
     def most_steps_used(self, memory: Memory) -> Int[Array, ""]:
         return jnp.max(self._counts(memory).used).astype(int)
 
     def derivatives(self, z: Point, memory: Memory, weights: Outputs) -> ChainDerivatives:
         (boundary, of_stages), layout = self._boundary_derivatives(z, memory, weights), self.layout
-        is_forward = suits_forward_mode(self.model, self._read.stop - self._read.start)
-        jacobians, hessians = self._integrated(z).derivatives(
-            self._counts(memory), of_stages, is_forward
-        )
-        unread, rows = (self._read.start, layout.width - self._read.stop), layout.stage_rows
+        chain, read, counts = layout.chain, layout.read, self._counts(memory)
+        is_forward = suits_forward_mode(self.model, read.stop - read.start)
+        jacobians, hessians = self._integrated(z).derivatives(counts, of_stages, is_forward)
+        unread, rows = (read.start, chain.width - read.stop), chain.stage_rows
         jacobians = jnp.pad(jacobians, ((0, 0), (0, 0), unread))
-        arriving = np.eye(rows, layout.width) * (np.arange(layout.width) < self._carried)
+        arriving = np.eye(rows, chain.width) * (np.arange(chain.width) < layout.carried)
         stages = Block(jacobians[:, :rows] - arriving, jnp.pad(hessians, ((0, 0), unread, unread)))
-        return ChainDerivatives(stages, jacobians[:, rows:], boundary, None, layout)
+        return ChainDerivatives(stages, jacobians[:, rows:], boundary, None, chain)
 
     def sampled(self, z: Point, memory: Memory, split: int) -> tuple[Array, Vector]:
         trajectory, flow = self.trajectory(z), self._finer(memory, split, "either")
@@ -116,8 +127,11 @@ class MultipleShooting(StagedProgram):
         return jax.lax.map(lambda each: across(*each), stages)
 
     def _counts(self, memory: Memory) -> Counts:
-        groups = group_shape(self.control.intervals)[0]
-        return Counts(*memory[: 3 * groups].reshape(3, groups))
+        return Counts(*self._opened(memory).own.reshape(len(Counts._fields), -1))
+
+    def _with_counts(self, memory: Memory, **changes: Array) -> Memory:
+        counts = self._counts(memory)._replace(**changes)
+        return self._opened(memory)._replace(own=flattened(counts)).flat
 
     def _finer(self, memory: Memory, split: int, loop: str) -> Flow:
         """The flow that resolves the stretches, when each part is `split` into so many."""
@@ -126,19 +140,21 @@ class MultipleShooting(StagedProgram):
         return self.flow.with_steps(-(-steps // split), loop)
 
     def _integrated(self, z: Point) -> ShootingIntervals:
+        layout = self.layout
+
         def fewest(inputs: Vector, stage: Stage) -> Float[Array, ""]:
-            named = self._named(inputs)
-            x = self._settled(named.knot.state, stage) * self.sizes.state
+            named = layout.inputs(inputs)
+            x = self._settled(named[0].state, stage) * self.sizes.state
             return self.flow.fewest_steps(x, *self._interval(named, stage))
 
         return ShootingIntervals(
-            self._stage,
+            lambda *each: flattened(self._stage(*each)),
             fewest,
             self.flow,
-            self.layout.stage_inputs(z)[:, self._read],
+            layout.chain.stage_inputs(z)[:, layout.read],
             self.stages,
             self.stages.is_empty,
-            self.layout.stage_rows + self._sum_count,
+            total_size(layout.stage),
             self.resolution,
         )
 
@@ -149,23 +165,23 @@ class MultipleShooting(StagedProgram):
         """
         model = self.model
         is_sharp = model.switch_count("events") or ROOT in model.path_kinds
-        if model.is_periodic or not (is_sharp and model.has_given_start):
+        if not is_sharp or (given := model.boundary.known_start(model)) is None:
             return state
-        given = model.initial_state(jnp.zeros(model.free_count)) / self.sizes.state
+        given /= self.sizes.state
         is_first = (stage.rest[0] == 0) & (stage.reach[0] == 0)
         return jnp.where(is_first, frozen(given) + (state - frozen(state)), state)
 
-    def _stage(self, flow: Flow, read: Vector, stage: Stage) -> Vector:
+    def _stage(self, flow: Flow, read: Vector, stage: Stage) -> StageRows:
         """All that a stage gives."""
-        inputs, scale = self._named(read), self.sizes.state
-        knot = inputs.knot._replace(state=self._settled(inputs.knot.state, stage))
-        inputs, (interval, free) = inputs._replace(knot=knot), self._interval(inputs, stage)
+        (knot, following, shared), scale = self.layout.inputs(read), self.sizes.state
+        knot = knot._replace(state=self._settled(knot.state, stage))
+        interval, free = self._interval(inputs := (knot, following, shared), stage)
 
         def cross(state: Vector) -> tuple[Vector, tuple[Array, Vector]]:
             end, integrals, later = flow.cross(state * scale, interval, free)
             return end / scale, (later, integrals)
 
-        if self.bounds_multipliers:
+        if knot.transition.size:
             columns = knot.transition.reshape(knot.state.size, -1)
             (end, (later, integrals)), (moved, _) = jvp_all(cross, knot.state, columns)
             end = joined(end, moved)

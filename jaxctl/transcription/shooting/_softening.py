@@ -4,13 +4,12 @@ import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool
 
 from ..._support._arrays import Vector, joined
 from ...integration._flow import Flow
-from ...model._model import Evaluation
-from ..staged._program import Stage
+from ..staged._layout import StagedLayout
+from ..staged._records import BoundaryRows, Globals, Knot, Stage, StageRows, Sums
 from ._program import MultipleShooting
 
 # Of the mean square of a scaled miss, over the cost's scale.
@@ -30,26 +29,25 @@ class Softenable(MultipleShooting):
         return cls(**fields, is_soft=is_soft)
 
     @property
-    def _sum_count(self) -> int:
-        return super()._sum_count + bool(self.sizes.path.size)
+    def layout(self) -> StagedLayout:
+        layout = super().layout
+        sums = layout.stage.sums._replace(misses=min(self.sizes.path.size, 1))
+        return layout._replace(stage=layout.stage._replace(sums=sums))
 
-    def _stage(self, flow: Flow, read: Vector, stage: Stage) -> Vector:
+    def _stage(self, flow: Flow, read: Vector, stage: Stage) -> StageRows:
         rows = super()._stage(flow, read, stage)
-        if not self.sizes.path.size:
+        if not (path := rows.inequalities.path).size:
             return rows
-        before, path, after = jnp.split(
-            rows, self.layout.stage_equalities + np.array([0, stage.margins.size])
-        )
         missed = self.is_soft * jnp.mean(jnp.maximum(path, 0.0) ** 2) / self.control.intervals
-        return joined(before, jnp.where(self.is_soft, -1.0, path), after, missed)
+        rows = rows.with_path(jnp.where(self.is_soft, -1.0, path))
+        return rows._replace(sums=rows.sums._replace(misses=missed))
 
-    def _boundary(self, inputs: Vector) -> Evaluation:
-        point, missed = jnp.split(inputs, [inputs.size - bool(self.sizes.path.size)])
-        cost, eq, ineq = super()._boundary(point)
-        soft_eq, soft_ineq = (
-            self.is_soft & (np.arange(rows.size) < stated.size)
-            for rows, stated in zip((eq, ineq), self.sizes.finish[1:], strict=True)
+    def _boundary_rows(self, last: Knot, first: Knot, shared: Globals, sums: Sums) -> BoundaryRows:
+        cost, eq, ineq = super()._boundary_rows(last, first, shared, sums)
+        misses = self.is_soft * joined(eq.stated, jnp.maximum(ineq.stated, 0.0))
+        cost += _WEIGHT * self.sizes.finish.objectives * (jnp.sum(sums.misses) + jnp.sum(misses**2))
+        return BoundaryRows(
+            cost,
+            eq._replace(stated=jnp.where(self.is_soft, 0.0, eq.stated)),
+            ineq._replace(stated=jnp.where(self.is_soft, -1.0, ineq.stated)),
         )
-        misses = joined(soft_eq * eq, soft_ineq * jnp.maximum(ineq, 0.0))
-        cost += _WEIGHT * self.sizes.finish.objectives * (jnp.sum(missed) + jnp.sum(misses**2))
-        return Evaluation(cost, jnp.where(soft_eq, 0.0, eq), jnp.where(soft_ineq, -1.0, ineq))

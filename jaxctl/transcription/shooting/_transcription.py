@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._support._arrays import finite_or
+from ...model._feature import Use
 from .._trajectory import Trajectory
 from .._transcription import Resolution, Scaling
 from ..staged._transcription import DynamicTranscription
@@ -30,7 +31,7 @@ class ShootingTranscription(DynamicTranscription):
     @property
     def is_small(self) -> bool:
         intervals = self.control.intervals
-        is_short = intervals <= _LONGEST_SMALL and self.model.cases is None
+        is_short = intervals <= _LONGEST_SMALL and self.model.allows(Use.ONE_KERNEL)
         return is_short and intervals * self._hessian_operations < _SMALL
 
     @property
@@ -39,7 +40,7 @@ class ShootingTranscription(DynamicTranscription):
 
     @property
     def reads_model(self) -> bool:
-        return super().reads_model or self.model.max_multiplier is not None
+        return super().reads_model or self.model.transition_size > 0
 
     @property
     def _hessian_operations(self) -> int:
@@ -53,7 +54,7 @@ class ShootingTranscription(DynamicTranscription):
     def _own_variables(
         self, program: Any, trajectory: Trajectory, case: Any
     ) -> tuple[Array, Array]:
-        if program.bounds_multipliers:
+        if self.model.transition_size:
             return _transitions(program, trajectory), jnp.zeros(0)
         return jnp.zeros((len(trajectory.grid), 0)), jnp.zeros(0)
 

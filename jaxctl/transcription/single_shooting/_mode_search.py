@@ -14,12 +14,14 @@ from ..._support._arrays import Vector, joined
 from ...compiling._stage import ONCE, algebra
 from ...controls._classes import PiecewiseConstant, Values
 from ...controls._signal import Signal
-from ...integration._flow import ControlInterval, Flow
+from ...integration._flow import Flow
+from ...model._interval import ControlInterval
 from ...model._model import Evaluation, FreeValues
-from ...model.features._modes import Modes
-from ...model.features._projection import resource_rows
+from ...model._timeline import Grid
+from ...model.features.limits._means import Means
+from ...model.features.limits._modes import Modes
 from .._program import Point
-from .._trajectory import Grid, on_grid_time
+from .._trajectory import Trajectory, on_grid_time
 from ._program import SingleShooting
 
 # A time's gene reaches this far past the horizon, so that a switch can easily go unused.
@@ -28,6 +30,10 @@ _OVERRUN = 1.1
 _SAMPLES_PER_SWITCH, _LEAST_SAMPLED = 8, 32
 # The most by which a rounding lets one mode fall behind its share, over the horizon.
 _MOST_LAG = 0.3
+# A lone start is the best of so many roundings of the relaxed optimum.
+_ROUNDINGS = 16
+# Knots this near each other count as one.
+_SAME_PLACE = 1e-9
 
 
 class ModeSearch(SingleShooting):
@@ -44,8 +50,30 @@ class ModeSearch(SingleShooting):
 
     @property
     def modes(self) -> Modes:
-        assert self.model.switching is not None
-        return self.model.switching
+        modes = self.model.find(Modes)
+        assert modes is not None
+        return modes
+
+    @property
+    def spare_knots(self) -> int:
+        return self.switches
+
+    def grid_for(self, grid: Grid, trajectory: Trajectory) -> Grid:
+        """`grid` with a knot on each of the trajectory's switches."""
+        whole = self.modes.whole_values(trajectory.grid, trajectory.values)
+        changes = jnp.any(jnp.diff(whole, axis=0) != 0, axis=1)
+        switches = jnp.sort(jnp.where(changes, trajectory.grid[1:-1], 1.0))[: self.switches]
+        gaps, pins = jnp.abs(grid[:, None] - switches), self.model.is_pinned(grid, trajectory.free)
+        is_taken = jnp.any((gaps < _SAME_PLACE) & pins[:, None], axis=0)
+        is_taken |= jnp.diff(switches, prepend=-1.0) < _SAME_PLACE
+        room = 0.3 * jnp.diff(grid, append=1.0)
+        is_displaced = ~pins & (jnp.min(gaps, axis=1, initial=1.0) < room)
+        knots = joined(jnp.where(is_displaced, 1.0, grid), jnp.where(is_taken, 1.0, switches))
+        return jnp.sort(knots)[: len(grid)]
+
+    def seeds(self) -> Float[Array, "count variables"] | None:
+        """Newton steps move switches but make none, and the middle of the box has none."""
+        return None if self.blend is None else self.sample(jax.random.key(0), 2 * _ROUNDINGS)[::2]
 
     @property
     def metric(self) -> Point:
@@ -59,8 +87,8 @@ class ModeSearch(SingleShooting):
         knots = grid if self.snaps else jnp.sort(joined(grid, places))
         middles = (knots[:-1] + knots[1:]) / 2
         values = values[jnp.sum(middles[:, None] >= grid[1:-1], axis=1)]
-        whole = jnp.asarray(self.modes.rows(count))[modes[jnp.sum(middles[:, None] >= places, 1)]]
-        return knots, jnp.where(self.modes.mask(count), whole, values), free
+        whole = jnp.asarray(self.modes.values(count))[modes[jnp.sum(middles[:, None] >= places, 1)]]
+        return knots, jnp.where(self.modes.fixed_controls(count), whole, values), free
 
     def encode(self, grid: Grid, values: Values, free: FreeValues) -> Point:
         def at(places: Vector) -> Values:
@@ -68,8 +96,10 @@ class ModeSearch(SingleShooting):
 
         model, plain, count = self.model, self.plain, self.model.control_count
         times = model.start_time + model.horizon(free) * self._samples
-        misses = at(on_grid_time(model, times, free))[:, None] - self.modes.rows(count)
-        nearest = jnp.argmin(jnp.sum(jnp.abs(misses) * self.modes.mask(count), axis=2), axis=1)
+        misses = at(on_grid_time(model, times, free))[:, None] - self.modes.values(count)
+        nearest = jnp.argmin(
+            jnp.sum(jnp.abs(misses) * self.modes.fixed_controls(count), axis=2), axis=1
+        )
         own = plain.encode(plain.grid, at(plain.control.positions(plain.grid)), free)
         return joined(own, self._genes(nearest))
 
@@ -104,8 +134,10 @@ class ModeSearch(SingleShooting):
     ) -> Any:
         """No projection can keep a limit on a switched control's mean, so it is a constraint."""
         (objectives, eq, ineq), states = super()._outputs(flow, start, intervals, free)
-        means = jnp.sum(jax.vmap(flow.resource_use)(intervals), axis=0) / self.model.horizon(free)
-        exact, capped = resource_rows(self.model.resources, means, 1.0)
+        if (means := self.model.find(Means)) is None:
+            return Evaluation(objectives, eq, ineq), states
+        used = jax.vmap(lambda each: means.used(each, flow.quadrature(each)))(intervals)
+        exact, capped, _ = means.rows(jnp.sum(used, axis=0) / self.model.horizon(free))
         return Evaluation(objectives, joined(eq, exact), joined(ineq, capped)), states
 
     @property
@@ -134,7 +166,7 @@ class ModeSearch(SingleShooting):
         wishes = _OVERRUN * horizon * jnp.sort(wishes)
         modes, times = jax.lax.scan(following, (first, 0 * horizon), (picks[1:], wishes))[1]
         modes = jnp.append(first, modes)
-        if model.is_periodic and 0 < self.switches == self.modes.max_switches:
+        if self.modes.wraps and 0 < self.switches == self.modes.max_switches:
             # The way back to the first mode would be one switch too many.
             modes = modes.at[-1].set(jnp.where(modes[-1] == first, first, modes[-2]))
         return modes, times
@@ -174,14 +206,14 @@ def mode_search(plain: SingleShooting, blend: Any, switches: int, snaps: bool) -
     parts, stated, sizes = plain.flow.parts + 1, plain.sizes.finish.inequalities, plain.sizes
     path = jnp.tile(sizes.path * math.sqrt(intervals * parts), intervals * parts)
     stability = plain.scales.inequalities[stated.size + plain.margins.size :]
-    exact, capped = (
-        [
-            sizes.control[r.index] ** r.power
-            for r in plain.model.resources
-            if (r.equals is None) == k
-        ]
-        for k in (False, True)
-    )
+    model, exact, capped = plain.model, jnp.zeros(0), jnp.zeros(0)
+    modes = model.find(Modes)
+    assert modes is not None
+    if (means := model.find(Means)) is not None:
+        exact, capped, _ = means.by_kind(means.powers(sizes.control))
+        # Projection may not change the switched controls, which their genes decide.
+        kept = tuple(each for each in means.resources if each.index not in modes.columns)
+        model = model.with_limit(Means, Means(kept) if kept else None)
     fields = {field.name: getattr(plain, field.name) for field in dataclasses.fields(plain)}
     fields |= {
         "control": PiecewiseConstant(intervals),
@@ -190,17 +222,13 @@ def mode_search(plain: SingleShooting, blend: Any, switches: int, snaps: bool) -
         "upper": joined(plain.upper, np.ones(genes)),
         "scales": Evaluation(
             plain.scales.objectives,
-            joined(plain.scales.equalities, *exact),
-            joined(stated, path, stability, *capped),
+            joined(plain.scales.equalities, exact),
+            joined(stated, path, stability, capped),
         ),
     }
-    # Projection may not change the switched controls, which their genes decide.
-    model, columns = plain.model, plain.model.switching.columns  # type: ignore[union-attr]
-    kept = tuple(each for each in model.resources if each.index not in columns)
-    flow = plain.flow.with_model(dataclasses.replace(model, resources=kept))
     return ModeSearch(
         **fields,
-        plain=dataclasses.replace(plain, flow=flow),
+        plain=dataclasses.replace(plain, flow=plain.flow.with_model(model)),
         blend=blend,
         switches=switches,
         snaps=snaps,

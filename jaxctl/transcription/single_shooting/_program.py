@@ -1,24 +1,27 @@
 """Single shooting: the variables are the control and the free values, and the state follows."""
 
-from typing import Any
+import dataclasses
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ..._support._arrays import by_precision, frozen, take
+from ..._support._arrays import frozen, joined, take
 from ...controls._classes import Control, Values
-from ...integration._flow import ControlInterval, Flow, intervals_of
-from ...model._model import Evaluation, FreeValues, Model, StateVector
-from ...model.features import _projection
-from ...model.features._orbit import find_orbit, implicitly, monodromy, stability_rows
-from ...model.features._rates import within_rates
-from ...model.features._signs import has_strayed
+from ...integration._flow import Flow
+from ...model._dynamic import DynamicModel
+from ...model._equations import StateVector
+from ...model._interval import ControlInterval, intervals_of
+from ...model._model import Evaluation, FreeValues
+from ...model._timeline import Grid
+from ...model.features._boundary import Rollout
+from ...model.features._orbit import monodromy
 from .._box import Box
 from .._program import Memory, Point, Program
 from .._scales import Scales
-from .._trajectory import Grid, Trajectory
+from .._trajectory import Trajectory
 
 # A free interval's share of the horizon is proportional to this plus its variable.
 _SHORTEST = 1e-3
@@ -51,7 +54,7 @@ class SingleShooting(Program):
     hidden: StateVector
 
     @property
-    def model(self) -> Model:
+    def model(self) -> DynamicModel:
         return self.flow.model
 
     @property
@@ -59,6 +62,24 @@ class SingleShooting(Program):
         weights = self.control.weights(self.grid)
         weights = jnp.repeat(weights, self.model.control_count)
         return jnp.append(weights, jnp.ones(self.size - weights.size))
+
+    def with_steps(self, steps: Any) -> Self:
+        return dataclasses.replace(self, flow=self.flow.with_steps(steps))
+
+    def for_population(self, uses_gradients: bool) -> Self:
+        """Unrolled steps run fastest, but compile slowly wherever they are differentiated."""
+        flow, model = self.flow, self.model
+        if uses_gradients or model.boundary.rollouts > 1 or model.switch_count("events"):
+            return self
+        flow = dataclasses.replace(flow, stepper=flow.stepper.for_population())
+        return dataclasses.replace(self, flow=flow)
+
+    @property
+    def work(self) -> Any:
+        """Roughly the explicit integration steps of one evaluation."""
+        flow, model = self.flow, self.model
+        steps = flow.stepper.steps * flow.parts * self.control.intervals * model.case_count
+        return steps * (model.boundary.rollouts * round(flow.step_price))
 
     def decode(self, z: Point) -> tuple[Grid, Values, FreeValues]:
         controls, (offset, width) = self.model.control_count, self.box
@@ -94,29 +115,29 @@ class SingleShooting(Program):
     def trajectory(self, z: Point, memory: Memory) -> Trajectory:
         """The point with its trajectory, which starts from `memory` if the problem is periodic."""
         intervals, free = self.intervals(z)
-        start = memory if self.model.is_periodic else self.model.initial_state(free)
+        start = self.model.boundary.start(self.model, free, memory)
         return Trajectory(*self.decode(z), self.flow.roll(start, intervals, free)[0])
 
     def initial_memory(self) -> Memory:
-        return jnp.asarray(self.model.start) if self.model.is_periodic else jnp.zeros(0)
+        return jnp.asarray(self.model.boundary.first_memory(self.model))
 
     def evaluate(self, z: Point) -> Evaluation:
         return self.evaluate_near(z, self.initial_memory())[0]
 
     def evaluate_near(self, z: Point, memory: Memory) -> tuple[Evaluation, Memory]:
-        model, (intervals, free) = self.model, self.intervals(z)
-        if not model.is_periodic:
-            return self._outputs_from(model.initial_state(free), intervals, free), memory
-        start, found = self._orbit(intervals, free, memory)
-        found &= ~has_strayed(start, self.signs, self.sizes.state)
-        if isinstance(self.flow.stepper.steps, int):
-            start = implicitly(
-                lambda x: self.flow.advance(x, intervals, free), start, self.sizes.state
-            )
-        values = self._outputs_from(start, intervals, free)
-        values = values._replace(objectives=jnp.where(found, values.objectives, jnp.inf))
-        usable = jnp.all(jnp.isfinite(values.objectives))
-        return values, jnp.where(usable, jax.lax.stop_gradient(start), self.initial_memory())
+        intervals, free = self.intervals(z)
+        flow, still = frozen((self.flow, (intervals, free)))
+        rollout = Rollout(
+            outputs=lambda x: self._outputs_from(x, intervals, free),
+            advance=lambda x: self.flow.advance(x, intervals, free),
+            advance_frozen=lambda x: flow.advance(x, *still),
+            free=free,
+            scale=self.sizes.state,
+            signs=self.signs,
+            is_rough=self.is_rough,
+            is_differentiable=isinstance(self.flow.stepper.steps, int),
+        )
+        return self.model.boundary.evaluate(self.model, rollout, memory)
 
     def _outputs_from(
         self, start: StateVector, intervals: ControlInterval, free: FreeValues
@@ -139,18 +160,6 @@ class SingleShooting(Program):
         values = take(values, 1)
         return values._replace(objectives=jnp.where(agrees, values.objectives, jnp.inf))
 
-    def _orbit(
-        self, intervals: ControlInterval, free: FreeValues, guess: StateVector
-    ) -> tuple[StateVector, Bool[Array, ""]]:
-        flow, intervals, free, guess, scale = frozen(
-            (self.flow, intervals, free, guess, self.sizes.state)
-        )
-        # The last Newton step is taken unchecked, and squares these errors.
-        tolerance, iterations = (1e-3, 8) if self.is_rough else (by_precision(1e-6, 1e-3), 25)
-        return find_orbit(
-            lambda x: flow.advance(x, intervals, free), guess, scale, tolerance, iterations
-        )
-
     def _outputs(
         self, flow: Flow, start: StateVector, intervals: ControlInterval, free: FreeValues
     ) -> tuple[Evaluation, Float[Array, "knots states"]]:
@@ -160,11 +169,9 @@ class SingleShooting(Program):
             rolled = flow.roll(x, intervals, free)
             return rolled[0][-1], rolled
 
-        if model.max_multiplier is not None:
+        if model.transition_size:
             matrix, end, (states, integrals, later) = monodromy(roll, start)
-            stability = stability_rows(
-                matrix, model.max_multiplier * (1 - by_precision(1e-5, 1e-3))
-            )
+            stability = joined(*(each.rollout_rows(matrix) for each in model.limits))
         else:
             end, (states, integrals, later) = roll(start)
         objectives, equalities, inequalities = model.finish(end, integrals, free)
@@ -176,49 +183,36 @@ class SingleShooting(Program):
         return Evaluation(objectives, equalities, jnp.append(inequalities, stability)), states
 
     def project(self, z: Point) -> Point:
-        return self._onto_rates(self._onto_resources(z, None))
+        return self._projected(z, None)
 
     def reconstruct(self, z: Point, key: PRNGKeyArray) -> Point:
-        return self._onto_rates(self._onto_resources(z, key))
+        return self._projected(z, key)
 
-    def _onto_rates(self, z: Point) -> Point:
-        if self.model.rate_limits is None:
-            return z
-        grid, values, free = self.decode(z)
-        values = within_rates(self.model, self.control.positions(grid), values, free)
-        return jnp.append(self.encode(grid, values, free)[: values.size], z[values.size :])
-
-    def _onto_resources(self, z: Point, key: PRNGKeyArray | None) -> Point:
-        model, control, inside = self.model, self.control, jnp.clip(z, self.lower, self.upper)
-        if not model.resources:
+    def _projected(self, z: Point, key: PRNGKeyArray | None) -> Point:
+        model, inside = self.model, jnp.clip(z, self.lower, self.upper)
+        if not model.limits:
             return inside
         (grid, _, free), (_, values, _) = self.decode(inside), self.decode(z)
-        shares = model.elapsed(grid, free) / model.horizon(free)
-        lower, upper = map(jnp.asarray, control.value_bounds(model.control_bounds))
-        columns = list(values.T)
-        for index in sorted({each.index for each in model.resources}):
-            limits = [each for each in model.resources if each.index == index]
+        moved, quadrature = values, self.flow.quadrature
+        for limit in reversed(model.limits):
+            moved = limit.projected(model, self.control, grid, moved, free, quadrature, key)
+        if moved is values:
+            return inside
+        scaled = self.encode(grid, moved, free)[: values.size]
+        return jnp.clip(jnp.append(scaled, inside[values.size :]), self.lower, self.upper)
 
-            def mean(column: Array, power: int, index: int = index) -> Array:
-                terms = control.coefficients(values.at[:, index].set(column))
-                intervals = ControlInterval(shares[:-1], jnp.diff(shares), terms, None, None)
-                row = [(each.index, each.power) for each in model.resources].index((index, power))
-                return jnp.sum(jax.vmap(self.flow.resource_use)(intervals)[:, row])
+    def seeds(self) -> Float[Array, "count variables"] | None:
+        """Points of which a local method should take the best, if the box's middle will not do."""
+        return None
 
-            column, bounds = columns[index], (lower[index], upper[index])
-            if key is not None:
-                column = jnp.clip(column, *bounds)
-                turns = jax.random.split(jax.random.fold_in(key, index), len(limits))
-                for limit, turn in zip(limits, turns, strict=True):
-                    column = _projection.reconstruct(
-                        column, control.weights(shares), *bounds, limit, turn
-                    )
-            # After reconstruction this has nothing to do, unless stages interact.
-            columns[index] = _projection.project(column, *bounds, limits, mean)
-        scaled = self.encode(grid, jnp.stack(columns, axis=1), jnp.zeros(model.free_count))
-        return jnp.clip(
-            jnp.append(scaled[: values.size], inside[values.size :]), self.lower, self.upper
-        )
+    @property
+    def spare_knots(self) -> int:
+        """How many knots `grid_for` may add."""
+        return 0
+
+    def grid_for(self, grid: Grid, trajectory: Trajectory) -> Grid:
+        """`grid`, with any knots that it needs to hold one of this Program's trajectories."""
+        return grid
 
     def sample(self, key: PRNGKeyArray, count: int) -> Float[Array, "count variables"]:
         """Waves of every frequency and amplitude, from near-constant to bang-bang, and noise.
@@ -232,10 +226,7 @@ class SingleShooting(Program):
         level, swing, phase = (draws[:, row : row + 1, :controls] for row in range(3))
         pitch, roughness, quiet, loudness = (draws[:, row : row + 1, controls:] for row in range(4))
         most = max(control.intervals / 2, 1.0)
-        if self.model.is_periodic:
-            cycles = jnp.clip(jnp.floor((1.5 * most) ** (1.6 * pitch - 0.6)), 1, int(most))
-        else:
-            cycles = 0.2 * (5 * most) ** (pitch**2)
+        cycles = self.model.boundary.sampled_cycles(pitch, most)
         times = control.positions(self.grid)[:, None]
         wave = jnp.cos(2 * jnp.pi * (cycles * times + phase))
         wave += 4 * roughness**4 * (draws[:, 5:, :controls] - 0.5)

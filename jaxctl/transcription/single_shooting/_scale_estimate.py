@@ -12,15 +12,15 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from ..._support._arrays import finite_or, joined, largest, positive_or, take
 from ...compiling._stage import LOOP, kernel
 from ...controls._classes import Control
-from ...integration._flow import Flow, intervals_of
+from ...integration._flow import Flow
+from ...model._interval import intervals_of
 from ...model._model import Evaluation
 from ...model._regime import ROOT
-from ...model.features._signs import kept_signs
+from ...model.features._cases import Cases
 from .._box import Box, hard_bounds, natural_reach
-from .._scales import Scales, measure, variable_scale
+from .._scales import Scales, geometric_mean, measure, variable_scale
 from .._trajectory import even_grid
-from ..staged._ensemble import CaseShooting
-from ..static._program import geometric_mean
+from ._cases import CaseShooting
 from ._program import SingleShooting
 from ._step_count import Trials
 
@@ -60,12 +60,11 @@ def estimate_scales(
         start=model.start_time + pace * (intervals.start - model.start_time),
         width=pace * intervals.width,
     )
-    picks = np.linspace(0, model.case_count - 1, members).astype(int)[again]
-    cases = take(model.cases.rows, picks) if model.cases else ()
+    cases = take(model.cases.rows_for(members), again)
 
     def roll(steps: int | Int[Array, ""]) -> Float[Array, "members knots states"]:
         def member(case: Any, intervals: Any, free: Array) -> Array:
-            own = flow.with_model(model.of_case(case)).with_steps(steps)
+            own = flow.with_model(model.cases.with_row(model, case)).with_steps(steps)
             return own.roll(own.model.initial_state(free), intervals, free)[0]
 
         return jax.vmap(member)(cases, intervals, frees)
@@ -94,10 +93,11 @@ def estimate_scales(
         states, resolved = roll(count), jnp.ones(())
     blank = dataclasses.replace(blank, flow=flow.with_steps(count), hidden=trials.hidden(states))
     program = _scaled(blank, states[:members])
-    if model.is_periodic:
-        signs = kept_signs(model, program.box, program.sizes.state, key)
-        program = dataclasses.replace(program, signs=signs)
-    return ScaleEstimate(CaseShooting.of(program) if model.cases else program, resolved)
+    signs = model.boundary.kept_signs(model, program.box, program.sizes.state, key)
+    program = dataclasses.replace(program, signs=signs)
+    return ScaleEstimate(
+        CaseShooting.of(program) if isinstance(model.cases, Cases) else program, resolved
+    )
 
 
 def _unscaled(flow: Flow, control: Control, is_rough: bool) -> SingleShooting:
@@ -164,7 +164,7 @@ def _scaled(
     # Each sample of a path constraint counts for its share of the horizon.
     points = control.intervals * (program.flow.parts + 1)
     path = jnp.tile(sizes.path * math.sqrt(points), points)
-    stability = np.ones((model.state_count + 1) * (model.max_multiplier is not None))
+    stability = np.ones(sum(each.rollout_row_count(model) for each in model.limits))
     inequalities = joined(sizes.finish.inequalities, path, stability)
     return dataclasses.replace(
         program, sizes=sizes, scales=sizes.finish._replace(inequalities=inequalities)

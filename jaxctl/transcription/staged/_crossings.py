@@ -10,10 +10,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._support._arrays import by_precision, frozen, take
-from ...integration._flow import ControlInterval, Flow
-from ...model._model import FreeValues, Instant, Model, StateVector
-from .._trajectory import Grid, Trajectory
+from ..._support._arrays import Vector, by_precision, frozen, take
+from ...integration._flow import Flow
+from ...model._dynamic import DynamicModel
+from ...model._equations import Instant, StateVector
+from ...model._interval import ControlInterval
+from ...model._model import FreeValues
+from ...model._timeline import Grid
+from .._trajectory import Trajectory
 
 
 class Crossing(NamedTuple):
@@ -29,9 +33,15 @@ class Crossing(NamedTuple):
         return self._replace(weights=self.weights * is_kept[:, None])
 
 
-def followed_role(model: Model) -> str:
+def followed_role(model: DynamicModel) -> str:
     """The switches that knots follow. Those of path constraints count if no knot can be pinned."""
     return "jumps" if model.has_timed_path and not model.schedule.is_pinned else "events"
+
+
+def ignores_control(model: DynamicModel, role: str, now: Instant, modes: Vector) -> Array:
+    """Which margins a knot can follow. Holding one that the control moves would bind that."""
+    moved = now._replace(u=now.u + 1 + jnp.abs(now.u))
+    return model.margins(role, now, modes) == model.margins(role, moved, modes)
 
 
 def nearest_crossings(
@@ -53,8 +63,7 @@ def nearest_crossings(
             return model.margins(role, now, modes)
 
         before, after = margins(start), margins(end)
-        # To hold a margin that the control moves would bind the control.
-        of_state = before == margins(start._replace(u=start.u + 1 + jnp.abs(start.u)))
+        of_state = ignores_control(model, role, start, modes)
         # A knot may lie on the surface itself, and then has the modes of either side.
         falls = of_state & (before >= 0) & (after <= 0) & (after < before) & (interval.width > 0)
         shares = jnp.where(falls, before / (before - after), jnp.inf)

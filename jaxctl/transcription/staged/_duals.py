@@ -7,56 +7,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._support._arrays import Vector, joined, namespace
+from ..._support._arrays import Vector, joined
 from ...controls._signal import Signal
-from ...integration._flow import ControlInterval
-from ...model._model import Model
+from ...model._dynamic import DynamicModel
+from ...model._interval import ControlInterval
 from ...model._regime import BOUND, STATED
+from ...model.features.limits._limit import Rows
+from .._multipliers import by_keywords
 from .._trajectory import Trajectory
-from ..static._program import StaticProgram
 from ._program import StagedProgram
 
 
 class Duals(NamedTuple):
-    """The Lagrangian's slopes: by the state at both ends of each interval, by the integrals, by
-    the integral of each resource, and by each sample of the path constraints.
+    """The Lagrangian's slopes: by the state at both ends of each interval, by the integrals, and
+    by each sample of the path constraints.
     """
 
     costates: Float[Array, "intervals 2 states"]
     prices: Vector
-    resource_prices: Vector
     masses: Float[Array, "intervals parts+1 rows"]
     by_keyword: dict[str, Any]
-
-
-def _keyword_of(label: str) -> str:
-    """`terminal_eq[1]` is one of `terminal_eq`, and `waypoints[0].eq[1]` of `waypoints[0].eq`."""
-    return label[: (label + "[").index("[", label.rfind(".") + 1)]
-
-
-def from_keywords(labels: list[str], multipliers: dict[str, Any]) -> Vector:
-    """The inverse of `_by_keyword`, with zero for a multiplier that is not given."""
-    rest = {keyword: iter(multipliers.get(keyword, ())) for keyword in map(_keyword_of, labels)}
-    values = [next(rest[_keyword_of(label)], 0.0) for label in labels]
-    return namespace(values).asarray(values, float)
-
-
-def _by_keyword(labels: list[str], values: Vector) -> dict[str, Vector]:
-    keywords = list(map(_keyword_of, labels))
-    places = {
-        keyword: [i for i, each in enumerate(keywords) if each == keyword] for keyword in keywords
-    }
-    return {key: values[np.array(rows)] for key, rows in places.items() if " " not in key}
-
-
-def static_multipliers(program: StaticProgram, scaled: Vector) -> dict[str, Vector]:
-    model, (_, *labels) = program.model, program.model.finish_labels
-    values = scaled * program.scales.objectives[0] / joined(*program.scales[1:])
-    multipliers = _by_keyword([*labels[0], *labels[1]], values)
-    if model.eq_tolerance is not None and "eq" in multipliers:
-        above, below = jnp.split(multipliers["eq"], 2)
-        multipliers["eq"] = above - below
-    return multipliers
 
 
 def duals_of(
@@ -65,28 +35,16 @@ def duals_of(
     """From the Lagrangian's weights on all the scaled outputs. `ends` holds the state that each
     interval reaches, before any jump.
     """
-    model, sizes, flow, count = (
-        program.model,
-        program.sizes,
-        program.flow,
-        program.model.state_count,
+    model, sizes, flow = program.model, program.sizes, program.flow
+    stages, (_, equalities, inequalities) = program.layout.outputs(
+        weights * program.scales.objectives[0]
     )
-    layout = program.layout
-    junctions, boundary = layout.split_outputs(weights * program.scales.objectives[0])
-    equalities, inequalities = jnp.split(boundary[1:], [layout.boundary_equalities])
-    (of_eq, equalities), (of_ineq, inequalities) = (
-        (rows[: scale.size] / scale, rows[scale.size :])
-        for rows, scale in zip((equalities, inequalities), sizes.finish[1:], strict=True)
-    )
-    by_keyword = _by_keyword(
-        [*model.finish_labels[1], *model.finish_labels[2]], joined(of_eq, of_ineq)
-    )
-    is_exact = [each.equals is not None for each in model.resources]
-    exact, capped = iter(equalities[: sum(is_exact)]), iter(inequalities[: len(is_exact)])
-    of_means = (
-        joined(*(next(exact if flag else capped) for flag in is_exact)) / program.resource_scale
-    )
-    by_keyword |= {"resources": of_means} if model.resources else {}
+    of_eq = equalities.stated / sizes.finish.equalities
+    of_ineq, count = inequalities.stated / sizes.finish.inequalities, model.state_count
+    labels = [*model.finish_labels[1], *model.finish_labels[2]]
+    by_keyword = by_keywords(labels, joined(of_eq, of_ineq))
+    for limit, *rows in zip(model.limits, equalities.limits, inequalities.limits, strict=True):
+        by_keyword |= limit.multipliers(Rows(*rows), sizes.control)
 
     def lagrangian(integrals: Vector) -> Array:
         objectives, eq, ineq = model.finish(trajectory.states[-1], integrals, trajectory.free)
@@ -94,10 +52,9 @@ def duals_of(
         return weights[0] * cost + of_eq @ eq + of_ineq @ ineq
 
     prices = jax.grad(lagrangian)(integrals) if integrals.size else integrals
-    margins, intervals = program.stages.margins, trajectory.intervals(model, program.control)
-    masses = junctions[:, layout.stage_equalities :][:, : margins[0].size].reshape(margins.shape)
-    masses = jnp.where(jnp.isfinite(margins), masses, 0.0) / sizes.path
-    at_knots = jnp.vstack([equalities[sum(is_exact) :][:count], junctions[:, :count]]) / sizes.state
+    intervals = trajectory.intervals(model, program.control)
+    masses = program.path_multipliers(stages) / sizes.path
+    at_knots = jnp.vstack([equalities.start, stages.equalities.arrival[:, :count]]) / sizes.state
     if program.used is not None:
         at_knots = at_knots[jnp.minimum(np.arange(len(at_knots)), program.used)]
     arriving = at_knots[1:]
@@ -112,7 +69,7 @@ def duals_of(
 
         arriving = jax.vmap(before_junction)(intervals, ends, arriving)
     costates = jnp.stack([at_knots[:-1], arriving], axis=1)
-    return Duals(costates, prices, of_means / model.horizon(trajectory.free), masses, by_keyword)
+    return Duals(costates, prices, masses, by_keyword)
 
 
 def signals_of(
@@ -128,12 +85,12 @@ def signals_of(
         program.flow,
         trajectory.intervals(program.model, program.control),
     )
-    per_time = model.horizon(trajectory.free) if model.is_periodic else 1.0
+    per_time = model.boundary.integral_weight(model.horizon(trajectory.free))
     widths = jnp.where(intervals.width > 0, intervals.width, jnp.inf)
     density = per_time * jnp.sum(duals.masses, axis=1) / widths[:, None]
     knots = model.start_time + model.elapsed(trajectory.grid, trajectory.free)
     densities = {
-        name: Signal._unbounded(knots, (density @ shares)[:, None], model.is_periodic)
+        name: model.boundary.extended(Signal._unbounded(knots, (density @ shares)[:, None]))
         for name, shares in _path_shares(model).items()
     }
 
@@ -158,10 +115,12 @@ def signals_of(
     rates = jax.vmap(at_both_ends, (0, 0, None, 0, 0))(
         intervals, density, jnp.arange(2.0), states, values
     )
-    return Signal.through(times, values, rates, model.is_periodic), duals.by_keyword | densities
+    return model.boundary.extended(
+        Signal.through(times, values, rates)
+    ), duals.by_keyword | densities
 
 
-def _path_shares(model: Model) -> dict[str, np.ndarray]:
+def _path_shares(model: DynamicModel) -> dict[str, np.ndarray]:
     """For each keyword, the matrix from the path's rows to the components that it reports."""
     kinds, shares = model.path_kinds, {}
     if STATED in kinds:

@@ -1,6 +1,5 @@
 """One control for many cases: each has its own states, and all share the other variables."""
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -8,52 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..._support._arrays import Scalar, highest, joined
-from ...model._model import Evaluation, Model
+from ..._support._arrays import Scalar
+from ...model._dynamic import DynamicModel
+from ...model._model import Evaluation
+from ...model.features._cases import Cases
 from .._program import Memory, Point, Program
 from .._trajectory import Trajectory
-from ..single_shooting._program import SingleShooting
+from ._memory import StagedMemory, work_in
 from ._program import StagedProgram
 from ._sharing import SharedDerivatives, Sharing
-
-
-def with_model(holder: Any, model: Model) -> Any:
-    return dataclasses.replace(holder, flow=holder.flow.with_model(model))
-
-
-def _as(kind: type, holder: Any) -> Any:
-    """The same fields in a base class or a subclass."""
-    return kind(**{field.name: getattr(holder, field.name) for field in dataclasses.fields(holder)})
-
-
-class CaseShooting(SingleShooting):
-    """Single shooting of every case. An inequality counts by its worst case."""
-
-    @classmethod
-    def of(cls, program: SingleShooting) -> "CaseShooting":
-        count, scales = program.model.case_count, program.scales
-        scales = scales._replace(equalities=scales.equalities[None].repeat(count, axis=0).ravel())
-        return dataclasses.replace(_as(cls, program), scales=scales)
-
-    def initial_memory(self) -> Memory:
-        return jnp.tile(super().initial_memory(), self.model.case_count)
-
-    def evaluate_near(self, z: Point, memory: Memory) -> tuple[Evaluation, Memory]:
-        assert self.model.cases is not None
-        (costs, equalities, inequalities), memory = self._each("evaluate_near", z, memory)
-        worst = highest(inequalities, 0)
-        return Evaluation(self.model.cases.risk(costs), equalities.ravel(), worst), memory.ravel()
-
-    def trajectory(self, z: Point, memory: Memory) -> Trajectory:
-        return Trajectory(*self.decode(z), self._each("design", z, memory).states.swapaxes(0, 1))
-
-    def _each(self, method: str, z: Point, memory: Memory) -> Any:
-        return self.model.over_cases(
-            lambda model, own: getattr(with_model(_as(SingleShooting, self), model), method)(
-                z, own
-            ),
-            memory.reshape(self.model.case_count, -1),
-        )
 
 
 class Ensemble(Program):
@@ -80,16 +42,12 @@ class Ensemble(Program):
         return cls(each, lower, upper, Evaluation(each.scales.objectives, *ones))
 
     @property
-    def model(self) -> Model:
+    def model(self) -> DynamicModel:
         return self.each.model
 
     @property
     def flow(self) -> Any:
         return self.each.flow
-
-    @property
-    def bounds_multipliers(self) -> bool:
-        return self.each.bounds_multipliers
 
     @property
     def sharing(self) -> Sharing:
@@ -98,8 +56,16 @@ class Ensemble(Program):
     def over_cases(self, function: Any, *arguments: Any) -> Any:
         """`function(program, *arguments)` for each case."""
         return self.model.over_cases(
-            lambda model, *own: function(with_model(self.each, model), *own), *arguments
+            lambda model, *own: function(self.each.with_model(model), *own), *arguments
         )
+
+    def at_each_case(self, function: Any, z: Point) -> Any:
+        return self.over_cases(function, self.sharing.spread(z)[0])
+
+    @property
+    def weights(self) -> Float[Array, " cases"]:
+        assert isinstance(self.model.cases, Cases)
+        return self.model.cases.weights
 
     def trajectory(self, z: Point) -> Trajectory:
         points = self.sharing.spread(z)[0]
@@ -107,7 +73,7 @@ class Ensemble(Program):
         return self.each.trajectory(points[0])._replace(states=states)
 
     def initial_memory(self) -> Memory:
-        return jnp.zeros(self.model.case_count * self.each.initial_memory().size + 1)
+        return _memory_of(jnp.tile(self.each.initial_memory(), (self.model.case_count, 1)))
 
     def evaluate(self, z: Point) -> Evaluation:
         return self.evaluate_near(z, self.initial_memory())[0]
@@ -117,7 +83,7 @@ class Ensemble(Program):
         values, memories = self.over_cases(
             type(self.each).evaluate_near, points, self.memories(memory)
         )
-        return self._combined(values, level), joined(memories, jnp.max(memories[:, -1]))
+        return self._combined(values, level), _memory_of(memories)
 
     def evaluate_at(self, z: Point, memory: Memory) -> Evaluation:
         points, level = self.sharing.spread(z)
@@ -125,7 +91,7 @@ class Ensemble(Program):
         return self._combined(values, level)
 
     def for_exact_hessians(self, memory: Memory) -> Memory:
-        return joined(jax.vmap(self.each.for_exact_hessians)(self.memories(memory)), memory[-1])
+        return _memory_of(jax.vmap(self.each.for_exact_hessians)(self.memories(memory)))
 
     @property
     def _has_kinked_constraints(self) -> bool:
@@ -147,24 +113,26 @@ class Ensemble(Program):
 
     def _loosened(self, memory: Memory, error: Array, needs_hessian: Array) -> Memory:
         loosened = jax.vmap(self.each._loosened, (0, None, None))
-        return joined(loosened(self.memories(memory), error, needs_hessian), memory[-1])
+        return _memory_of(loosened(self.memories(memory), error, needs_hessian))
 
     def most_steps_used(self, memory: Memory) -> Int[Array, ""]:
         return jnp.max(jax.vmap(self.each.most_steps_used)(self.memories(memory)))
 
     def derivatives(self, z: Point, memory: Memory, weights: Array) -> SharedDerivatives:
-        assert self.model.cases is not None
-        sharing, shares = self.sharing, jnp.asarray(self.model.cases.weights)
+        sharing, shares = self.sharing, jnp.asarray(self.weights)
         arguments = (sharing.spread(z)[0], self.memories(memory), sharing.rows(weights, shares))
         return SharedDerivatives(
             self.over_cases(type(self.each).derivatives, *arguments), shares, sharing
         )
 
     def memories(self, memory: Memory) -> Float[Array, "cases memory"]:
-        return memory[:-1].reshape(self.model.case_count, -1)
+        return StagedMemory.opened(memory).own.reshape(self.model.case_count, -1)
 
     def _combined(self, values: Evaluation, level: Scalar) -> Evaluation:
-        assert self.model.cases is not None
-        outputs = self.sharing.outputs(self.each.scaled(values), level, self.model.cases.weights)
+        outputs = self.sharing.outputs(self.each.scaled(values), level, self.weights)
         objective, *rows = jnp.split(outputs, [1, 1 + self.scales.equalities.size])
         return Evaluation(objective * self.scales.objectives, *rows)
+
+
+def _memory_of(memories: Float[Array, "cases memory"]) -> Memory:
+    return StagedMemory(memories.ravel(), jnp.zeros(0), jnp.max(jax.vmap(work_in)(memories))).flat

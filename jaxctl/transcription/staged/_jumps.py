@@ -14,23 +14,27 @@ from jaxtyping import Array, Bool
 
 from ..._support._arrays import Scalar, Vector, by_precision, frozen, joined, take
 from ...controls._classes import Control, Segments
-from ...integration._flow import ControlInterval, Flow
-from ...model._model import Instant, Model, Schedule
-from ...model.breakpoints._schedule import time_resolution
+from ...integration._flow import Flow
+from ...model._dynamic import DynamicModel
+from ...model._equations import Instant
+from ...model._feature import Use
+from ...model._interval import ControlInterval
+from ...model._timeline import Schedule, coincidence
 from .._trajectory import Trajectory, on_grid_time
-from ._program import Stage
+from ._crossings import ignores_control
+from ._records import Stage
 from ._transcription import DynamicTranscription
 
 # A grid that cannot be pinned cuts each interval at up to so many traced jumps.
 _MOST_CUTS = 4
 
 
-def with_jumps_scheduled(model: Model) -> Model:
+def with_jumps_scheduled(model: DynamicModel) -> DynamicModel:
     """The model with its traced jumps among its breakpoints. Each case may have its own, so those
     remain events.
     """
     schedule = model.schedule
-    if model.cases is not None or schedule.jumps is None:
+    if not model.allows(Use.FOLLOWING_JUMPS) or schedule.jumps is None:
         return model
     times = schedule.jumps.times
     crowding = tuple(count + min(times.size, _MOST_CUTS) for count in schedule.crowding)
@@ -39,7 +43,7 @@ def with_jumps_scheduled(model: Model) -> Model:
     return dataclasses.replace(model, schedule=merged)
 
 
-def with_traced_breakpoints(model: Model, has_default_grid: bool) -> Model:
+def with_traced_breakpoints(model: DynamicModel, has_default_grid: bool) -> DynamicModel:
     """For a Newton method: the same, and pinned, if its grid can follow them.
 
     Other grids leave them to the events, unless a path constraint jumps, which has none.
@@ -51,7 +55,7 @@ def with_traced_breakpoints(model: Model, has_default_grid: bool) -> Model:
     return merged if model.has_timed_path else model
 
 
-def knots_with_jumps(model: Model, even: Vector, stated: Vector, edges: Vector) -> Vector:
+def knots_with_jumps(model: DynamicModel, even: Vector, stated: Vector, edges: Vector) -> Vector:
     """The knots of a given control, in order. All are times since the start.
 
     An `even` knot on a breakpoint moves with it. Of the `stated` ones there, which include the
@@ -73,18 +77,18 @@ def knots_with_jumps(model: Model, even: Vector, stated: Vector, edges: Vector) 
     knots = jnp.where(is_last, times, knots)
     jumps, is_tied = schedule.jumps
     past = jumps[:, None] - begin - edges
-    is_on_edge = jnp.abs(past) <= 4 * time_resolution(begin, begin + end)
+    is_on_edge = jnp.abs(past) <= coincidence(begin, begin + end)
     return knots + _unknown_if(is_tied, jumps) + _unknown_if(is_on_edge, past)
 
 
-def moving_with_breakpoints(model: Model, stages: Stage) -> Stage:
+def moving_with_breakpoints(model: DynamicModel, stages: Stage) -> Stage:
     """The same intervals, whose pinned knots have the derivatives of their breakpoints."""
     if not (model.schedule.is_pinned and model.schedule.times.size):
         return stages
     grid, free = jnp.append(stages.rest[:, 0], 1.0), jnp.zeros(0)
     times, is_on = _breakpoints_at(model, model.start_time + model.elapsed(grid, free))
     places = on_grid_time(model, times, free)
-    grid += jnp.where(is_on & ~_is_edge(model, grid), places - frozen(places), 0.0)
+    grid += jnp.where(is_on & ~model.is_edge(grid), places - frozen(places), 0.0)
     return stages._replace(rest=jnp.stack([grid[:-1], grid[1:]], axis=1))
 
 
@@ -92,13 +96,11 @@ def doubt_of(transcription: DynamicTranscription, stages: Stage, trajectory: Tra
     """Zero, with a derivative of NaN by whatever moves a jump that the grid does not follow."""
     flow, model, control = transcription.flow, transcription.model, transcription.control
     trajectory = frozen(trajectory)
-    if model.cases is None:
-        return _doubt(flow, control, stages, trajectory)
 
-    def of_case(own: Model, states: Array) -> Scalar:
+    def of_case(own: DynamicModel, states: Array) -> Scalar:
         return _doubt(flow.with_model(own), control, stages, trajectory._replace(states=states))
 
-    return jnp.sum(model.over_cases(of_case, trajectory.states.swapaxes(0, 1)))
+    return jnp.sum(model.over_cases(of_case, model.cases.swapped(trajectory.states)))
 
 
 def _doubt(flow: Flow, control: Control, stages: Stage, trajectory: Trajectory) -> Scalar:
@@ -113,7 +115,7 @@ def _doubt(flow: Flow, control: Control, stages: Stage, trajectory: Trajectory) 
     if schedule.times.size:
         times, is_on = _breakpoints_at(model, knots)
         if is_default and schedule.is_pinned:
-            is_pinned = is_on & ~_is_edge(model, trajectory.grid)
+            is_pinned = is_on & ~model.is_edge(trajectory.grid)
         is_inner = (trajectory.grid > 0) & (trajectory.grid < 1)
         doubt += _unknown_if(is_on & is_inner & ~is_pinned, times - knots)
         if is_default and not schedule.is_pinned:
@@ -165,10 +167,7 @@ def _within(
     # On a knot that stays behind, a jump has another slope to each side.
     middle = model.modes("jumps", frozen(at(0.5)))
     ends = jax.vmap(margins, (0, None))(np.arange(2.0), middle)
-    now = frozen(at(0.5))
-    moved = now._replace(u=now.u + 1 + jnp.abs(now.u))
-    counts = model.margins("jumps", now, middle) == model.margins("jumps", moved, middle)
-    counts &= interval.width > 0  # a knot is no help with a jump that the control moves
+    counts = ignores_control(model, "jumps", frozen(at(0.5)), middle) & (interval.width > 0)
     doubt = _unknown_if(counts & _is_spent(ends, ends[::-1]) & ~is_held[:, None], ends)
 
     def across(begin: Scalar, end: Scalar) -> Scalar:
@@ -179,15 +178,13 @@ def _within(
         if is_default:
             return _unknown_if(falls & ~(is_followed & (place < _near_share())), before)
         # Any other control keeps its knots, so it is enough that the jump is located.
-        is_cut = (end - begin) * interval.width <= 4 * time_resolution(
-            *frozen(_reach(model, interval))
-        )
+        is_cut = (end - begin) * interval.width <= coincidence(*frozen(_reach(model, interval)))
         return _unknown_if(falls & ~_is_event(model) & ~is_cut, before)
 
     return doubt + jnp.sum(jax.vmap(across)(edges[:-1], edges[1:]))
 
 
-def _reach(model: Model, interval: ControlInterval) -> tuple[Any, Any]:
+def _reach(model: DynamicModel, interval: ControlInterval) -> tuple[Any, Any]:
     """The earliest and the latest time that sets how near to a breakpoint an interval is cut."""
     times = joined(model.schedule.times, jnp.abs(interval.start) + interval.width)
     return model.start_time, jnp.max(jnp.abs(times[-2:]))
@@ -202,7 +199,7 @@ def _is_spent(margins: Array, at_other_end: Array) -> Array:
     return jnp.abs(margins) < _near_share() * jnp.abs(at_other_end)
 
 
-def _is_event(model: Model) -> Bool[np.ndarray, " margins"]:
+def _is_event(model: DynamicModel) -> Bool[np.ndarray, " margins"]:
     """Which margins of the jumps the integration locates."""
     return np.concatenate(
         [
@@ -212,14 +209,9 @@ def _is_event(model: Model) -> Bool[np.ndarray, " margins"]:
     )
 
 
-def _is_edge(model: Model, grid: Vector) -> Bool[Array, " knots"]:
-    places = grid * len(model.segments)
-    return jnp.abs(places - jnp.round(places)) < 8 * jnp.finfo(float).eps * len(model.segments)
-
-
-def _breakpoints_at(model: Model, knots: Vector) -> tuple[Vector, Bool[Array, " knots"]]:
+def _breakpoints_at(model: DynamicModel, knots: Vector) -> tuple[Vector, Bool[Array, " knots"]]:
     """The breakpoint on each knot, and whether there is one. A jump goes before a stated time."""
-    schedule, near = model.schedule, 4 * time_resolution(*frozen((knots[0], knots[-1])))
+    schedule, near = model.schedule, coincidence(*frozen((knots[0], knots[-1])))
     times = jnp.asarray(schedule.times)
     found = times[jnp.minimum(jnp.searchsorted(times, knots - near), times.size - 1)]
     if schedule.jumps is not None and schedule.jumps.times.size:

@@ -1,91 +1,68 @@
-"""What shooting and collocation share: variables at the knots, and a stage for each interval."""
+"""The nonlinear program that multiple shooting and collocation share.
+
+    minimise    phi(w_N, p, s)
+    subject to  x_{k+1} = F_k(w_k, w_{k+1}, p),
+                h_k(w_k, w_{k+1}, p) = 0,  g_k(w_k, w_{k+1}, p) <= 0,
+                h(w_0, w_N, p, s) = 0,  g(w_0, w_N, p, s) <= 0,  s = sum_k l_k(w_k, w_{k+1}, p).
+
+Here w_k holds the state x_k and the other variables at knot k, and p the global variables. The two
+transcriptions differ in how they get F_k and l_k. See Bock and Plitt, "A multiple shooting
+algorithm for direct solution of optimal control problems", 1984. `_records.py` names each part.
+"""
 
 import abc
-from typing import Any, NamedTuple
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from ..._support._arrays import Vector, by_precision, joined, take
+from ..._support._arrays import Vector, flattened, joined, take, total_size, unflattened
 from ...controls._classes import Control, Segments
-from ...integration._flow import ControlInterval, Flow, intervals_of
-from ...model._function import count_of
-from ...model._model import Evaluation, Model
-from ...model.features import _dwell, _rates
-from ...model.features._orbit import stability_rows
-from ...model.features._projection import resource_rows
+from ...integration._flow import Flow
+from ...model._dynamic import DynamicModel
+from ...model._interval import ControlInterval, intervals_of
+from ...model._model import Evaluation
+from ...model.features.limits._limit import BoundaryInputs, StageInputs
 from ...nlp._blocks import Block
 from ...nlp._derivatives import Outputs, jacobian_and_hessian
-from ...nlp._riccati import ChainLayout
 from .._goal import Goal
 from .._program import Memory, Point, Program
 from .._scales import Scales
-from .._trajectory import Grid, Trajectory
-from . import _rows
-from ._crossings import Crossing, crossing_row
+from .._trajectory import Trajectory
+from ._crossings import crossing_row
+from ._layout import StagedLayout
+from ._memory import StagedMemory
+from ._records import (
+    BoundaryEqualities,
+    BoundaryInequalities,
+    BoundaryRows,
+    Globals,
+    Knot,
+    Samples,
+    Stage,
+    StageEqualities,
+    StageInequalities,
+    StageRows,
+    Sums,
+)
 
 # The weight of squared slopes in the cost of a default control. It is far too small to move
 # the cost, and stops chatter on singular arcs, where the cost itself is all but flat.
 _CHATTER_WEIGHT = 1e-7
 # That weight is of the cost's scale, unless this is more than so many times the cost.
 _CHATTER_RANGE = 100.0
-# Above this many inputs, forward-over-reverse beats forward-over-forward. But it lets a NaN out of
-# a branch that is not taken, so where there are branches it must win by far more.
-_MOST_FORWARD_INPUTS, _MOST_IF_BRANCHING = 4, 14
 
 
-class Knot(NamedTuple):
-    """The scaled variables at one knot. `transition` is there only to bound the multipliers,
-    and `timing` to move the switches of integer controls.
-    """
-
-    state: Vector
-    transition: Vector
-    control: Vector
-    shift: Vector
-    timing: Vector
-
-
-class Inputs(NamedTuple):
-    """What a stage reads."""
-
-    knot: Knot
-    following: Knot
-    shared: Vector
-
-
-class Stage(NamedTuple):
-    """What is fixed about each interval: where its knots rest, and how far a shift moves them."""
-
-    rest: Float[Array, "*intervals 2"]
-    reach: Float[Array, "*intervals 2"]
-    margins: Float[Array, "*intervals parts+1 rows"]
-    dwell: _dwell.Dwell | None
-    crossing: Crossing | None
-
-    @property
-    def is_empty(self) -> Bool[Array, "*intervals"]:
-        return (self.rest[..., 0] == self.rest[..., 1]) & jnp.all(self.reach == 0, axis=-1)
-
-
-class Samples(NamedTuple):
-    """A verified trajectory, cut into even stretches of each part, with one place within each."""
-
-    edges: Float[Array, "intervals stretches+1"]  # positions across the interval
-    phases: Float[Array, "intervals stretches"]  # how far into its stretch each place lies
-    starts: Float[Array, "intervals stretches states"]
-    states: Float[Array, "intervals stretches states"]  # at the places
+Inputs = tuple[Knot, Knot, Globals]
 
 
 class StagedProgram(Program):
-    """`z` holds a `Knot` for each knot, then the free values and, if periodic, the first values
-    of rate-limited controls and the initial state. A subclass may add variables of its own.
-
-    A stage gives the state that it reaches, other equalities, inequalities, and increments to
-    some sums. The memory ends with those sums, and the work done on the points that led here.
-    """
+    """`z` holds a `Knot` for each knot, then the `Globals`, then any variables of a subclass."""
 
     flow: Flow
     control: Control
@@ -119,7 +96,7 @@ class StagedProgram(Program):
         return jnp.zeros((), int)
 
     @property
-    def model(self) -> Model:
+    def model(self) -> DynamicModel:
         return self.flow.model
 
     @property
@@ -128,61 +105,25 @@ class StagedProgram(Program):
         return None
 
     @property
-    def inner_size(self) -> int:
-        """How many variables lie within the intervals. Each has an equation that fixes it."""
-        return 0
-
-    @property
-    def bounds_multipliers(self) -> bool:
-        return self.model.max_multiplier is not None
-
-    @property
-    def moves_stays(self) -> bool:
-        return self.moves_knots and self.model.switching is not None
-
-    @property
-    def knot_sizes(self) -> tuple[int, ...]:
-        states = self.model.state_count
-        controls = self.control.node_rows * self.model.control_count
-        moves = int(self.moves_knots), _dwell.TIMING * self.moves_stays
-        return states, states**2 * self.bounds_multipliers, controls, *moves
-
-    @property
-    def layout(self) -> ChainLayout:
-        model, control, count = self.model, self.control, self.model.state_count
-        joints = (control.node_rows - control.value_rows) * model.control_count
-        equalities, inequalities = _rates.row_counts(model, control)
-        equalities += self._carried + joints + (self.stages.crossing is not None)
-        inequalities += (self.flow.parts + 1) * self.sizes.path.size + control.free_knots
-        at_ends = self.sizes.finish.equalities.size + self._exact_resources + joints
-        return ChainLayout(
-            stages=control.intervals,
-            knot_size=sum(self.knot_sizes),
-            global_size=model.free_count + _rates.wrap_count(model) + count * model.is_periodic,
-            objectives=self.sizes.finish.objectives.size if self.goal is None else 1,
-            stage_equalities=equalities + _dwell.EQUALITIES * self.moves_stays,
-            stage_inequalities=inequalities + _dwell.INEQUALITIES * self.moves_stays,
-            boundary_equalities=at_ends + count * model.is_periodic + self._carried,
-            eliminated=self.inner_size,
+    def layout(self) -> StagedLayout:
+        has_crossings = self.stages.crossing is not None
+        return StagedLayout.of(
+            self.flow, self.control, self.sizes, self.goal, self.moves_knots, has_crossings
         )
 
-    @property
-    def resource_scale(self) -> Vector:
-        scales = [self.sizes.control[each.index] ** each.power for each in self.model.resources]
-        return jnp.asarray(scales, float)
+    def with_model(self, model: DynamicModel) -> Self:
+        return dataclasses.replace(self, flow=self.flow.with_model(model))
 
-    def knot(self, vector: Array) -> Knot:
-        return Knot(*jnp.split(vector, np.cumsum(self.knot_sizes)[:-1], axis=-1))
+    def at_each_case(self, function: Callable[[Any, Point], Any], z: Point) -> Any:
+        """`function(program, z)` for each case, of which it has one."""
+        return function(self, z)
 
     def trajectory(self, z: Point) -> Trajectory:
-        knots, shared = self.layout.split_variables(z)
-        knot = self.knot(knots)
+        knots, shared = self.layout.variables(z)
         rest, reach = (jnp.append(side[:, 0], side[-1, 1]) for side in self.stages[:2])
-        grid: Grid = rest + reach * jnp.sum(knot.shift, axis=1)
-        values, states = self.control.values(self._control_node(knot)), knot.state
-        if self.stages.dwell is not None:
-            whole = jnp.repeat(self.stages.dwell.values, self.control.value_rows, axis=0)
-            values = self._with_whole(values, whole)
+        grid = rest + reach * jnp.sum(knots.shift, axis=1)
+        values = self._with_fixed(self.control.values(self._control_node(knots)), self.stages)
+        states = knots.state
         if self.used is not None:
             states = states[jnp.minimum(np.arange(len(grid)), self.used)]
         return Trajectory(grid, values, self._free(shared), states * self.sizes.state)
@@ -192,15 +133,18 @@ class StagedProgram(Program):
 
     def output_scales(self) -> Evaluation:
         """Only the objectives keep the user's units."""
-        model, layout, (objectives, _, stated) = self.model, self.layout, self.sizes.finish
-        inequalities = layout.stages * layout.stage_inequalities + stated.size
-        inequalities += len(model.resources) - self._exact_resources
-        inequalities += (model.state_count + 1) * self.bounds_multipliers
-        if self.goal is not None:
-            objectives = self.goal.scale(objectives)
-            inequalities += self.goal.limits.size
-        equalities = layout.eliminated_rows.stop - layout.objectives
-        return Evaluation(objectives, jnp.ones(equalities), jnp.ones(inequalities))
+        layout, objectives = self.layout, self.sizes.finish.objectives
+        equalities, inequalities = (
+            layout.stages * total_size(stage) + total_size(boundary)
+            for stage, boundary in zip(layout.stage[:2], layout.boundary[1:], strict=True)
+        )
+        objectives = objectives if self.goal is None else self.goal.scale(objectives)
+        return Evaluation(objectives, jnp.ones(equalities + layout.inner), jnp.ones(inequalities))
+
+    def path_multipliers(self, rows: StageRows) -> Float[Array, "stages parts+1 rows"]:
+        """From the multipliers of the stages' rows, with zero for a sample that is switched off."""
+        margins = self.stages.margins
+        return jnp.where(jnp.isfinite(margins), rows.inequalities.path.reshape(margins.shape), 0.0)
 
     @property
     def _has_kinked_constraints(self) -> bool:
@@ -208,45 +152,21 @@ class StagedProgram(Program):
 
     @property
     def _elasticities(self) -> Vector:
-        return _rows.elasticities(self)
+        return self.layout.elasticities(self.model)
 
     def _stated_multipliers(self, multipliers: Vector) -> Vector:
-        return _rows.stated_multipliers(self, multipliers)
+        """Each path constraint's sum, then those of the final rows, in their own units."""
+        layout, (_, eq, ineq) = self.layout, self.sizes.finish
+        stages, boundary = layout.outputs(joined(np.zeros(layout.boundary.objectives), multipliers))
+        path = jnp.sum(self.path_multipliers(stages), axis=(0, 1)) / self.sizes.path
+        return joined(path, boundary.equalities.stated / eq, boundary.inequalities.stated / ineq)
 
-    @property
-    def _carried(self) -> int:
-        return sum(self.knot_sizes[:2])
+    def _opened(self, memory: Memory) -> StagedMemory:
+        return StagedMemory.opened(memory, self.layout.sum_count)
 
-    @property
-    def _exact_resources(self) -> int:
-        return sum(each.equals is not None for each in self.model.resources)
-
-    @property
-    def _damps_chatter(self) -> bool:
-        return isinstance(self.control, Segments)
-
-    @property
-    def _sum_count(self) -> int:
-        return self.model.integral_count + len(self.model.resources) + self._damps_chatter
-
-    @property
-    def _read(self) -> slice:
-        """Those of a stage's inputs that its rows read, beside the state that it must reach."""
-        size = sum(self.knot_sizes)
-        reads_next = self.control.is_continuous or self.model.rate_limits is not None
-        skipped = self._carried + self.knot_sizes[2] * (not reads_next)
-        return slice(skipped, 2 * size + self.model.free_count + _rates.wrap_count(self.model))
-
-    def _sums_in(self, memory: Memory) -> Vector:
-        return memory[memory.size - 1 - self._sum_count : -1]
-
-    def _with_whole(self, values: Array, whole: Array) -> Array:
-        assert self.model.switching is not None
-        return jnp.where(self.model.switching.mask(whole.shape[-1]), whole, values)
-
-    def _free(self, shared: Vector) -> Vector:
+    def _free(self, shared: Globals) -> Vector:
         lower, upper = self.model.free_bounds
-        return jnp.where(lower == upper, lower, shared[: lower.size] * self.sizes.free)
+        return jnp.where(lower == upper, lower, shared.free * self.sizes.free)
 
     def _control_node(self, knot: Knot) -> Array:
         lower, upper = self.control.value_bounds(self.model.control_bounds)
@@ -255,96 +175,112 @@ class StagedProgram(Program):
         rows = knot.control.reshape(shape) * self.sizes.control
         return jnp.where((lower == upper) & is_value, lower, rows)
 
-    def _named(self, read: Vector, has_state: bool = True) -> Inputs:
-        """What a stage reads, with zeros for the rest. Its own state may be left out too."""
-        sizes, count = self.knot_sizes, len(self.knot_sizes)
-        is_read = [
-            *(np.cumsum(sizes) > self._read.start),
-            *[has_state] * 2,
-            *[True] * (count - 2),
-        ]
-        # One split, since its transpose is one concatenation.
-        parts = jnp.split(read, np.cumsum(np.multiply(sizes * 2, is_read)))
-        fields = [
-            part if part.size else jnp.zeros(size)
-            for part, size in zip(parts, sizes * 2, strict=False)
-        ]
-        return Inputs(Knot(*fields[count:]), Knot(*fields[:count]), parts[-1])
+    def _with_fixed(self, values: Array, stage: Stage) -> Array:
+        for limit, data in zip(self.model.limits, stage.limits, strict=True):
+            values = limit.with_fixed_controls(values, data)
+        return values
 
     def _interval(self, inputs: Inputs, stage: Stage) -> tuple[ControlInterval, Vector]:
-        """The interval's control, and the free values."""
+        """The stage's control, and the free values."""
         knot, following, shared = inputs
         free, own = self._free(shared), self._control_node(knot)
         if isinstance(self.control, Segments):
             # An empty interval's variables rest at zero, where the model may give NaN.
             usable = jnp.clip(self.sizes.control / 2, *self.model.control_bounds)
             own = jnp.where(stage.is_empty, usable, own)
-        if stage.dwell is not None:
-            own = self._with_whole(own, stage.dwell.values)
-        coefficients = self.control.on_interval(own, self._control_node(following))
+        terms = self.control.on_interval(
+            self._with_fixed(own, stage), self._control_node(following)
+        )
         ends = self._ends_of(knot, following, stage)
-        return take(intervals_of(self.model, ends, free, coefficients[None]), 0), free
+        return take(intervals_of(self.model, ends, free, terms[None]), 0), free
 
     def _ends_of(self, knot: Knot, following: Knot, stage: Stage) -> Vector:
         if not self.moves_knots:
             return stage.rest
         return stage.rest + stage.reach * jnp.concatenate([knot.shift, following.shift])
 
-    def _limit_rows(self, inputs: Inputs, stage: Stage) -> list[tuple[Vector, Vector]]:
-        """The equalities and inequalities of rate limits, stays in a mode, and crossings."""
-        model, (interval, free), rows = self.model, self._interval(inputs, stage), []
-        knot, following, shared = inputs
-        if model.rate_limits is not None:
-            wrap = shared[model.free_count :]
-            value, scale = self._control_node(following)[0], self.sizes.control
-            rows.append(_rates.stage_rows(model, interval, stage.rest, value, wrap, scale))
-        if self.moves_stays and stage.dwell is not None:
-            places = (stage.rest, self._ends_of(knot, following, stage))
-            timings = (knot.timing, following.timing)
-            rows.append(_dwell.stage_rows(model, stage.dwell, places, timings, free))
-        if stage.crossing is not None:
-            x = knot.state * self.sizes.state
-            rows.append((crossing_row(self.flow, stage.crossing, interval, x, free), jnp.zeros(0)))
-        return rows
-
     def _path_rows(self, path: Array, margins: Array) -> Array:
         return jnp.where(jnp.isfinite(margins), (path + margins) / self.sizes.path, -1.0)
 
     def _stage_rows(
         self, inputs: Inputs, stage: Stage, arrival: Vector, path: Any, integrals: Vector
-    ) -> Vector:
+    ) -> StageRows:
         """All that a stage gives, from what its integration or its collocation gives."""
-        (interval, free), sizes = self._interval(inputs, stage), self.sizes
-        joints = self.control.joints(*map(self._control_node, inputs[:2]))
-        limits, horizon = self._limit_rows(inputs, stage), self.model.horizon(free)
-        return joined(
-            arrival,
-            joints / sizes.control,
-            *(each[0] for each in limits),
-            path,
-            *[-interval.width / horizon] * self.control.free_knots,
-            *(each[1] for each in limits),
-            integrals / sizes.integral,
-            self.flow.resource_use(interval) / (horizon * self.resource_scale),
-            *[jnp.sum((interval.coefficients[-1] / sizes.control) ** 2)] * self._damps_chatter,
+        (knot, following, shared), model, sizes = inputs, self.model, self.sizes
+        (interval, free), nodes = self._interval(inputs, stage), map(self._control_node, inputs[:2])
+        own, next_node = nodes
+        common = (interval, free, stage.rest, self._ends_of(knot, following, stage), next_node[0])
+        common += (sizes.control, partial(self.flow.quadrature, interval))
+        parts = zip(
+            model.limits, stage.limits, knot.limits, following.limits, shared.limits, strict=True
         )
+        limits = [limit.stage_rows(model, StageInputs(*common, *rest)) for limit, *rest in parts]
+        crossing = width = slopes = nothing = jnp.zeros(0)
+        if stage.crossing is not None:
+            x = knot.state * sizes.state
+            crossing = crossing_row(self.flow, stage.crossing, interval, x, free)
+        if self.control.free_knots:
+            width = -interval.width / model.horizon(free)
+        if isinstance(self.control, Segments):
+            slopes = jnp.sum((interval.coefficients[-1] / sizes.control) ** 2)
+        joints = self.control.joints(own, next_node) / sizes.control
+        return StageRows(
+            StageEqualities(arrival, joints, tuple(each.equalities for each in limits), crossing),
+            StageInequalities(path, width, tuple(each.inequalities for each in limits)),
+            Sums(integrals / sizes.integral, tuple(each.sums for each in limits), slopes, nothing),
+        )
+
+    def _boundary_rows(self, last: Knot, first: Knot, shared: Globals, sums: Sums) -> BoundaryRows:
+        model, sizes, free = self.model, self.sizes, self._free(shared)
+        objectives, eq, ineq = model.finish(
+            last.state * sizes.state, sums.integrals * sizes.integral, free
+        )
+        size = jnp.clip(
+            _CHATTER_RANGE * sizes.cost / sizes.finish.objectives, _CHATTER_RANGE**-2, 1
+        )
+        objectives += _CHATTER_WEIGHT * size * sizes.finish.objectives * jnp.sum(sums.slopes)
+        objectives, goal = (
+            (objectives, jnp.zeros(0)) if self.goal is None else self.goal(objectives)
+        )
+        limits = [
+            limit.boundary_rows(
+                BoundaryInputs(own, sizes.control, first.transition, last.transition)
+            )
+            for limit, own in zip(model.limits, sums.limits, strict=True)
+        ]
+        start = model.boundary.start(model, free, shared.start, sizes.state)
+        natural = self.control.end_conditions(self._control_node(first), self._control_node(last))
+        equalities = BoundaryEqualities(
+            stated=eq / sizes.finish.equalities,
+            limits=tuple(each.equalities for each in limits),
+            start=start - first.state,
+            natural=natural / sizes.control,
+            closure=model.boundary.closure_rows(last.state, start),
+        )
+        inequalities = BoundaryInequalities(
+            ineq / sizes.finish.inequalities, tuple(each.inequalities for each in limits), goal
+        )
+        return BoundaryRows(objectives, equalities, inequalities)
+
+    def _boundary(self, inputs: Vector) -> Evaluation:
+        layout = self.layout
+        named = unflattened((layout.knot, layout.knot, layout.shared, layout.stage.sums), inputs)
+        return Evaluation(*map(flattened, self._boundary_rows(*named)))
 
     def _assemble(
         self, z: Point, stages: Float[Array, "stages rows"], defects: Any = ()
     ) -> tuple[Evaluation, Vector]:
         """The outputs, and the sums."""
-        layout = self.layout
-        equalities, inequalities, increments = jnp.split(
-            stages, [layout.stage_equalities, layout.stage_rows], axis=1
-        )
-        reached = layout.split_variables(z)[0][1:, : self._carried]
-        equalities -= jnp.pad(reached, ((0, 0), (0, layout.stage_equalities - self._carried)))
+        layout, chain = self.layout, self.layout.chain
+        equalities, inequalities, terms = unflattened(tuple(map(total_size, layout.stage)), stages)
+        reached = chain.split_variables(z)[0][1:, : layout.carried]
+        equalities -= jnp.pad(reached, ((0, 0), (0, chain.stage_equalities - layout.carried)))
         if self.used is not None:
             is_used = np.arange(layout.stages)[:, None] < self.used
             equalities = jnp.where(is_used, equalities, 0.0)
             inequalities = jnp.where(is_used, inequalities, -1.0)
-        sums = jnp.sum(increments, axis=0)
-        ends = self._boundary(layout.boundary_inputs(z, sums, self.used))
+        sums = jnp.sum(terms, axis=0)
+        ends = self._boundary(chain.boundary_inputs(z, sums, self.used))
         equalities = joined(equalities, ends.equalities, jnp.asarray(defects))
         return Evaluation(
             ends.objectives, equalities, joined(inequalities, ends.inequalities)
@@ -359,60 +295,9 @@ class StagedProgram(Program):
             objectives, *constraints = self._boundary(inputs)
             return jnp.concatenate([objectives / self.scales.objectives, *constraints])
 
-        layout = self.layout
+        layout = self.layout.chain
         of_stages, own = layout.split_outputs(weights)
-        inputs = layout.boundary_inputs(z, self._sums_in(memory), self.used)
+        inputs = layout.boundary_inputs(z, self._opened(memory).sums, self.used)
         block = Block(*jacobian_and_hessian(scaled, inputs, own))
         of_sums = jnp.tile(own @ block.jacobian[:, layout.width :], (layout.stages, 1))
         return block, jnp.hstack([of_stages, of_sums])
-
-    def _boundary(self, inputs: Vector) -> Evaluation:
-        """Each kind of row starts with the user's own, then has those of the resources."""
-        model, sizes, layout = self.model, self.sizes, self.layout
-        counts = [layout.knot_size] * 2 + [layout.global_size, model.integral_count]
-        last, first, shared, integrals, means, slopes = jnp.split(
-            inputs, np.cumsum([*counts, len(model.resources)])
-        )
-        last, first, free = self.knot(last), self.knot(first), self._free(shared)
-        objectives, stated_eq, stated_ineq = model.finish(
-            last.state * sizes.state, integrals * sizes.integral, free
-        )
-        size = jnp.clip(
-            _CHATTER_RANGE * sizes.cost / sizes.finish.objectives, _CHATTER_RANGE**-2, 1
-        )
-        objectives += _CHATTER_WEIGHT * size * sizes.finish.objectives * jnp.sum(slopes)
-        resource_eq, resource_ineq = resource_rows(model.resources, means, self.resource_scale)
-        start = (
-            shared[-model.state_count :]
-            if model.is_periodic
-            else model.initial_state(free) / sizes.state
-        )
-        natural = self.control.end_conditions(self._control_node(first), self._control_node(last))
-        equalities = [
-            stated_eq / sizes.finish.equalities,
-            resource_eq,
-            start - first.state,
-            (natural / sizes.control).ravel(),
-        ]
-        inequalities = [stated_ineq / sizes.finish.inequalities, resource_ineq]
-        if model.is_periodic:
-            equalities.append(last.state - start)
-            if model.max_multiplier is not None:
-                equalities.append(first.transition - jnp.eye(start.size).ravel())
-                limit = model.max_multiplier * (1 - by_precision(1e-6, 1e-3))
-                inequalities.append(stability_rows(last.transition.reshape(start.size, -1), limit))
-        if self.goal is not None:
-            objectives, limits = self.goal(objectives)
-            inequalities.append(limits)
-        return Evaluation(objectives, joined(*equalities), joined(*inequalities))
-
-
-def suits_forward_mode(model: Model, inputs: int) -> bool:
-    """Reverse mode cannot cross the `while` loop that locates events. Nor can its own loop
-    carry the tangents that a limit on the multipliers needs.
-    """
-    if model.switch_count("events") or model.max_multiplier is not None:
-        return True
-    functions = [each for regime in model.regimes for each in regime.functions]
-    has_branches = count_of("branches", functions) or len(model.regimes) > 1 or model.has_junctions
-    return inputs <= (_MOST_IF_BRANCHING if has_branches else _MOST_FORWARD_INPUTS)

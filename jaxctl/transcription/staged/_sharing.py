@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._support._arrays import by_precision, joined, known
 from ..._support._linear import backward, eliminate, forward
+from ...model.features._cases import Cases
 from ...nlp._derivatives import Derivatives, Outputs, Variables
 from ._program import StagedProgram
 
@@ -36,10 +37,10 @@ class Sharing:
     @classmethod
     def of(cls, each: StagedProgram) -> "Sharing":
         model, layout = each.model, each.layout
-        assert model.cases is not None
-        knots = np.tile(np.arange(layout.knot_size) < sum(each.knot_sizes[:2]), layout.stages + 1)
-        starts = np.arange(layout.global_size)[::-1] < model.state_count * model.is_periodic
-        is_own = (*knots.tolist(), *starts.tolist(), *[True] * layout.eliminated)
+        assert isinstance(model.cases, Cases)
+        knots = np.tile(np.arange(layout.chain.knot_size) < layout.carried, layout.stages + 1)
+        starts = np.arange(layout.chain.global_size)[::-1] < layout.shared.start
+        is_own = (*knots.tolist(), *starts.tolist(), *[True] * layout.inner)
         return cls(model.case_count, model.cases.is_worst, each.scales.equalities.size, is_own)
 
     @property

@@ -3,27 +3,34 @@
 import abc
 import dataclasses
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._support._arrays import Scalar, finite_or, joined, picked
+from ..._support._arrays import Scalar, finite_or, namespace
 from ...controls._classes import Control, Segments
 from ...controls._signal import polynomial
-from ...integration._flow import ControlInterval, Flow
-from ...model._model import Evaluation, Model
-from ...model.features import _dwell
-from .._grid import is_pinned, switch_reach
+from ...integration._flow import Flow
+from ...model._dynamic import DynamicModel
+from ...model._feature import Use
+from ...model._interval import ControlInterval
+from ...model._labels import Movable
+from ...model._model import Evaluation, FreeValues
+from ...model._timeline import Grid
+from ...model.features._cases import Cases
+from .._grid import switch_reach
 from .._program import Point
 from .._scales import Scales, measure, scaled_bounds, variable_scale
-from .._trajectory import Grid, Trajectory
+from .._trajectory import Trajectory
 from .._transcription import Accuracy, Resolution, Scaling, Transcription
 from ._crossings import Crossing, followed_role, nearest_crossings
-from ._ensemble import Ensemble, with_model
-from ._program import Stage, StagedProgram
+from ._ensemble import Ensemble
+from ._movable import control_bounds, durations, path_limits
+from ._program import StagedProgram
+from ._records import Globals, Knot, Stage
 
 # A crossing's place is only estimated, so a knot follows one within this share of its reach.
 _SURE_REACH = 0.7
@@ -43,11 +50,6 @@ class DynamicTranscription(Transcription):
     def controls_error(self) -> bool:
         """Whether it keeps to a Resolution, and not to the flow's own step count."""
 
-    @property
-    @abc.abstractmethod
-    def price(self) -> float:
-        """Roughly the operations of a Newton step, for each unit of its Program's work."""
-
     @abc.abstractmethod
     def _blank(self, scaling: Scaling, resolution: Resolution, **fields: Any) -> StagedProgram:
         """One case's Program, from all the fields of a StagedProgram."""
@@ -59,12 +61,11 @@ class DynamicTranscription(Transcription):
         """For a case's design: each knot's transition matrix, and the inner variables."""
 
     @property
-    def model(self) -> Model:
+    def model(self) -> DynamicModel:
         return self.flow.model
 
     @property
     def reads_model(self) -> bool:
-        """Whether `scaling` or `point` call the user's functions."""
         return self.follows_crossings
 
     @property
@@ -74,24 +75,41 @@ class DynamicTranscription(Transcription):
     @property
     def finds_switches(self) -> bool:
         """Whether the knots beside a jump in the control move a little, to hold it exactly."""
-        return self.is_adaptive and self.model.switching is None
+        return self.is_adaptive and self.model.allows(Use.LOCAL_KNOTS)
 
     @property
     def follows_crossings(self) -> bool:
         """Whether a knot keeps to each jump in the dynamics. Each case would have its own."""
         model = self.model
         has_jumps = model.switch_count(followed_role(model)) > 0
-        return self.finds_switches and has_jumps and model.cases is None
+        return self.finds_switches and has_jumps and model.allows(Use.FOLLOWING_JUMPS)
+
+    def resolution(self, accuracy: Accuracy) -> Resolution:
+        """Rounding moves a state that crosses a kink by about the width's square. To integrate more
+        finely than that would take hundreds of steps, and gain nothing.
+        """
+        if not self.model.has_kinked_dynamics:
+            return accuracy.resolution
+        least = namespace(accuracy).maximum(accuracy.resolution.target_error, accuracy.rounding**2)
+        return accuracy.resolution._replace(target_error=least)
+
+    def with_model(self, model: DynamicModel) -> Self:
+        return dataclasses.replace(self, flow=self.flow.with_model(model))
+
+    def movable_rows(self, sizes: Scales) -> list[Movable]:
+        return [path_limits(self.model, sizes), *super().movable_rows(sizes)]
+
+    def movable_numbers(self, sizes: Scales, free: FreeValues) -> list[Movable]:
+        model, groups = self.model, super().movable_numbers(sizes, free)
+        own = [group for each in model.limits for group in each.movable(model, sizes.control, free)]
+        return [*groups, *control_bounds(model, sizes), *own, *durations(model, free)]
 
     def sizes(self, trajectory: Trajectory, floor: Scalar) -> Scales:
-        if self.model.cases is None:
-            return self._sizes(trajectory, floor)
+        def of_case(model: DynamicModel, states: Array) -> Scales:
+            return self.with_model(model)._sizes(trajectory._replace(states=states), floor)
 
-        def of_case(model: Model, states: Array) -> Scales:
-            return with_model(self, model)._sizes(trajectory._replace(states=states), floor)
-
-        sizes = self.model.over_cases(of_case, trajectory.states.swapaxes(0, 1))
-        return jax.tree.map(lambda leaf: jnp.max(leaf, axis=0), sizes)
+        cases = self.model.cases
+        return cases.largest(self.model.over_cases(of_case, cases.swapped(trajectory.states)))
 
     def _sizes(self, trajectory: Trajectory, floor: Scalar) -> Scales:
         model, typical = self.model, self.typical
@@ -130,26 +148,25 @@ class DynamicTranscription(Transcription):
             reach, crossings = self._moves(trajectory, sizes, accuracy.moves_switches)
             if accuracy.held_knots is not None:
                 reach = jnp.where(accuracy.held_knots, 0.0, reach)
-        dwells = None if model.switching is None else _dwell.dwells_of(model, trajectory)
-        if dwells is not None and self.is_adaptive:
-            reach = jnp.where(is_pinned(model, trajectory), 0.0, 1.0)
+        elif self.is_adaptive:
+            reach = jnp.where(model.is_pinned(grid, trajectory.free), 0.0, 1.0)
+        limits = tuple(each.stage_data(model, *trajectory[:3]) for each in model.limits)
         is_off = ((jnp.diff(grid) == 0) & (reach[:-1] + reach[1:] == 0))[:, None, None]
         margins = accuracy.margins
         if model.path_rows:
             # A bound on the state holds at an interval's start if it held at the last one's end.
-            # And a given initial state may rest on any limit, which would leave no interior.
             closes = trajectory.intervals(model, self.control).closes
             follows = np.ones(len(grid) - 2, bool) if closes is None else ~closes[:-1]
             is_bound = model.bounds_differential_state
-            is_fixed = is_bound if model.is_periodic else sizes.steerable == 0
-            repeats = jnp.vstack([is_fixed & model.has_given_start, follows[:, None] & is_bound])
+            is_idle = model.boundary.idle_at_start(model, sizes.steerable)
+            repeats = jnp.vstack([is_idle, follows[:, None] & is_bound])
             is_off |= repeats[:, None] & (np.arange(self.flow.parts + 1)[:, None] == 0)
             # So the margin that it needs there passes to that end.
             passed = jnp.where(repeats[1:], margins[1:, 0], -jnp.inf)
             margins = jnp.asarray(margins).at[:-1, -1].max(passed)
         rest, reach = (jnp.stack([row[:-1], row[1:]], axis=1) for row in (grid, reach))
         margins = jnp.where(is_off, jnp.inf, margins)
-        stages = Stage(rest, reach, margins, dwells, crossings)
+        stages = Stage(rest, reach, margins, limits, crossings)
         # Candidates that are ranked against each other must have their kinks rounded alike.
         kinks = jnp.where(accuracy.moves_switches, sizes.kinks, self.typical.kinks)
         return Scaling(sizes._replace(kinks=kinks), accuracy.rounding, stages, accuracy.mesh)
@@ -168,7 +185,7 @@ class DynamicTranscription(Transcription):
         return reach, found.only((distance < _SURE_REACH * reach)[:-1])
 
     def program(self, scaling: Scaling, resolution: Resolution) -> Any:
-        sizes, control, count = scaling.sizes, self.control, self.control.intervals
+        sizes, control = scaling.sizes, self.control
         model, nothing = self.model.rounded(scaling.rounding * sizes.kinks), jnp.zeros(0)
         program = self._blank(
             scaling,
@@ -183,61 +200,81 @@ class DynamicTranscription(Transcription):
             upper=nothing,
             scales=Evaluation(nothing, nothing, nothing),
         )
-        # Values that nothing reads get a dummy range, in which the barrier holds them still.
-        idle = self._idle(scaling.stages)
-        is_value = np.arange(control.node_rows)[:, None] < control.value_rows
-        bounds = control.value_bounds(model.control_bounds)
-        if model.segment_bounds is not None:
-            segments = model.segments_at(jnp.append(scaling.stages.rest[:, 0], 1.0))
-            bounds = [side[:, None] for side in model.bounds_in(segments)]
-        controls = scaled_bounds(*bounds, scale=sizes.control)
-        free = scaled_bounds(*model.free_bounds, sizes.free)
-        sides, timings = [], _dwell.timing_bounds(scaling.stages.rest)
-        for sign, of_controls, of_free, timing in zip(
-            (-1.0, 1.0), controls, free, timings, strict=True
-        ):
-            of_controls = jnp.where(idle, sign, jnp.where(is_value, of_controls, sign * jnp.inf))
-            states = np.full((count + 1, sum(program.knot_sizes[:2])), sign * np.inf)
-            shifts = np.full((count + 1, int(program.moves_knots)), sign)
-            columns = [states, of_controls.reshape(count + 1, -1), shifts]
-            knots = jnp.concatenate(columns + [timing] * program.moves_stays, axis=1)
-            unbounded = program.layout.global_size - model.free_count + program.inner_size
-            sides.append(joined(knots, of_free, jnp.full(unbounded, sign * jnp.inf)))
+        lower, upper = self._bounds(program)
         program = dataclasses.replace(
-            program, lower=sides[0], upper=sides[1], scales=program.output_scales()
+            program, lower=lower, upper=upper, scales=program.output_scales()
         )
-        return program if model.cases is None else Ensemble.of(program)
+        return Ensemble.of(program) if isinstance(model.cases, Cases) else program
+
+    def _bounds(self, program: StagedProgram) -> tuple[Point, Point]:
+        """Values that nothing reads get a dummy range, in which the barrier holds them still."""
+        model, control, layout, rest = (
+            program.model,
+            self.control,
+            program.layout,
+            program.stages.rest,
+        )
+        is_value = np.arange(control.node_rows)[:, None] < control.value_rows
+        bounds, count = control.value_bounds(model.control_bounds), control.intervals + 1
+        if model.segment_bounds is not None:
+            segments = model.segments_at(jnp.append(rest[:, 0], 1.0))
+            bounds = [side[:, None] for side in model.bounds_in(segments)]
+        controls = scaled_bounds(*bounds, scale=program.sizes.control)
+        free, idle = (
+            scaled_bounds(*model.free_bounds, program.sizes.free),
+            self._idle(program.stages),
+        )
+
+        def side(index: int, sign: float) -> Point:
+            none = sign * np.inf
+            knots = jax.tree.map(lambda size: np.full((count, size), none), layout.knot)
+            pairs = zip(model.limits, knots.limits, strict=True)
+            values = jnp.where(idle, sign, jnp.where(is_value, controls[index], none))
+            knots = knots._replace(
+                control=values.reshape(count, -1),
+                shift=np.full(knots.shift.shape, sign),
+                limits=tuple(
+                    each.knot_bounds(rest)[index] if own.size else own for each, own in pairs
+                ),
+            )
+            shared = jax.tree.map(lambda size: np.full(size, none), layout.shared)
+            inner = jnp.full(layout.inner, none)
+            return layout.joined_variables(knots, shared._replace(free=free[index]), inner)
+
+        return side(0, -1.0), side(1, 1.0)
 
     def point(self, program: Any, trajectory: Trajectory) -> Point:
-        if self.model.cases is None:
+        if not isinstance(program, Ensemble):
             return self._point(program, trajectory, ...)
 
         def of_case(each: StagedProgram, states: Array, case: Array) -> Point:
             return self._point(each, trajectory._replace(states=states), case)
 
         rows = (trajectory.states.swapaxes(0, 1), jnp.arange(self.model.case_count))
-        if program.bounds_multipliers:  # only then does the point depend on the case's functions
+        if self.model.transition_size:  # only then does the point depend on the case's functions
             return program.sharing.merged(program.over_cases(of_case, *rows), 0.0)
         return program.sharing.merged(jax.vmap(partial(of_case, program.each))(*rows), 0.0)
 
     def _point(self, program: StagedProgram, trajectory: Trajectory, case: Any) -> Point:
-        sizes, knots, control = program.sizes, len(trajectory.grid), self.control
-        values = jnp.clip(trajectory.values, *control.value_bounds(self.model.control_bounds))
-        controls = control.nodes(values) / sizes.control
+        (grid, values, free, states), model, control = trajectory, self.model, self.control
+        sizes, layout, count = program.sizes, program.layout, len(grid)
+        values = jnp.clip(values, *control.value_bounds(model.control_bounds))
+        controls, states = control.nodes(values) / sizes.control, states / sizes.state
         transitions, inner = self._own_variables(program, trajectory, case)
-        columns = [
-            states := trajectory.states / sizes.state,
+        limits = zip(model.limits, program.stages.limits, layout.knot.limits, strict=True)
+        knots = Knot(
+            states,
             transitions,
-            jnp.where(self._idle(program.stages), 0.0, controls).reshape(knots, -1),
-            np.zeros((knots, int(program.moves_knots))),
-        ]
-        model, dwells, wrap = self.model, program.stages.dwell, np.zeros(0)
-        if program.moves_stays and dwells is not None:
-            columns.append(_dwell.first_timing(model, trajectory, dwells))
-        if model.is_periodic and model.rate_limits is not None:
-            wrap = picked(controls[0, 0], list(model.rate_limits.columns))
-        start = states[0, : model.state_count * model.is_periodic]
-        return joined(jnp.hstack(columns), trajectory.free / sizes.free, wrap, start, inner)
+            jnp.where(self._idle(program.stages), 0.0, controls).reshape(count, -1),
+            np.zeros((count, layout.knot.shift)),
+            tuple(
+                each.first_knot_variables(model, grid, free, data) if size else np.zeros((count, 0))
+                for each, data, size in limits
+            ),
+        )
+        own = tuple(each.first_global_variables(controls[0, 0]) for each in model.limits)
+        shared = Globals(free / sizes.free, own, states[0, : layout.shared.start])
+        return layout.joined_variables(knots, shared, inner)
 
     def trajectory(self, program: Any, z: Point) -> Trajectory:
         found = program.trajectory(z)
@@ -249,5 +286,6 @@ class DynamicTranscription(Transcription):
     def _idle(self, stages: Stage) -> Bool[Array, "knots 1 controls"]:
         """The control variables that nothing reads."""
         idle = jnp.append(stages.is_empty, True) & (not self.control.is_continuous)
-        modes, count = self.model.switching, self.model.control_count
-        return idle[:, None, None] | (np.zeros(count, bool) if modes is None else modes.mask(count))
+        count = self.model.control_count
+        fixed = [np.zeros(count, bool), *(each.fixed_controls(count) for each in self.model.limits)]
+        return idle[:, None, None] | np.any(fixed, axis=0)

@@ -13,7 +13,8 @@ from jaxtyping import Array, Bool
 from ..._support._arrays import Vector, finite_or, joined, positive_or
 from ...compiling._stage import ONCE, kernel
 from ...model._function import count_of
-from ...model._model import Evaluation, FreeValues, Junction, Model
+from ...model._model import Evaluation, FreeValues, Junction
+from ...model._static import StaticModel
 from .._program import Point
 from .._scales import Scales
 from .._trajectory import Trajectory
@@ -38,6 +39,10 @@ class _OneBranch(StaticProgram):
 class BranchTranscription(StaticTranscription):
     """Holds each jump on the piece that the design is on."""
 
+    @property
+    def reads_model(self) -> bool:
+        return True
+
     def scaling(self, trajectory: Trajectory, sizes: Scales, accuracy: Accuracy) -> Scaling:
         model, free = _held(self.model, trajectory.free), trajectory.free
         slopes = finite_or(jax.jacfwd(lambda free: _margins(model, free))(free), 0.0)
@@ -54,12 +59,14 @@ class BranchTranscription(StaticTranscription):
         return _OneBranch(whole.model, whole.box, whole.lower, whole.upper, scales, whole.goal)
 
 
-def has_branches(model: Model) -> bool:
-    return model.is_static and count_of("events", model.ending.functions) > 0
+def has_branches(model: StaticModel) -> bool:
+    return count_of("events", model.ending.functions) > 0
 
 
 @kernel(ONCE)
-def across_edges(model: Model, free: FreeValues, scale: FreeValues, places: Array) -> Trajectory:
+def across_edges(
+    model: StaticModel, free: FreeValues, scale: FreeValues, places: Array
+) -> Trajectory:
     """Starts just over the piece's edges. `places` number those from the nearest outwards."""
     held = _held(model, free)
     slopes = finite_or(jax.jacfwd(lambda free: _margins(held, free))(free), 0.0) * scale
@@ -80,18 +87,18 @@ def across_edges(model: Model, free: FreeValues, scale: FreeValues, places: Arra
 
 
 @kernel(ONCE)
-def are_apart(model: Model, first: FreeValues, second: FreeValues) -> Bool[Array, ""]:
+def are_apart(model: StaticModel, first: FreeValues, second: FreeValues) -> Bool[Array, ""]:
     """Whether two points are on different pieces."""
 
     def modes(free: FreeValues) -> Vector:
-        inputs = model.ending_inputs(free[:0], free[:0], free)
+        inputs = model.inputs(free)
         return joined(*(f.modes("events", inputs, model.smoothing) for f in model.ending.functions))
 
     return jnp.any(modes(first) != modes(second))
 
 
-def _held(model: Model, free: FreeValues) -> Model:
-    inputs, ending = model.ending_inputs(free[:0], free[:0], free), model.ending
+def _held(model: StaticModel, free: FreeValues) -> StaticModel:
+    inputs, ending = model.inputs(free), model.ending
 
     def held(functions: tuple) -> tuple:
         return tuple(f.held_at(inputs, model.smoothing) for f in functions)
@@ -100,8 +107,8 @@ def _held(model: Model, free: FreeValues) -> Model:
     return dataclasses.replace(model, ending=junction)
 
 
-def _margins(model: Model, free: FreeValues) -> Vector:
-    inputs = model.ending_inputs(free[:0], free[:0], free)
+def _margins(model: StaticModel, free: FreeValues) -> Vector:
+    inputs = model.inputs(free)
     return joined(
         *(
             f.margins("events", inputs, model.smoothing, f.held_modes)

@@ -1,20 +1,23 @@
 """A static problem as a Program."""
 
+import dataclasses
 from collections.abc import Callable
-from functools import partial
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._support._arrays import Scalar, joined, positive_or
+from ..._support._arrays import Scalar, Vector, joined, positive_or
 from ...compiling._stage import ONCE, kernel
-from ...model._function import Function, count_of
-from ...model._model import Evaluation, FreeValues, Model
+from ...model._function import count_of
+from ...model._model import Evaluation, FreeValues
+from ...model._static import StaticModel
 from .._box import Box, hard_bounds, natural_reach
 from .._goal import Goal
+from .._multipliers import by_keywords
 from .._program import Memory, Point, Program
-from .._scales import Scales, finish_scales, scaled_bounds, variable_scale
+from .._scales import Scales, finish_scales, geometric_mean, scaled_bounds, variable_scale
 from .._trajectory import Trajectory
 from .._transcription import Accuracy, Resolution, Scaling, Transcription
 
@@ -24,7 +27,7 @@ _SMALL = 20_000
 
 
 class StaticProgram(Program):
-    model: Model
+    model: StaticModel
     box: Box
     lower: Point
     upper: Point
@@ -34,6 +37,9 @@ class StaticProgram(Program):
     @property
     def sizes(self) -> Scales:
         return _scales(self.box.width, self.scales, jnp.ones(self.model.kink_count))
+
+    def seeds(self) -> None:
+        """It has no better points to start from than the middle of its box."""
 
     def free(self, z: Point) -> FreeValues:
         lower, upper = self.model.free_bounds
@@ -49,41 +55,31 @@ class StaticProgram(Program):
         objective, limits = self.goal(values.objectives)
         return Evaluation(objective, values.equalities, joined(values.inequalities, limits))
 
+    def evaluate_at(self, z: Point, memory: Memory) -> Evaluation:
+        return self.evaluate(z)
+
     def _stated_multipliers(self, multipliers: Array) -> Array:
         """Those of the final rows, in their own units."""
         return multipliers / joined(*self.scales[1:])
 
     def objectives(self, z: Point) -> Float[Array, " objectives"]:
-        return call_alone(self.model, self.model.ending.cost[0], self.free(z))
+        return self.model.objectives(self.free(z))
 
     def ordered_constraints(self) -> tuple[Callable[[Point], Float[Array, " rows"]], ...]:
-        return tuple(lambda z, block=block: block(self.free(z)) for block in blocks_of(self.model))
-
-
-def call_alone(model: Model, function: Function, free: FreeValues) -> Float[Array, " rows"]:
-    return function(model.ending_inputs(free[:0], free[:0], free), model.smoothing)
-
-
-def blocks_of(model: Model) -> list[Callable[[FreeValues], Float[Array, " rows"]]]:
-    """Each constraint function on its own, as rows that must be `<= 0`, in the user's order."""
-    tolerance = 0.0 if model.eq_tolerance is None else model.eq_tolerance
-    inequalities = [partial(call_alone, model, function) for function in model.ending.ineq]
-    return inequalities + [
-        lambda free, function=function: jnp.abs(call_alone(model, function, free)) - tolerance
-        for function in model.ending.eq
-    ]
+        blocks = self.model.constraint_blocks()
+        return tuple(lambda z, block=block: block(self.free(z)) for block in blocks)
 
 
 def _scales(free: FreeValues, finish: Evaluation, kinks: Array) -> Scales:
     return Scales(free[:0], free[:0], free, free[:0], free[:0], finish, kinks)
 
 
-def _responses(model: Model, free: FreeValues, scale: FreeValues) -> tuple[Evaluation, Array]:
+def _responses(model: StaticModel, free: FreeValues, scale: FreeValues) -> tuple[Evaluation, Array]:
     return finish_scales(model, (free[:0], free[:0], free), (free[:0], free[:0], scale))[:2]
 
 
 @kernel(ONCE)
-def static_program(model: Model, key: PRNGKeyArray, probe: bool) -> StaticProgram:
+def static_program(model: StaticModel, key: PRNGKeyArray, probe: bool) -> StaticProgram:
     """The Program over the whole box. Without `probe`, no user function is called to scale it."""
     (lower, upper), reach = model.free_bounds, 1.0
     if model.may_be_unbounded and probe:
@@ -102,19 +98,15 @@ def static_program(model: Model, key: PRNGKeyArray, probe: bool) -> StaticProgra
     return StaticProgram(model, box, *hard_bounds(lower, upper), scales)
 
 
-def geometric_mean(sizes: Float[Array, "samples size"]) -> Float[Array, " size"]:
-    """Over the sizes that are positive, and 1 if none is."""
-    usable = sizes > 0
-    total = jnp.sum(jnp.log(jnp.where(usable, sizes, 1.0)), axis=0)
-    return positive_or(jnp.exp(total / jnp.maximum(jnp.sum(usable, axis=0), 1)), 1.0)
-
-
 class StaticTranscription(Transcription):
-    model: Model
+    model: StaticModel
 
     @property
     def is_small(self) -> bool:
         return self.model.free_count * count_of("operations", self.model.ending.functions) < _SMALL
+
+    def with_model(self, model: StaticModel) -> Self:
+        return dataclasses.replace(self, model=model)
 
     def sizes(self, trajectory: Trajectory, floor: Scalar) -> Scales:
         model, free = self.model, trajectory.free
@@ -139,3 +131,13 @@ class StaticTranscription(Transcription):
 
     def trajectory(self, program: StaticProgram, z: Point) -> Trajectory:
         return Trajectory.static(jnp.clip(program.free(z), *self.model.free_bounds))
+
+
+def static_multipliers(program: StaticProgram, scaled: Vector) -> dict[str, Vector]:
+    model, (_, *labels) = program.model, program.model.finish_labels
+    values = scaled * program.scales.objectives[0] / joined(*program.scales[1:])
+    multipliers = by_keywords([*labels[0], *labels[1]], values)
+    if model.eq_tolerance is not None and "eq" in multipliers:
+        above, below = jnp.split(multipliers["eq"], 2)
+        multipliers["eq"] = above - below
+    return multipliers

@@ -1,16 +1,20 @@
 """Whether the algebraic states after a step are on the branch that they were on before it."""
 
 from functools import partial
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._support._arrays import Scalar, finite_or, joined, largest, take
-from .._support._linear import inverse, times
-from ..model._model import Instant, Model
-from ..model._roots import rounding_of
+from ..._support._arrays import Scalar, finite_or, joined, largest, take
+from ..._support._linear import inverse, times
+from ..._support._tolerances import tolerances
+from .._checks import Group, timeless
+from .._equations import Equations, Instant
+from .._feature import Feature, Use
+from .._roots import rounding_of
 
 Vector = Float[Array, " algebraic"]
 Matrix = Float[Array, "algebraic algebraic"]
@@ -26,12 +30,12 @@ _STEEPEST = 16.0
 _SQUARINGS = 3
 
 
-def algebraic_states(model: Model, now: Instant) -> Vector:
+def algebraic_states(model: Equations, now: Instant) -> Vector:
     """The root near the algebraic states of `now`. It only picks a branch, so has no derivative."""
     return model.observed(jax.lax.stop_gradient(now))[model.state_count :]
 
 
-def algebraic_scales(model: Model, now: Instant) -> Vector:
+def algebraic_scales(model: Equations, now: Instant) -> Vector:
     """How far each algebraic state of `now` would move to offset its equations' terms.
 
     That is at least its own size, and more where it is a small difference of large terms.
@@ -45,7 +49,7 @@ def root_noise(scales: Vector) -> Vector:
     return 2 * rounding_of(scales)
 
 
-def continued(model: Model, points: Instant) -> tuple[Vector, Scalar, Bool[Array, ""]]:
+def continued(model: Equations, points: Instant) -> tuple[Vector, Scalar, Bool[Array, ""]]:
     """The root at the end of a step, the step's strain, and whether it will do if it is tiny.
 
     `points` are at `SHARES` of the step, and all hold the root at its start. A strain of at most 1
@@ -82,14 +86,14 @@ def continued(model: Model, points: Instant) -> tuple[Vector, Scalar, Bool[Array
     return new, strain, are_found & (is_steep | _jumps(model, before, after))
 
 
-def is_undriven(model: Model, points: Instant) -> Bool[Array, ""]:
+def is_undriven(model: Equations, points: Instant) -> Bool[Array, ""]:
     """Whether time and the control leave the equations as they are at the first of `points`."""
     first = take(points, 0)
     misses = jax.vmap(lambda now: model.algebraic_residuals(now._replace(x=first.x)))(points)
     return jnp.all(jnp.abs(misses - misses[0]) <= rounding_of(model.algebraic_terms(first)))
 
 
-def _linearised(model: Model, now: Instant, z: Vector) -> tuple[Matrix, Vector, Vector]:
+def _linearised(model: Equations, now: Instant, z: Vector) -> tuple[Matrix, Vector, Vector]:
     """The equations' Jacobian, residuals and terms at other algebraic states."""
     at = lambda z: now._replace(x=joined(now.x[: model.state_count], z))  # noqa: E731
     jacobian, miss = jax.jacfwd(lambda z: (model.algebraic_residuals(at(z)),) * 2, has_aux=True)(z)
@@ -100,7 +104,7 @@ def _scales(inverted: Matrix, terms: Vector) -> Vector:
     return finite_or(times(jnp.abs(inverted), terms), 0.0)
 
 
-def _jumps(model: Model, before: Instant, after: Instant) -> Bool[Array, ""]:
+def _jumps(model: Equations, before: Instant, after: Instant) -> Bool[Array, ""]:
     """Whether the equations switch between two instants that hold the same algebraic states."""
     breakpoints = model.schedule.times
     is_due = jnp.any((before.t <= breakpoints) & (breakpoints <= after.t))
@@ -114,3 +118,28 @@ def _spectral_radius(matrix: Matrix) -> Scalar:
         matrix = matrix @ matrix
         radius = jnp.maximum(radius, largest(jnp.diagonal(matrix)) ** 0.5**squarings)
     return radius
+
+
+def branch_closure(
+    model: Equations,
+    first: Instant,
+    states: Float[Array, "intervals samples states"],
+    is_closed: Any,
+) -> list[Group]:
+    """Once a cycle's state `is_closed`, the branch that it ends on must be its first one."""
+    count = model.state_count
+    if not model.algebraic_count:
+        return []
+    last = first._replace(x=joined(first.x[:count], states[-1, -1, count:]))
+    peak = largest(states[..., count:], (0, 1))
+    excess = finite_or(jnp.abs(algebraic_states(model, last) - first.x[count:]), peak)
+    allowed = tolerances().feasible * peak + root_noise(algebraic_scales(model, first))
+    labels = model.state_layout.labels[count:]
+    return [(labels, timeless(jnp.where(is_closed, excess, 0.0), allowed))]
+
+
+class AlgebraicStates(Feature):
+    """Shooting must find them anew at every step, and a blend of modes may have other roots."""
+
+    name: ClassVar[str] = "`algebraic`"
+    rules_out: ClassVar[Use] = Use.SHOOTING_BY_CHOICE | Use.TIGHT_RELAXATION

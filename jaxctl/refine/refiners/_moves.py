@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._support._arrays import positive_or, select, take
-from ..compiling._stage import ONCE, algebra
-from ..controls._classes import Control
-from ..model._model import Model
-from ..transcription._trajectory import Trajectory
+from ..._support._arrays import positive_or, select, take
+from ...compiling._stage import ONCE, algebra
+from ...controls._classes import Control
+from ...model._dynamic import DynamicModel
+from ...transcription._trajectory import Trajectory
 
 _TILE, _RETUNE, _SLIDE, _COPY, _SPLICE, _SATURATE, _NUDGE, _REDRAW = range(8)
 _MOVES = (_TILE, _RETUNE, _NUDGE, _SLIDE, _COPY, _SPLICE, _NUDGE, _SATURATE, _SLIDE, _REDRAW)
@@ -23,7 +23,7 @@ _SAMPLES = 120
 
 @algebra(ONCE)
 def neighbours(
-    model: Model,
+    model: DynamicModel,
     control: Control,
     best: Trajectory,
     pool: Trajectory,
@@ -77,7 +77,7 @@ def neighbours(
 
         times = control.positions(grid) * (1 - 1e-6)
         samples = jnp.where(chosen, signal(source(times)), signal(times))
-        turn = whole(draws[3], stages) / stages * model.is_periodic
+        turn = model.boundary.rotated(whole(draws[3], stages) / stages, 0.0)
         spliced = other.control_on_grid(model, control)((times + turn) % 1)
         bound = jnp.where(each < 0.5, lower, upper)
         patch = jnp.where((move == _SATURATE) & jnp.isfinite(bound), bound, spliced)
@@ -85,9 +85,8 @@ def neighbours(
         samples = jnp.where(patched & inside(times)[:, None] & chosen, patch, samples)
 
         # A cycle's states move with its control. A trajectory's must still start from x0.
-        moved = jnp.where(
-            model.is_periodic & (move != _SLIDE) & (move != _NUDGE), source(grid), grid
-        )
+        moved = jnp.where((move != _SLIDE) & (move != _NUDGE), source(grid), grid)
+        moved = model.boundary.rotated(moved, grid)
         free = jnp.where(move == _REDRAW, _drawn(model, for_free, other.free), best.free)
         states = jnp.asarray(best.states_at(model, moved))
         return Trajectory(grid, control.from_samples(samples), free, states)
@@ -99,14 +98,16 @@ def neighbours(
     return jax.vmap(neighbour)(moves[turns % len(moves)], *parts)
 
 
-def _drawn(model: Model, draws: Float[Array, "*batch free"], others: Array) -> Array:
+def _drawn(model: DynamicModel, draws: Float[Array, "*batch free"], others: Array) -> Array:
     """Free values within their ranges, and often on an end. `others` stand in for the unbounded."""
     least, most = model.free_bounds
     drawn = least + (most - least) * jnp.clip(1.4 * draws - 0.2, 0, 1)
     return jnp.where(jnp.isfinite(drawn), drawn, others)
 
 
-def _redrawn(model: Model, best: Trajectory, pool: Trajectory, key: PRNGKeyArray) -> Trajectory:
+def _redrawn(
+    model: DynamicModel, best: Trajectory, pool: Trajectory, key: PRNGKeyArray
+) -> Trajectory:
     """With no control to rearrange, each move draws one or more of the free values anew."""
     draws, picks = jax.random.uniform(key, (2, *pool.free.shape))
     is_drawn = picks <= jnp.maximum(jnp.min(picks, axis=1, keepdims=True), 0.3)

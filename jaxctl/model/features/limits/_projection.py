@@ -7,24 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._support._arrays import Scalar
-from ...problems._resources import MeanControl
+from ...._support._arrays import Scalar
+from ....problems._resources import MeanControl
 
 Column = Float[Array, " values"]
 # The mean of one control's power, as a function of its values.
 Mean = Callable[[Column, int], Scalar]
 
 _MOST_ITERATIONS = 200
-
-
-def resource_rows(
-    resources: Sequence[MeanControl], means: Float[Array, " resources"], scale: Any
-) -> tuple[Float[Array, " equalities"], Float[Array, " inequalities"]]:
-    """The limits as equalities and inequalities, from means that are divided by `scale`."""
-    excess = means - jnp.asarray([each.level for each in resources], float) / scale
-    exact = [i for i, each in enumerate(resources) if each.equals is not None]
-    capped = [i for i, each in enumerate(resources) if each.equals is None]
-    return excess[jnp.asarray(exact, int)], excess[jnp.asarray(capped, int)]
 
 
 def project(

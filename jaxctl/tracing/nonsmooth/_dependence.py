@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ._graph import Graph
-from .nonsmooth._switches import ROUNDINGS
+from .._graph import Graph
+from ._switches import ROUNDINGS
 
 
 class Source(enum.IntFlag):

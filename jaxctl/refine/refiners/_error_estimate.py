@@ -3,35 +3,30 @@
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._support._arrays import finite_or
-from ..compiling._stage import LOOP, kernel
-from ..model._model import CASES
-from ..model._regime import ROOT
-from ..transcription._trajectory import Trajectory
-from ..transcription._transcription import Resolution
-from ..transcription.staged._duals import Duals, duals_of, signals_of, static_multipliers
-from ..transcription.staged._program import StagedProgram
-from ..verification._certificate import Certificate
-from ..verification._residual import grid_gains, samples_of
-from ._candidate import Candidate
-from ._finding import ErrorEstimate
-from ._refiner import Refiner
+from ..._support._arrays import finite_or
+from ...model._regime import ROOT
+from ...transcription._trajectory import Trajectory
+from ...transcription._transcription import stored_resolution
+from ...transcription.staged._duals import Duals, duals_of, signals_of
+from ...transcription.staged._ensemble import Ensemble
+from ...transcription.staged._program import StagedProgram
+from ...transcription.staged._transcription import DynamicTranscription
+from ...verification._certificate import Certificate
+from ...verification._residual import grid_gains, samples_of
+from .._candidate import Candidate, ErrorEstimate
 
 
-@kernel(LOOP)
-def estimate_error(
-    refiner: Refiner, candidate: Candidate, certificate: Certificate
+def estimate_of(
+    transcription: DynamicTranscription, candidate: Candidate, certificate: Certificate
 ) -> ErrorEstimate:
-    model, transcription, trajectory = refiner.model, refiner.transcription, candidate.trajectory
-    # No step count is chosen here, since the memory holds them.
-    program = transcription.program(candidate.scaling, Resolution(*[jnp.zeros(())] * 3))
-    multipliers, path = candidate.iterate.multipliers, certificate.path
-    if model.is_static:
-        return ErrorEstimate(None, static_multipliers(program, multipliers), None)
+    model, trajectory, path = transcription.model, candidate.trajectory, certificate.path
+    program, total = (
+        transcription.program(candidate.scaling, stored_resolution()),
+        model.cases.total,
+    )
 
     def of_case(
         program: StagedProgram,
@@ -55,11 +50,8 @@ def estimate_error(
         margins = finite_or(candidate.scaling.stages.margins, 0.0) * (model.path_kinds != ROOT)
         return duals, gains + total(jnp.sum(duals.masses * margins, axis=(1, 2)))
 
-    def total(own: Array) -> Array:
-        return own if model.cases is None else jax.lax.psum(own, CASES)
-
-    weights = jnp.append(1.0, multipliers)
-    if model.cases is None:
+    weights = jnp.append(1.0, candidate.iterate.multipliers)
+    if not isinstance(program, Ensemble):
         duals, gains = of_case(program, candidate.z, candidate.memory, weights, trajectory, path)
         return ErrorEstimate(*signals_of(program, trajectory, duals), gains)
 
@@ -72,7 +64,7 @@ def estimate_error(
 
     cubics, sharing = path.state.coefficients, program.sharing
     cubics = jnp.moveaxis(cubics.reshape(*cubics.shape[:2], -1, model.case_count), -1, 0)
-    weights = sharing.rows(weights, model.cases.weights)
+    weights = sharing.rows(weights, program.weights)
     point = (sharing.spread(candidate.z)[0], program.memories(candidate.memory), weights)
     duals, gains = program.over_cases(
         apart, point, trajectory.states.swapaxes(0, 1), cubics, path.integrals

@@ -1,0 +1,1 @@
+"""The kinds of constraint that a keyword states, rather than a function."""
