@@ -3,7 +3,7 @@
 from unittest import mock
 
 import jaxctl
-from jaxctl.refine import _refiner
+from jaxctl.search import _setup
 
 from .measuring import on_one_core, timed
 from .reliability import REFERENCES
@@ -15,7 +15,7 @@ MOST_SECONDS = 100
 def measure(name, is_meshed):
     """The seconds of a warm solve."""
     problem = REFERENCES[name].problem
-    with mock.patch.object(_refiner, "_suits_collocation", return_value=is_meshed):
+    with mock.patch.object(_setup, "_suits_collocation", return_value=is_meshed):
         jaxctl.solve(problem, time_limit=MOST_SECONDS)
         solution, seconds = timed(jaxctl.solve, problem, time_limit=MOST_SECONDS)
     return f"{seconds:.2g}" if solution.success else solution.status.name

@@ -40,6 +40,7 @@ def work(address, rank):
         print(cans)
         ratio = cans.x[:, 1] / cans.x[:, 0]
         print(f"Height over radius lies between {ratio.min():.6f} and {ratio.max():.6f}.")
+        print(f"The surface lies between {cans.cost.min():.6f} and {cans.cost.max():.6f}.")
 
 
 def launch():

@@ -75,6 +75,7 @@ def request_for(
     seed: Any = 0,
     progress: bool | None = None,
 ) -> Request:
+    """The arguments of a solve, checked, and with their defaults."""
     if model.objective_count != 1:
         raise ValueError(
             f"`problem` has {model.objective_count} objectives, since its cost returns a vector. "
@@ -88,20 +89,8 @@ def request_for(
     )
 
 
-def search(request: Request, time_limit: float | None = None) -> Recording:
-    """What the pipeline finds, as a Finding."""
-    check_memory(request)
-    if not is_traced(request):
-        return recorded(lambda: find_best_eagerly(request), request.progress, time_limit)
-    if time_limit is not None:
-        raise ValueError("`time_limit` needs a clock, which jit, vmap and grad lack.")
-    # JAX would key a function by identity.
-    if any(map(callable, [request.guess, *jax.tree.leaves(request.guess)])):
-        return Recording(find_best(frozen(request)))
-    return Recording(_find_best_in_one_graph(frozen(dataclasses.replace(request, structure=None))))
-
-
 def solve_request(request: Request, time_limit: float | None = None) -> Solution:
+    """The Solution of a request: without its padding if eager, and else with its derivatives."""
     finding, stopped_by, seconds = search(request, time_limit)
     solution = finding.solution(request.structure, stopped_by)
     if not is_traced(request):
@@ -111,3 +100,16 @@ def solve_request(request: Request, time_limit: float | None = None) -> Solution
         return without_padding(solution, merge)._with_seconds(shown)
     surrogate = without_optimum if finding.optimum is None else optimum_surrogate
     return with_derivatives(solution, surrogate, request.model, finding.optimum)
+
+
+def search(request: Request, time_limit: float | None = None) -> Recording:
+    """What the pipeline finds, as a Finding."""
+    check_memory(request)
+    if not is_traced(request):
+        return recorded(lambda: find_best_eagerly(request), request.progress, time_limit)
+    if time_limit is not None:
+        raise ValueError("`time_limit` needs a clock, which jit, vmap and grad lack.")
+    # JAX keys a function by its identity, so a guess that is one would compile on every call.
+    if any(map(callable, [request.guess, *jax.tree.leaves(request.guess)])):
+        return Recording(find_best(frozen(request)))
+    return Recording(_find_best_in_one_graph(frozen(dataclasses.replace(request, structure=None))))

@@ -5,6 +5,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.optimize import linprog, minimize
+from scipy.special import exprel
 
 import jaxctl
 from benchmarks import staged_oracle
@@ -33,6 +35,9 @@ def test_bouncing_ball(run_example):
 def test_closed_loop(run_example):
     example = run_example("closed_loop")
     assert np.abs(example.angles[:, -1]).max() < 0.05 and np.abs(example.controls).max() <= 3
+    # The tuning follows the true slope of the closed loop's cost.
+    (above, _), (below, _), (_, slope) = (example.true_cost(each) for each in (1e-3, -1e-3, 0.0))
+    assert slope == pytest.approx(float(above - below) / 2e-3, rel=1e-2)
     assert example.costs[-1] < 0.7 * example.costs[0]
 
 
@@ -64,7 +69,16 @@ def test_fishing_ban(run_example):
 
 @slow
 def test_multi_process(run_example):
-    assert "between 2.000000 and 2.000000" in run_example("multi_process").printed
+    """The cheapest can is as high as it is wide, so its surface is `3 (2 pi V**2) ** (1/3)`."""
+    printed = run_example("multi_process").printed
+    ratios, surfaces = (
+        np.array(
+            re.search(rf"{name} lies between ([\d.]+) and (\d+\.\d+)", printed).groups(), float
+        )
+        for name in ("radius", "surface")
+    )
+    np.testing.assert_allclose(ratios, 2, atol=1e-6)
+    np.testing.assert_allclose(surfaces, 3 * (2 * np.pi * np.array([1, 100])) ** (1 / 3), rtol=1e-6)
 
 
 @slow
@@ -90,6 +104,30 @@ def test_smooth_move(run_example):
     assert solution.success and solution.cost == pytest.approx(0.5 + np.sqrt(4.25), rel=1e-5)
 
 
+def least_worst_cost(poles):
+    """Of `x' = pole x + u` from 1, at the cost of `u**2` and `10 x(1)**2`.
+
+    By duality it is the greatest of the optima of weighted means, and each of those is a least
+    squares problem in the span of the plants' impulse responses.
+    """
+    poles = np.array(poles)
+    gram, drift = exprel(poles[:, None] + poles), np.exp(poles)
+
+    def mean_cost(weights):
+        return (
+            10
+            * (weights * drift)
+            @ np.linalg.solve(np.eye(poles.size) + 10 * gram * weights, drift)
+        )
+
+    simplex = {
+        "bounds": [(0, 1)] * poles.size,
+        "constraints": {"type": "eq", "fun": lambda w: w.sum() - 1},
+    }
+    even = np.full(poles.size, 1 / poles.size)
+    return -minimize(lambda weights: -mean_cost(weights), even, tol=1e-12, **simplex).fun
+
+
 @slow
 def test_the_page_on_closed_loops(run_page):
     page = run_page("docs/closed-loop.md")
@@ -99,7 +137,10 @@ def test_the_page_on_closed_loops(run_page):
         f"{-10 / 11:.3f} success",
         f"{page.robust.cost:.5f} (3, 1)",
     ]
-    assert page.loop.success and page.robust.success and page.robust.cost >= worst
+    assert page.loop.success and page.robust.success
+    # The unstable pole's optimum is a lower bound. It is not met, since the stable pole overshoots.
+    assert page.robust.cost > worst
+    assert page.robust.cost == pytest.approx(least_worst_cost([-1.0, 0.0, 1.0]), rel=1e-5)
 
 
 def test_the_page_on_files(run_page):
@@ -128,7 +169,14 @@ def test_the_page_on_fronts(run_page):
 
 @slow
 def test_the_page_on_problems(run_page):
-    assert run_page("docs/problems.md").printed.startswith("3.5000 1.0")
+    page = run_page("docs/problems.md")
+    # The level is piecewise linear, so hourly purchases that keep it in bounds solve the problem.
+    sums, used = np.tril(np.ones((4, 4))), 0.5 * np.arange(1, 5)
+    best = linprog(page.prices, np.vstack([sums, -sums]), np.append(used + 2, -used), bounds=(0, 1))
+    assert page.solution.success and page.solution.cost == pytest.approx(best.fun, rel=1e-6)
+    bought = page.solution.control(np.linspace(6, 10, 4001)[:-1] + 5e-4)["buy"]
+    np.testing.assert_allclose(bought.reshape(4, -1).mean(axis=1), best.x, atol=1e-3)
+    assert page.printed.startswith(f"{best.fun:.4f} 1.0")
 
 
 @slow

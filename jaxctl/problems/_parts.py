@@ -73,7 +73,7 @@ class RateLimit(eqx.Module):
 class Switching(eqx.Module):
     """The listed `controls`, by index or name, take only whole values within their bounds.
 
-    A switch is a change of any of them. There are at most `max_switches`, and every stay lasts at
+    A switch is a change of any of them. There are at most `max_switches`, and every dwell lasts at
     least `min_dwell`, the first and the last included. A cycle counts round its end.
     """
 

@@ -1,6 +1,7 @@
-"""Solve one design to full accuracy, and repeat until verification agrees."""
+"""Solve from one start to full accuracy, and repeat until verification agrees."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,7 @@ def polish(
 ) -> Polished:
     """Descend and check, pass after pass, for as long as the check finds something to repair.
 
-    If the design `is_unresolved`, its steps are no switches, so the first pass holds the knots.
+    If the control `is_unresolved`, its steps are no switches, so the first pass holds the knots.
     A warm start that `may_be_far` from the optimum can work its way up to a cold one's barrier.
     One that is known to be infeasible `restores` first. `evaluations` have been spent already, and
     no pass begins past `most_evaluations`, which by default leaves the whole budget for repairs.
@@ -62,41 +63,45 @@ def polish(
         kept = select((now.number > 0) & _is_setback(review), old, new)
         following, again = _adjusted(review)
         trajectory, spent = kept.candidate.trajectory, following.evaluations
-        offer(
-            kept.certificate,
-            lambda: provisional(refiner, trajectory, None, spent, kept.certificate),
-        )
-        again &= (following.number < THRESHOLDS.most_passes) & (
-            following.idle < THRESHOLDS.most_idle_passes
-        )
+        conclude = partial(provisional, refiner, trajectory, None, spent, kept.certificate)
+        offer(kept.certificate, conclude)
+        again &= following.number < THRESHOLDS.most_passes
+        again &= following.idle < THRESHOLDS.most_idle_passes
         return following, kept, again & (following.evaluations < most_evaluations)
 
-    zero, options = (
-        known(0),
-        refiner.options(trajectory, False, is_warm)._replace(restores=restores),
+    first = _first_pass(refiner, trajectory, is_warm, dense, evaluations).with_options(
+        restores=restores
     )
     if is_unresolved:
-        resolution = options.accuracy.resolution
-        resolution = resolution._replace(
-            target_error=known(THRESHOLDS.unresolved_slack * resolution.target_error)
-        )
-        accuracy = options.accuracy._replace(resolution=resolution, moves_switches=known(False))
-        options = options._replace(accuracy=accuracy)
+        resolution = first.options.accuracy.resolution
+        loose = known(THRESHOLDS.unresolved_slack * resolution.target_error)
+        first = first.with_accuracy(resolution=resolution._replace(target_error=loose))
+        first = first.with_accuracy(moves_switches=known(False))
     if may_be_far:
-        options = options._replace(most_barrier=options.most_barrier + refiner.method.barrier)
-    unknown = Rounded(known(0.0), known(np.zeros(refiner.model.kink_count)))
-    earlier, no = (
-        refiner.first_remainder(trajectory) if dense is None else Remainder(dense),
-        known(False),
-    )
-    first = Pass(
-        trajectory, earlier, options, no, no, zero, zero, zero, zero + evaluations, unknown
-    )
+        first = first.with_options(most_barrier=first.options.most_barrier + refiner.method.barrier)
     last, (candidate, certificate) = retry(attempt, review, first)
     estimate = estimate_error(refiner, candidate, certificate) if estimates_error else None
     result = Polished(refiner, candidate, certificate, estimate, last.evaluations)
     offer(certificate, lambda: finding_of(result, None))
     return result
+
+
+def _first_pass(
+    refiner: Refiner, start: Trajectory, is_warm: Any, dense: DenseOutput | None, evaluations: Any
+) -> Pass:
+    zero, no = known(0), known(False)
+    return Pass(
+        trajectory=start,
+        earlier=refiner.first_remainder(start) if dense is None else Remainder(dense),
+        options=refiner.options(start, False, is_warm),
+        is_piecewise=no,
+        is_probe=no,
+        number=zero,
+        restarts=zero,
+        idle=zero,
+        evaluations=zero + evaluations,
+        wider=Rounded(known(0.0), known(np.zeros(refiner.model.kink_count))),
+    )
 
 
 def _adjusted(review: Review) -> tuple[Pass, Any]:
@@ -128,29 +133,25 @@ def _is_setback(review: Review) -> Any:
 
 
 def _verified(refiner: Refiner, candidate: Candidate, now: Pass) -> Certificate:
+    """The candidate's Certificate, with the status that it earns beside the search's claim."""
     model, trajectory, typical = refiner.model, candidate.trajectory, refiner.transcription.typical
     certificate = refiner.certify(trajectory, now.is_piecewise)
     (cost, scale), xp = cost_of(refiner, certificate), namespace(certificate)
     # A residual says little once variables have outgrown their scales, or the cost's has shrunk.
-    grown = refiner.review.scale_ratios(
-        refiner, candidate, certificate, ("state", "control", "free")
-    )
-    is_converged = is_stationary(refiner, candidate) & xp.all(grown < THRESHOLDS.most_scale_ratio)
+    variables, most = ("state", "control", "free"), THRESHOLDS.most_scale_ratio
+    grown = refiner.review.scale_ratios(refiner, candidate, certificate, variables)
+    is_converged = is_stationary(refiner, candidate) & xp.all(grown < most)
     shrunk = xp.max(candidate.scaling.sizes.finish.objectives / certificate.sizes.finish.objectives)
-    is_converged &= (shrunk < THRESHOLDS.most_scale_ratio) | (
-        shrunk * candidate.iterate.kkt_residual <= tolerances().stationary
-    )
+    residual = shrunk * candidate.iterate.kkt_residual
+    is_converged &= (shrunk < most) | (residual <= tolerances().stationary)
     error = abs(cost - candidate.rank.cost) / scale
     if model.kink_count:
         gap = abs(cost - sharp_cost(candidate, now.wider)) / scale
         is_converged &= xp.fmin(candidate.scaling.rounding, gap) <= sharp_enough()
         error = xp.fmin(error, gap)
     has_no_floor = ~is_converged & (cost < -DIVERGED * xp.max(typical.finish.objectives) / 1e3)
-    ran_away = (
-        candidate.has_diverged
-        | has_no_floor
-        | xp.any(abs(trajectory.free) > DIVERGED * typical.free)
-    )
+    is_huge = xp.any(abs(trajectory.free) > DIVERGED * typical.free)
+    ran_away = candidate.has_diverged | has_no_floor | is_huge
     claim = Claim(candidate.is_feasible, error, is_converged, ran_away)
     return refiner.judged(candidate, certificate, claim)
 

@@ -1,5 +1,10 @@
-"""Descend from many starts at a low accuracy, then hop from the best while that pays."""
+"""Descend from many starts at a low accuracy, then hop from the best while that pays.
 
+This is monotonic basin hopping: x <- local(perturb(x)) whenever that lowers the cost. See Wales and
+Doye, "Global optimization by basin-hopping", 1997.
+"""
+
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,6 +19,7 @@ from ..refine import _journal
 from ..refine._candidate import Candidate, Rank, Screened
 from ..refine._descent import descend
 from ..refine._finding import provisional
+from ..refine._options import SolverOptions
 from ..refine._refiner import Refiner
 from ..refine._thresholds import THRESHOLDS
 from ..request._request import Request
@@ -29,20 +35,11 @@ def multistart(
         return Screened(first, known(False), known(False), known(np.inf), known(0))
     _journal.announce("screening")
     may_hop = request.stages.rounds > 0 and refiner.may_hop
-    scouts = (
-        THRESHOLDS.first_starts // 2
-        if first.grid.size > THRESHOLDS.long_grid
-        else THRESHOLDS.first_starts
-    )
-    scouts = (
-        min(scouts, count)
-        if jax.default_backend() == "cpu" and refiner.screens_gradually
-        else count
-    )
     # The best ones take turns with the last ones, which owe little to the search.
     pool = take(starts, np.ravel([np.arange(count), np.arange(count)[::-1]], order="F")[:count])
     screening, places = refiner.options(first, True, np.False_), np.arange(count)
-    # Among many states, a rollout often leaves one at rest that has far to go.
+    # Among many states, a rollout often leaves one at rest that has far to go. So with collocation
+    # every other start takes the typical scales in place of its own.
     floor = screening.accuracy.floor
     floors = namespace(floor).where(refiner.is_meshed & (places % 2 == 0), 1.0, floor)
 
@@ -51,9 +48,8 @@ def multistart(
             options = now.options._replace(accuracy=now.options.accuracy._replace(floor=row[1]))
             found = descend(refiner, options, row[0])
             trajectory, spent = found.trajectory, now.evaluations + found.rank.evaluations
-            _journal.offer(
-                *found.rank[:2], lambda: provisional(refiner, trajectory, explored, spent)
-            )
+            conclude = partial(provisional, refiner, trajectory, explored, spent)
+            _journal.offer(found.rank.violation, found.rank.cost, conclude)
             return found
 
         found = each(descended, (now.starts, floors), now.begin, now.end)
@@ -67,10 +63,8 @@ def multistart(
         (candidate, new, tally), xp = result, namespace(now, result)
         is_first = (now.number == 0) & (now.begin == 0)
         best = select(is_first | candidate.rank.beats(kept[0].rank), candidate, kept[0])
-        ranks, spent = (
-            select(places < now.begin, now.ranks, new),
-            now.evaluations + xp.sum(new.evaluations),
-        )
+        ranks = select(places < now.begin, now.ranks, new)
+        spent = now.evaluations + xp.sum(new.evaluations)
         _journal.announce(cost=best.rank.cost)
         tally = jax.tree.map(lambda new, old: new + (now.begin > 0) * old, tally, now.tally)
         now = now._replace(ranks=ranks, evaluations=spent, tally=tally)
@@ -93,25 +87,37 @@ def multistart(
         )
         return following._replace(options=options), (best, new, tally), goes_on
 
-    zero, unranked = known(0), _unranked(count)
-    plan = Round(
-        pool,
-        screening,
-        zero,
-        zero + scouts,
-        unranked,
-        take(unranked, 0),
-        zero,
-        0.0 * zero,
-        zero,
-        0.0 * zero,
-        zero,
-        Tally(zero, zero),
+    last, (best, *_) = retry(attempt, review, _first_round(refiner, pool, screening))
+    return Screened(
+        best.trajectory,
+        is_feasible=best.is_feasible,
+        is_nearly_feasible=best.rank.violation == 0,
+        cost=best.rank.cost,
+        evaluations=last.evaluations,
+        dense=best.dense,
+        has_conflict=best.ending.has_conflict,
     )
-    last, (best, *_) = retry(attempt, review, plan)
-    feasibility = (best.is_feasible, best.rank.violation == 0)
-    rest = (best.rank.cost, last.evaluations, best.dense, best.ending.has_conflict)
-    return Screened(best.trajectory, *feasibility, *rest)
+
+
+def _first_round(refiner: Refiner, pool: Trajectory, options: SolverOptions) -> Round:
+    """A CPU takes a few starts first, in case those settle it. An accelerator takes all at once."""
+    (count, knots), zero = pool.grid.shape, known(0)
+    few = THRESHOLDS.first_starts // (2 if knots > THRESHOLDS.long_grid else 1)
+    is_gradual = jax.default_backend() == "cpu" and refiner.screens_gradually
+    return Round(
+        starts=pool,
+        options=options,
+        begin=zero,
+        end=zero + (min(few, count) if is_gradual else count),
+        ranks=_unranked(count),
+        earlier=take(_unranked(count), 0),
+        number=zero,
+        misses=0.0 * zero,
+        gains=zero,
+        usual_work=0.0 * zero,
+        evaluations=zero,
+        tally=Tally(zero, zero),
+    )
 
 
 def _unranked(count: int) -> Rank:

@@ -39,7 +39,7 @@ class Round(NamedTuple):
     ranks: Rank
     earlier: Rank  # the best before this round
     number: Int[Array, ""]
-    misses: Float[Array, ""]
+    misses: Float[Array, ""]  # the rounds in vain since the last gain, each with a weight
     gains: Int[Array, ""]  # the rounds of hops that have paid
     usual_work: Float[Array, ""]
     evaluations: Int[Array, ""]
@@ -52,82 +52,99 @@ def are_hopeless(now: Round) -> Any:
     return (least > tolerances().feasible) & (now.tally.hopeless > now.end / 2)
 
 
+class _Evidence(NamedTuple):
+    """What the starts of a round have shown so far."""
+
+    is_costly: Any
+    # The starts are dearer still, so they go a few at a time, and one that fails has no say.
+    is_dear: Any
+    is_closer: Any  # to feasibility than the best of the rounds before
+    has_gained: Any
+    share: Any  # of the starts that have reached the best cost
+    votes: Any  # how many those are
+
+
 def what_follows(
     now: Round, best: Candidate, refiner: Refiner, most_rounds: int
 ) -> tuple[Round, Any, Any]:
     """What follows a batch of starts, whether anything does, and whether it is hops."""
-    xp, ranks, model, count = namespace(now, best), now.ranks, refiner.model, len(now.ranks.cost)
-    margin = by_precision(1e-5, 1e-3) * cost_size(
-        best.rank.cost, best.scaling.sizes.finish.objectives[0]
-    )
-    price, trusts_agreement = refiner.transcription.price, model.allows(Use.EARLY_AGREEMENT)
-    operations = xp.sum(ranks.work) * count / now.end * price
-    # Where starts are dearer still, they go a few at a time, and one that fails has no say. Nor
-    # are they spent on differences that a finer grid would outweigh.
-    costly, is_dear = (
-        operations > THRESHOLDS.costly,
-        operations > THRESHOLDS.dear[refiner.is_meshed] * THRESHOLDS.costly,
-    )
-    margin *= xp.where(is_dear & trusts_agreement, 10, 1)
-    least, lowest = take(ranks, ranks.best())[:2]
-    cheaper = (
-        (least <= now.earlier.violation) & (least < 1e-20) & (lowest < now.earlier.cost - margin)
-    )
-    is_first = now.number == 0
-    is_closer = least < now.earlier.violation / 2
-    gained = is_first | cheaper | is_closer
-    target = xp.where(gained, lowest, now.earlier.cost)
-    agreeing = xp.sum((ranks.violation == 0) & (ranks.cost < target + 10 * margin)) / now.end
-    feasible = xp.sum(ranks.violation == 0)
-    votes = xp.round(agreeing * now.end)
-    is_confirmed = is_dear & (votes > 1) & trusts_agreement
+    xp, ranks, count = namespace(now, best), now.ranks, len(now.ranks.cost)
+    seen, is_first, is_hopeless = _evidence(now, best, refiner), now.number == 0, are_hopeless(now)
     # Stated path constraints make routes, and most starts may take the same wrong one.
-    has_routes = refiner.is_meshed and STATED in model.path_kinds
-    is_unopposed = is_dear & is_first & (votes > 1) & (votes > feasible / 2) & (not has_routes)
-    is_agreed = costly & (agreeing == 1) | is_unopposed
-    is_hopeless = are_hopeless(now)
-    is_agreed |= is_dear & is_hopeless & (now.end >= 2 * THRESHOLDS.first_starts)
-    is_unfinished = (now.end < count) & ~is_agreed
-    # Where agreement proves little, hopping goes on while it is cheap. A new best has neighbours
-    # of its own.
-    is_wide = (agreeing >= THRESHOLDS.wide_basin) | is_confirmed
-    settled = is_wide & (costly | trusts_agreement) & (is_first | ~gained)
-    settled = refiner.has_settled(settled, gained, count)
-    # Where few starts find their way back, the landscape is rugged, and a miss says little. The
-    # more rounds have paid, the less it says.
-    doubt = xp.clip(now.gains, 1, THRESHOLDS.most_doubt)
-    miss = xp.where(costly, 2.0, xp.where(agreeing < THRESHOLDS.wide_basin, 0.5, 1.0) / doubt)
-    misses = xp.where(gained, 0.0, now.misses + miss) + (agreeing >= THRESHOLDS.dominant_basin)
-    # Where the starts are hopeless, one more round looks for a way out. The same goes where they
-    # find no optimum at all, as beside a pole, however far the cost falls.
-    settled |= is_hopeless & (is_dear | ~gained)
-    has_plunged = (
-        best.rank.cost < -THRESHOLDS.plunge * refiner.transcription.typical.finish.objectives[0]
-    )
-    is_adrift = (now.tally.converged == 0) | has_plunged
-    is_adrift &= ~(best.iterate.kkt_residual < THRESHOLDS.rough_residual)
-    settled |= is_adrift & ~is_first & ~is_closer & refiner.screens_gradually
-    settled |= best.has_diverged
-    hops = (
-        ~is_unfinished
-        & ~(settled | is_unopposed)
-        & (misses < THRESHOLDS.idle_rounds)
-        & (now.number < most_rounds)
-        & (least < np.inf)
-    )
+    has_routes = refiner.is_meshed and STATED in refiner.model.path_kinds
+    has_majority = (seen.votes > 1) & (seen.votes > xp.sum(ranks.violation == 0) / 2)
+    is_unopposed = seen.is_dear & is_first & has_majority & (not has_routes)
+    is_enough = seen.is_costly & (seen.share == 1) | is_unopposed
+    is_enough |= seen.is_dear & is_hopeless & (now.end >= 2 * THRESHOLDS.first_starts)
+    is_unfinished = (now.end < count) & ~is_enough
+
+    misses, least = _misses(now, seen), xp.min(ranks.violation)
+    hops = ~is_unfinished & ~is_unopposed & ~_has_settled(now, best, refiner, seen)
+    hops &= (misses < THRESHOLDS.idle_rounds) & (now.number < most_rounds) & (least < np.inf)
+
+    whole = xp.asarray(now.end * 0 + count)
+    is_gradual = seen.is_dear & (is_hopeless | (not has_routes))
+    end = xp.where(is_gradual, xp.minimum(now.end + THRESHOLDS.first_starts // 2, whole), whole)
     is_best = ranks.violation == least
     usual = xp.sort(xp.where(is_best, ranks.work, np.inf))[xp.sum(is_best) // 2]
-    whole = xp.asarray(now.end * 0 + count)
-    is_gradual = is_dear & (is_hopeless | (not has_routes))
-    end = xp.where(is_gradual, xp.minimum(now.end + THRESHOLDS.first_starts // 2, whole), whole)
     next_round = now._replace(
         begin=now.begin * 0,
         end=whole,
         earlier=best.rank,
         number=now.number + 1,
         misses=misses,
-        gains=now.gains + (gained & ~is_first),
+        gains=now.gains + (seen.has_gained & ~is_first),
         usual_work=xp.maximum(now.usual_work, usual),
     )
     following = select(is_unfinished, now._replace(begin=now.end, end=end), next_round)
     return following, is_unfinished | hops, hops
+
+
+def _evidence(now: Round, best: Candidate, refiner: Refiner) -> _Evidence:
+    xp, ranks, earlier = namespace(now, best), now.ranks, now.earlier
+    operations = xp.sum(ranks.work) * len(ranks.work) / now.end * refiner.transcription.price
+    is_dear = operations > THRESHOLDS.dear[refiner.is_meshed] * THRESHOLDS.costly
+    size = cost_size(best.rank.cost, best.scaling.sizes.finish.objectives[0])
+    # Dear starts are not spent on differences that a finer grid would outweigh.
+    is_coarse = is_dear & refiner.model.allows(Use.EARLY_AGREEMENT)
+    margin = by_precision(1e-5, 1e-3) * size * xp.where(is_coarse, 10, 1)
+    least, lowest, *_ = take(ranks, ranks.best())
+    # A suspect result has a tiny violation in its rank, but is still feasible.
+    is_cheaper = (least <= earlier.violation) & (least < 1e-20) & (lowest < earlier.cost - margin)
+    is_closer = least < earlier.violation / 2
+    has_gained = (now.number == 0) | is_cheaper | is_closer
+    target = xp.where(has_gained, lowest, earlier.cost)
+    votes = xp.sum((ranks.violation == 0) & (ranks.cost < target + 10 * margin))
+    is_costly = operations > THRESHOLDS.costly
+    return _Evidence(is_costly, is_dear, is_closer, has_gained, votes / now.end, votes)
+
+
+def _has_settled(now: Round, best: Candidate, refiner: Refiner, seen: _Evidence) -> Any:
+    """Whether more rounds are pointless, however few have been in vain."""
+    is_trusted, is_first = refiner.model.allows(Use.EARLY_AGREEMENT), now.number == 0
+    is_wide = (seen.share >= THRESHOLDS.wide_basin) | seen.is_dear & (seen.votes > 1) & is_trusted
+    # Where agreement proves little, hopping goes on while it is cheap. A new best has neighbours
+    # of its own.
+    is_agreed = is_wide & (seen.is_costly | is_trusted) & (is_first | ~seen.has_gained)
+    is_settled = refiner.has_settled(is_agreed, seen.has_gained, len(now.ranks.cost))
+    # Where the starts are hopeless, one more round looks for a way out. The same goes where they
+    # find no optimum at all, as beside a pole, however far the cost falls.
+    is_settled |= are_hopeless(now) & (seen.is_dear | ~seen.has_gained)
+    floor = -THRESHOLDS.plunge * refiner.transcription.typical.finish.objectives[0]
+    is_adrift = (now.tally.converged == 0) | (best.rank.cost < floor)
+    is_adrift &= ~(best.iterate.kkt_residual < THRESHOLDS.rough_residual)
+    is_settled |= is_adrift & ~is_first & ~seen.is_closer & refiner.screens_gradually
+    return is_settled | best.has_diverged
+
+
+def _misses(now: Round, seen: _Evidence) -> Any:
+    """How many rounds count as in vain.
+
+    Where few starts find their way back, the landscape is rugged, and a miss says little. The more
+    rounds have paid, the less it says.
+    """
+    xp = namespace(now, seen)
+    weight = xp.where(seen.share < THRESHOLDS.wide_basin, 0.5, 1.0)
+    weight = xp.where(seen.is_costly, 2.0, weight / xp.clip(now.gains, 1, THRESHOLDS.most_doubt))
+    is_dominant = seen.share >= THRESHOLDS.dominant_basin
+    return xp.where(seen.has_gained, 0.0, now.misses + weight) + is_dominant

@@ -16,6 +16,7 @@ from jaxctl.compiling import _stage, _store
 from jaxctl.compiling._executables import Executable
 from jaxctl.compiling._stage import ONCE, algebra, kernel
 from jaxctl.model._model import Model
+from jaxctl.model._static import StaticModel
 from jaxctl.model.building._entry import model_of
 
 SCRIPT = """
@@ -37,7 +38,7 @@ def model(function):
 
 def cost_at_half(function):
     """From a stage that has compiled nothing yet, as in a new process."""
-    return kernel(ONCE)(Model.evaluate)(model(function), np.array([0.5])).objectives[0]
+    return kernel(ONCE)(StaticModel.evaluate)(model(function), np.array([0.5])).objectives[0]
 
 
 def test_an_entry_serves_other_numbers_but_no_other_model(folder, compilations):
@@ -191,31 +192,31 @@ def test_two_processes_at_once_with_flags_in_a_file(folder, tmp_path):
 
     results = [each.communicate() for each in (start(), start())] + [start().communicate()]
     assert [printed.strip() for printed, _ in results] == ["[0.3 0.3]"] * 3
-    assert "_descend" in results[0][1] + results[1][1] and "_descend" not in results[2][1]
+    assert "(_run)" in results[0][1] + results[1][1] and "(_run)" not in results[2][1]
 
 
 @pytest.mark.parametrize("integrator", [None, jaxctl.Integrator(stiff=True)])
-def test_a_rehearsal_reaches_the_last_stage(integrator, monkeypatch):
+def test_precompilation_reaches_the_last_stage(integrator, monkeypatch):
     """Its errors are suppressed, and would only show as stages that compile one after another."""
     problem = jaxctl.ControlProblem(
         lambda t, x, u, args: u - x, [1], 1, (-1, 1), terminal_cost=lambda t, x, args: x @ x
     )
-    rehearsed = []
+    lowered = []
 
-    class Rehearsed(BaseException):
+    class Precompiled(BaseException):
         pass
 
-    def rehearse_and_stop(rehearse=_stage._precompile):
-        rehearse()
-        raise Rehearsed
+    def precompile_and_stop(precompile=_stage._precompile):
+        precompile()
+        raise Precompiled
 
     def uncompiled(stage, key, arrays):
-        rehearsed.append(stage._function.__name__)
+        lowered.append(stage._function.__name__)
         return Executable(stage._lowered(key[1:], arrays)[1], Future())
 
     monkeypatch.setattr(_stage._Stage, "_prepared", uncompiled)
-    monkeypatch.setattr(_stage, "_rehearse", rehearse_and_stop)
+    monkeypatch.setattr(_stage, "_precompile", precompile_and_stop)
     monkeypatch.setattr(_stage, "_setting", lambda arrays: ())  # so that no kept stage serves
-    with pytest.raises(Rehearsed):
+    with pytest.raises(Precompiled):
         jaxctl.solve(problem, integrator=integrator)
-    assert "appraised" in rehearsed
+    assert "estimate_error" in lowered

@@ -1,4 +1,4 @@
-"""Static problems whose cost jumps, so that the optimum lies at the edge of a piece."""
+"""Static problems whose cost jumps, so that the optimum lies at the edge of a branch."""
 
 import jax
 import jax.numpy as jnp
@@ -7,7 +7,7 @@ import pytest
 
 import jaxctl
 
-pytestmark = pytest.mark.slow
+slow = pytest.mark.slow
 
 
 def surcharge(limit):
@@ -21,6 +21,7 @@ def surcharge(limit):
     )
 
 
+@pytest.mark.usefixtures("quick_compilation")
 @pytest.mark.parametrize("seed", range(3))
 def test_an_optimum_just_under_a_surcharge(seed):
     solution = jaxctl.solve(surcharge(30.0), seed=seed)
@@ -30,13 +31,15 @@ def test_an_optimum_just_under_a_surcharge(seed):
     assert np.max(np.abs(solution.multipliers["eq"])) == pytest.approx(11 + 0.04 * 70, rel=1e-4)
 
 
+@slow
 def test_under_jit_an_edge_is_found_and_gives_no_false_derivative():
     cost, slope = jax.jit(jax.value_and_grad(lambda at: jaxctl.solve(surcharge(at)).cost))(30.0)
     assert cost == pytest.approx(1126.0, rel=2e-6)
     assert np.isnan(slope)
 
 
-def test_a_piece_that_no_sample_falls_on():
+@slow
+def test_a_branch_that_no_sample_falls_on():
     problem = jaxctl.StaticProblem(
         lambda x, args: jnp.where(x @ x < 1, 0.0, 5.0) + jnp.sum((x - 0.5) ** 2), ([-9] * 30, 9)
     )
@@ -45,6 +48,7 @@ def test_a_piece_that_no_sample_falls_on():
     assert solution.cost == pytest.approx((np.sqrt(30) / 2 - 1) ** 2, rel=1e-6)
 
 
+@slow
 def test_whole_truck_loads():
     wanted = np.array([23.0, 37.0, 51.0, 16.0])
 

@@ -11,7 +11,7 @@ import jaxctl
 from benchmarks.oracles import confirm, replay
 from jaxctl.compiling import _loops
 from jaxctl.methods import _driver
-from jaxctl.refine.repairs import _adapting
+from jaxctl.refine import _refining
 from jaxctl.search import _multistart
 from paper_repro.problems.terminal import PENDULUM_SWITCHES, drive, landing, pendulum
 
@@ -94,7 +94,7 @@ def test_ctrl_c_keeps_the_best_so_far(monkeypatch):
     def interrupt(*arguments):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(_adapting, "certify", interrupt)
+    monkeypatch.setattr(_refining, "tidied", interrupt)
     solution = jaxctl.solve(drive)
     assert solution.status == "interrupted"
     assert solution.cost == pytest.approx(2.465441, rel=1e-3)

@@ -36,21 +36,23 @@ def transcribed(problem, grid, elements, capacity):
     transcription = CollocationTranscription(
         sizes, flow, control, 0 * sizes.state, np.asarray(elements), is_padded=True
     )
-    cases = () if model.cases is None else (model.case_count,)
+    cases = (model.case_count,) * (model.case_count > 1)
     states = ones((len(grid), *cases, model.state_count))
-    design = Trajectory(np.array(grid), ones((control.value_count, 1)) / 2, sizes.free, states)
+    trajectory = Trajectory(np.array(grid), ones((control.value_count, 1)) / 2, sizes.free, states)
     values = ones((*cases, 1, len(POINTS), model.state_layout.size))
     dense = DenseOutput(np.arange(2.0), values, np.full(1, np.nan)).padded(capacity)
     resolution = Resolution(1e-6, 0, 0)
     margins = np.zeros((control.intervals, flow.parts + 1, sizes.path.size))
-    detail = Accuracy(
-        1.0, 0.0, resolution, margins, True, transcription.mesh(design, dense, resolution)
+    accuracy = Accuracy(
+        1.0, 0.0, resolution, margins, True, transcription.mesh(trajectory, dense, resolution)
     )
 
     @jax.jit
     def built():
-        program = transcription.program(transcription.scaling(design, sizes, detail), resolution)
-        return program, transcription.point(program, design)
+        program = transcription.program(
+            transcription.scaling(trajectory, sizes, accuracy), resolution
+        )
+        return program, transcription.point(program, trajectory)
 
     return built()
 

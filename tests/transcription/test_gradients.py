@@ -65,18 +65,18 @@ def test_the_chain_factorisation_solves_the_newton_system(program):
     draw = np.random.default_rng(1)
 
     @eqx.filter_jit
-    def lifted(program, z):
-        design = program.trajectory(z, program.initial_memory())
+    def transcribed(program, z):
+        trajectory = program.trajectory(z, program.initial_memory())
         shooting = ShootingTranscription(
             program.sizes, program.flow, CONTROL, program.hidden, False
         )
-        frame = shooting.scaling(
-            design, program.sizes, Accuracy(0.1, 0.0, None, program.margins, False)
+        scaling = shooting.scaling(
+            trajectory, program.sizes, Accuracy(0.1, 0.0, None, program.margins, False)
         )
-        chain = shooting.program(frame, None)
-        return chain, shooting.point(chain, design)
+        chain = shooting.program(scaling, None)
+        return chain, shooting.point(chain, trajectory)
 
-    chain, z = lifted(program, draw.uniform(0.2, 0.8, program.size))
+    chain, z = transcribed(program, draw.uniform(0.2, 0.8, program.size))
     weights, penalties = draw.uniform(0.1, 1, (2, sum(scale.size for scale in chain.scales)))
     right_side, diagonal = draw.normal(size=z.size), np.full(z.size, 50.0)
 

@@ -24,9 +24,10 @@ from paper_repro.problems.terminal import pendulum
 )
 def test_only_knots_beside_a_switch_move(means, moving):
     values = np.repeat(np.array(means, float), 2)[:, None]
-    design = Trajectory(np.linspace(0, 1, 7), values, np.zeros(0), np.zeros((7, 2)))
+    trajectory = Trajectory(np.linspace(0, 1, 7), values, np.zeros(0), np.zeros((7, 2)))
     assert (
-        np.flatnonzero(switch_reach(model_of(pendulum)[0], design, np.ones(1))).tolist() == moving
+        np.flatnonzero(switch_reach(model_of(pendulum)[0], trajectory, np.ones(1))).tolist()
+        == moving
     )
 
 

@@ -1,4 +1,4 @@
-"""The links' derivatives, in whichever mode they are taken."""
+"""The shooting intervals' derivatives, in whichever mode they are taken."""
 
 import jax
 import jax.numpy as jnp
@@ -40,39 +40,42 @@ def rate_beside_a_nan(t, y):
     ],
     ids=["smooth", "branch", "while", "nested"],
 )
-def test_the_hessian_of_a_link_is_the_exact_one(rate, states):
+def test_the_hessian_of_an_interval_is_the_exact_one(rate, states):
     """The first state is a constant rate `a`, at which the others decay: `x(1) = x(0) / exp(a)`."""
 
     def dynamics(t, x, u, args):
         return jnp.append(0 * u, -rate(t, x[0]) * x[1:])
 
     model = model_of(jaxctl.ControlProblem(dynamics, np.ones(states), 1, (0, 1)))[0]
-    piece = ControlInterval(0.0, 1.0, jnp.zeros((1, 1)), None, None)
+    interval = ControlInterval(0.0, 1.0, jnp.zeros((1, 1)), None, None)
 
     @jax.jit
     def hessian_at(x):
-        cross = lambda flow, x, _: flow.cross(x, piece, jnp.zeros(0))[0]  # noqa: E731
+        cross = lambda flow, x, _: flow.cross(x, interval, jnp.zeros(0))[0]  # noqa: E731
         flow = Flow(model, Stepper.of(None, False), 1, 0, False)
-        links = ShootingIntervals(
+        intervals = ShootingIntervals(
             cross, None, flow, x[None], jnp.zeros(1), None, states, resolution=()
         )
         counts, weights = Counts(*jnp.full((3, 1), 20.0)), jnp.ones((1, states))
-        return links.derivatives(counts, weights, suits_forward_mode(model, states))[1][0]
+        return intervals.derivatives(counts, weights, suits_forward_mode(model, states))[1][0]
 
     x, expected = np.linspace(0.5, 1.5, states), np.zeros((states, states))
     expected[0] = expected[:, 0] = np.append(x[1:].sum(), -np.ones(states - 1)) * np.exp(-x[0])
     np.testing.assert_allclose(hessian_at(x), expected, rtol=1e-5, atol=1e-12)
 
 
-def test_a_stability_limit_on_many_states_can_be_differentiated():
+def test_a_stability_limit_on_many_states_binds_where_the_closed_form_says():
+    """The multipliers are `exp(-rates * mean(u))`, so the slowest state sets the least mean."""
+    rates = np.arange(1.0, 5.0)
     problem = jaxctl.PeriodicProblem(
-        dynamics=lambda t, x, u, args: u - x,
-        state_guess=np.zeros(4),
+        dynamics=lambda t, x, u, args: 1 - rates * u * x,
+        state_guess=1 / rates,
         period=1,
-        control_bounds=(0, 1),
-        averages=lambda t, x, u, args: x @ x,
-        max_multiplier=0.9,
+        control_bounds=(0.1, 2),
+        averages=lambda t, x, u, args: u[0] ** 2,
+        max_multiplier=0.5,
     )
     method, control = jaxctl.methods.InteriorPoint(), jaxctl.PiecewiseConstant(2)
-    shapes = jax.eval_shape(lambda: jaxctl.solve(problem, method, control=control))
-    assert shapes.floquet_multipliers.shape == (4,)
+    solution = jaxctl.solve(problem, method, control=control)
+    assert solution.success and solution.cost == pytest.approx(np.log(2) ** 2, rel=1e-5)
+    np.testing.assert_allclose(solution.floquet_multipliers, 0.5**rates, rtol=1e-4)

@@ -7,6 +7,7 @@ import pytest
 import jaxctl
 from benchmarks.oracles import confirm
 from jaxctl.methods import InteriorPoint
+from jaxctl.transcription.single_shooting._scale_estimate import estimate_scales
 
 
 def random_problem(seed):
@@ -33,16 +34,21 @@ def random_problem(seed):
     )
 
 
-@pytest.mark.slow
-def test_success_always_survives_a_scipy_replay():
-    successes = 0
-    for seed in range(16):
+@pytest.mark.usefixtures("quick_compilation")
+@pytest.mark.parametrize(
+    "method",
+    [InteriorPoint(), pytest.param(None, marks=pytest.mark.slow)],
+    ids=["local", "default"],
+)
+def test_success_always_survives_a_scipy_replay(method):
+    successes, count = 0, 16 if method is None else 8
+    for seed in range(count):
         problem = random_problem(seed)
-        solution = jaxctl.solve(problem, control=jaxctl.PiecewiseConstant(8), seed=seed)
+        solution = jaxctl.solve(problem, method, control=jaxctl.PiecewiseConstant(8), seed=seed)
         if solution.success:
             confirm(problem, solution)
             successes += 1
-    assert 6 <= successes < 16
+    assert 3 * count // 8 <= successes < count
 
 
 @pytest.mark.usefixtures("quick_compilation")
@@ -75,4 +81,4 @@ class TestDomains:
 def test_a_request_too_large_for_memory_is_refused_at_once(compilations):
     with pytest.raises(ValueError, match=r"GB of memory, but the limit is .* GB"):
         jaxctl.solve(random_problem(0), control=jaxctl.PiecewiseConstant(10**9))
-    assert not [name for name in compilations if "survey" in name]
+    assert not [name for name in compilations if estimate_scales.__name__ in name]

@@ -1,4 +1,10 @@
-"""What only an eager solve can do: change the grid, and shorten a cycle that repeats itself."""
+"""Refine the default control's grid, which only an eager solve can do.
+
+The optimality residual gives the gain g_k that a free control would bring on interval k. Cut into
+n_k parts, it leaves g_k / n_k**4. The fewest parts that leave a given total have n_k in proportion
+to g_k**(1/5). This is equidistribution, as in de Boor, "Good approximation by splines with variable
+knots II", 1974.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -19,11 +25,11 @@ from ...verification._inspection import Inspection
 from .._finding import Polished
 from .._thresholds import THRESHOLDS
 
-# Polishes `(result, refiner, design, **options)` as a trial that goes on from a result. Once
+# Polishes `(result, refiner, start, **options)` as a trial that goes on from a result. Once
 # the budget for repairs is spent, it gives None.
 Polisher = Callable[..., Polished | None]
 
-# On a smooth arc, an interval's gain falls with this power of the pieces that it is cut into.
+# On a smooth arc, an interval's gain falls with this power of the number of its parts.
 _ORDER = 4
 
 
@@ -58,21 +64,15 @@ def finer_grids(result: Polished, tried: Polisher) -> Polished:
         is_real = np.diff(grid) > 0
         promised = np.nan_to_num(result.estimate.gains[is_real] / result.cost_size)
         # One level without gain proves nothing: the control may need finer knots still.
-        is_trusted = (
-            np.nan_to_num(result.grid_gain) <= tolerances().grid_gain / 2 or idle_levels >= 2
-        )
+        is_slight = np.nan_to_num(result.grid_gain) <= tolerances().grid_gain / 2
+        is_trusted = is_slight or idle_levels >= 2
         if name == "success":
             if is_trusted and belief * promised.sum() <= target:
                 break
             goal = min(target / belief, promised.sum() / 2)
-            subdivisions = _subdivisions(
-                promised,
-                goal,
-                len(grid) - 1,
-                is_trusted
-                and belief * promised.sum()
-                < THRESHOLDS.worth_compiling[len(grid) > THRESHOLDS.ample_room] * target,
-            )
+            worth = THRESHOLDS.worth_compiling[len(grid) > THRESHOLDS.ample_room] * target
+            must_fit = is_trusted and belief * promised.sum() < worth
+            subdivisions = _subdivisions(promised, goal, len(grid) - 1, must_fit)
         elif name in ("infeasible", "too_coarse", "not_converged"):
             subdivisions = np.full(len(promised), 2)
         else:
@@ -124,16 +124,15 @@ def _believed(result: Polished, belief: float) -> Polished:
 def _subdivisions(
     promised: Float[np.ndarray, " intervals"], goal: float, capacity: int, must_fit: bool
 ) -> Int[np.ndarray, " intervals"]:
-    """Into how many pieces to cut each interval, to leave equal gains that sum to `goal`."""
+    """Into how many parts to cut each interval, to leave equal gains that sum to `goal`."""
     weights = promised ** (1 / (_ORDER + 1))
     wanted = weights * (weights.sum() / goal) ** (1 / _ORDER)
     subdivisions = np.clip(np.ceil(wanted), 1, THRESHOLDS.most_subdivisions).astype(int)
     # A grid that could nearly do with its present length keeps it.
     if must_fit or (subdivisions.sum() < 1.5 * capacity and len(promised) < capacity / 1.5):
         while subdivisions.sum() > capacity:
-            loss = promised * (
-                np.maximum(subdivisions - 1.0, 0.5) ** -_ORDER - subdivisions ** -float(_ORDER)
-            )
+            fewer = np.maximum(subdivisions - 1.0, 0.5)
+            loss = promised * (fewer**-_ORDER - subdivisions ** -float(_ORDER))
             subdivisions[np.argmin(np.where(subdivisions > 1, loss, np.inf))] -= 1
     return subdivisions
 
@@ -156,19 +155,11 @@ def _round_sharp_peaks(result: Polished) -> Float[np.ndarray, " knots"]:
 
 
 def _on_grid(result: Polished, grid: Any, is_unresolved: bool, tried: Polisher) -> Polished | None:
-    refiner, trajectory, control = (
-        result.refiner,
-        result.candidate.trajectory,
-        Segments(len(grid) - 1),
-    )
-    start = trajectory.on(grid, refiner.model, refiner.control, control)
+    refiner, old, control = result.refiner, result.candidate.trajectory, Segments(len(grid) - 1)
+    start = old.on(grid, refiner.model, refiner.control, control)
     if result.has_succeeded:  # the verified state is far better than straight lines
-        states = Trajectory.sampled(
-            refiner.model, control, grid, result.signals, trajectory.free
-        ).states
-        start = start._replace(states=select(np.isin(grid, trajectory.grid), start.states, states))
+        states = Trajectory.sampled(refiner.model, control, grid, result.signals, old.free).states
+        start = start._replace(states=select(np.isin(grid, old.grid), start.states, states))
     inspection = Inspection.of(refiner.transcription.flow, control.intervals, is_batched=False)
-    refiner = dataclasses.replace(
-        refiner.with_transcription(control=control), inspection=inspection
-    )
-    return tried(result, refiner, start, is_unresolved=is_unresolved, dense=result.candidate.dense)
+    finer = dataclasses.replace(refiner.with_transcription(control=control), inspection=inspection)
+    return tried(result, finer, start, is_unresolved=is_unresolved, dense=result.candidate.dense)

@@ -14,7 +14,7 @@ from ...transcription._grid import switch_reach
 from ...transcription._transcription import Resolution
 from .._candidate import remainder_of
 from .._thresholds import THRESHOLDS
-from ._backoff import shaken
+from ._backoff import perturbed
 from ._narrowing import Rounded, narrowed
 from ._review import Pass, Review, is_stationary
 
@@ -22,11 +22,9 @@ from ._review import Pass, Review, is_stationary
 def following_pass(review: Review) -> Pass:
     """The pass that goes on from where the last one ended, before any repair."""
     refiner, now, candidate, xp = review.refiner, review.now, review.candidate, review.xp
-    old, options = (
-        now.options.accuracy,
-        refiner.options(candidate.trajectory, False, review.is_settled),
-    )
-    # Peaks that are nearly too high are pushed down too, unless the integration is in doubt.
+    old = now.options.accuracy
+    options = refiner.options(candidate.trajectory, False, review.is_settled)
+    # Peaks that are nearly too high get margins too, unless the integration is in doubt.
     margins = xp.where(review.is_feasible & ~review.disagrees, review.backoff[0], old.margins)
     accuracy = options.accuracy._replace(
         rounding=old.rounding, resolution=old.resolution, margins=margins
@@ -83,13 +81,10 @@ def has_round_kinks(review: Review) -> Any:
 def with_narrower_kinks(review: Review, plan: Pass) -> Pass:
     runs = (review.candidate, review.kept.candidate)
     width, ahead, is_on_course = narrowed(*runs, *(is_stationary(review.refiner, r) for r in runs))
-    # The usual barrier would push the start off its course by more than a kink is wide.
-    gentle = plan.with_options(
-        barrier=review.xp.minimum(plan.options.barrier, THRESHOLDS.kink_barrier * width)
-    )
-    return select(is_on_course, gentle._replace(trajectory=ahead), plan).with_accuracy(
-        rounding=width
-    )
+    # The usual barrier would move the start off its course by more than a kink is wide.
+    barrier = review.xp.minimum(plan.options.barrier, THRESHOLDS.kink_barrier * width)
+    predicted = plan.with_options(barrier=barrier)._replace(trajectory=ahead)
+    return select(is_on_course, predicted, plan).with_accuracy(rounding=width)
 
 
 def _finest() -> float:
@@ -103,14 +98,12 @@ def has_integration_error(review: Review) -> Any:
 
 
 def with_finer_steps(review: Review, plan: Pass) -> Pass:
-    xp, (target_error, fewest, most) = review.xp, plan.options.accuracy.resolution
-    tightening = THRESHOLDS.tightening[review.refiner.is_meshed]
-    target_error = xp.maximum(target_error / tightening, _finest())
-    fewest = xp.maximum(THRESHOLDS.fewest_steps_growth * fewest, THRESHOLDS.fewest_steps_growth) * (
-        review.certificate.path.drift < 1
-    )
-    plan = plan.with_options(tolerance=xp.minimum(plan.options.tolerance, 10 * target_error))
-    return plan.with_accuracy(resolution=Resolution(target_error, fewest, most))
+    xp, (error, fewest, most) = review.xp, plan.options.accuracy.resolution
+    error = xp.maximum(error / THRESHOLDS.tightening[review.refiner.is_meshed], _finest())
+    is_on_track = review.certificate.path.drift < 1
+    fewest = THRESHOLDS.fewest_steps_growth * xp.maximum(fewest, 1) * is_on_track
+    plan = plan.with_options(tolerance=xp.minimum(plan.options.tolerance, 10 * error))
+    return plan.with_accuracy(resolution=Resolution(error, fewest, most))
 
 
 def amplifies_rounding(review: Review) -> Any:
@@ -136,7 +129,7 @@ def _is_push_in_vain(review: Review) -> Any:
 
 def backed_away(review: Review, plan: Pass) -> Pass:
     """The margins are in place. A peak that they did not lower may be an obstacle met head on."""
-    aside = shaken(plan.trajectory, review.refiner.transcription.typical)
+    aside = perturbed(plan.trajectory, review.refiner.transcription.typical)
     return plan._replace(trajectory=select(_is_push_in_vain(review), aside, plan.trajectory))
 
 
@@ -154,9 +147,8 @@ def has_loose_switch(review: Review) -> Any:
     is_loose = candidate.has_knot_at_limit | xp.any((reach[:-1] > 0) & was_held) & is_early
     is_loose |= ~accuracy.moves_switches & transcription.follows_crossings
     # A conflict is worth pursuing only while that shrinks it.
-    has_shrunk = (
-        review.certificate.violation < THRESHOLDS.unmoved_share * review.kept.certificate.violation
-    )
+    before = review.kept.certificate.violation
+    has_shrunk = review.certificate.violation < THRESHOLDS.unmoved_share * before
     return is_loose & (review.is_feasible | review.is_settled & has_shrunk)
 
 
@@ -165,43 +157,25 @@ def may_be_saddle(review: Review) -> Any:
 
     The sign is negative curvature or, if that is zero too, a variable that has never moved.
     """
-    now, candidate, xp = review.now, review.candidate, review.xp
+    now, candidate, xp, limits = review.now, review.candidate, review.xp, tolerances()
     model, typical = review.refiner.model, review.refiner.transcription.typical
-    kinds = [
-        (
-            now.trajectory.free[None],
-            candidate.trajectory.free[None],
-            typical.free,
-            model.free_bounds,
-        )
-    ]
+    start, end = now.trajectory, candidate.trajectory
+
+    def has_stood_still(old: Any, new: Any, scale: Any, bounds: Any) -> Any:
+        is_inside = xp.minimum(new - bounds[0], bounds[1] - new) > limits.feasible * scale
+        return xp.any(xp.all((abs(new - old) <= limits.resolution * scale) & is_inside, axis=0))
+
+    is_still = has_stood_still(start.free[None], end.free[None], typical.free, model.free_bounds)
     if model.allows(Use.CONTROL_MOVES):
-        kinds += [
-            (
-                now.trajectory.values,
-                candidate.trajectory.values,
-                typical.control,
-                model.control_bounds,
-            )
-        ]
-    is_still = np.False_
-    for old, new, scale, (lower, upper) in kinds:
-        near = tolerances().resolution * scale
-        is_inside = (new - lower > tolerances().feasible * scale) & (
-            upper - new > tolerances().feasible * scale
-        )
-        is_still |= xp.any(xp.all((abs(new - old) <= near) & is_inside, axis=0))
+        is_still |= has_stood_still(start.values, end.values, typical.control, model.control_bounds)
     is_suspect = candidate.iterate.was_indefinite | is_still & (now.number == 0)
-    return (
-        is_suspect & (review.certificate.status == "success") & (~now.is_probe | review.is_cheaper)
-    )
+    is_new = ~now.is_probe | review.is_cheaper
+    return is_suspect & is_new & (review.certificate.status == "success")
 
 
 def probing(review: Review, plan: Pass) -> Pass:
     """It may have far to go, and a point of symmetry has sizes near zero, so it takes cold ones."""
-    trajectory = shaken(plan.trajectory, review.refiner.transcription.typical)
+    beside = perturbed(plan.trajectory, review.refiner.transcription.typical)
+    plan = plan.with_accuracy(floor=known(review.refiner.cold_floor))
     earlier = remainder_of(review.candidate, False)
-    plan = plan.with_accuracy(
-        floor=review.refiner.options(trajectory, False, np.False_).accuracy.floor
-    )
-    return plan._replace(trajectory=trajectory, earlier=earlier, is_probe=known(True))
+    return plan._replace(trajectory=beside, earlier=earlier, is_probe=known(True))

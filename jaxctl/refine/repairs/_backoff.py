@@ -49,7 +49,7 @@ def ends_beyond(peaks: Peaks) -> Bool[Array, ""]:
     return xp.any(sampled[last, -1] > THRESHOLDS.repeat_from * allowed[last, 0])
 
 
-def shaken(trajectory: Trajectory, typical: Scales) -> Trajectory:
+def perturbed(trajectory: Trajectory, typical: Scales) -> Trajectory:
     """The design moved off any line of symmetry, on which Newton steps would stay."""
 
     def move(scale: Any) -> Any:

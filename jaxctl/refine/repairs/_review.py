@@ -29,13 +29,13 @@ class Pass(NamedTuple):
     trajectory: Trajectory
     earlier: Remainder | None
     options: SolverOptions
-    is_piecewise: Bool[Array, ""]
+    is_piecewise: Bool[Array, ""]  # whether the check takes each interval on its own
     is_probe: Bool[Array, ""]  # it starts beside a success, to see if that is a saddle
     number: Int[Array, ""]
     restarts: Int[Array, ""]
     idle: Int[Array, ""]  # those in a row that neither converged nor gained
     evaluations: Int[Array, ""]
-    wider: Rounded
+    wider: Rounded  # the last pass, whose kinks were no narrower
 
     def with_options(self, **changes: Any) -> "Pass":
         return self._replace(options=self.options._replace(**changes))
@@ -109,9 +109,8 @@ class Review:
     def has_stale_scales(self) -> Any:
         names = ("state", "control", "free", "integral", "path", "finish")
         ratios = self.scale_ratios(self.refiner, self.candidate, self.certificate, names)
-        return self.xp.any(
-            (ratios > THRESHOLDS.most_scale_ratio) | (ratios < 1 / THRESHOLDS.most_scale_ratio)
-        )
+        most = THRESHOLDS.most_scale_ratio
+        return self.xp.any((ratios > most) | (ratios < 1 / most))
 
     @functools.cached_property
     def backoff(self) -> tuple[Any, Any]:
@@ -126,11 +125,10 @@ class Review:
         if not refiner.model.kink_count:
             return np.False_
         (cost, scale), rounding = cost_of(refiner, new), self.now.options.accuracy.rounding
-        # That is at most the last pass's gain, and at most their own width.
+        # What is left to gain is at most the last pass's gain, and at most the kinks' width.
         left = self.xp.fmin(abs(cost - cost_of(refiner, before)[0]), rounding * scale)
-        is_sharp = (new.status == "success") & (
-            left <= tolerances().feasible * cost_size(cost, scale)
-        )
+        is_negligible = left <= tolerances().feasible * cost_size(cost, scale)
+        is_sharp = (new.status == "success") & is_negligible
         is_sharp |= (before.status == "success") & ~is_stationary(refiner, self.candidate)
         is_sharp |= rounding < by_precision(1e-8, 1e-3)
         # Narrower kinks are harder to solve, and would not lower a peak between the samples. Nor
@@ -148,7 +146,7 @@ class Review:
         has_drifted = path.drift > slack * tolerances().feasible
         if self.refiner.is_meshed:
             has_drifted |= ends_beyond(path.peaks) & is_unconfirmed
-        # Rounded kinks drift by design, which finer steps would not mend.
+        # Rounded kinks are bound to drift, which finer steps would not mend.
         return has_drifted & is_unconfirmed if self.refiner.model.kink_count else has_drifted
 
     @functools.cached_property

@@ -12,7 +12,7 @@ from benchmarks.oracles import replay
 from jaxctl.methods import ConeEvolution, FeasibleDirections, TopkisVeinott, TransDimensional
 from paper_repro.problems.multiobjective import VAN_DER_POL_CHECKED, van_der_pol
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_compilation")]
+pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 
 @pytest.fixture(scope="module")
@@ -20,6 +20,7 @@ def front():
     return jaxctl.pareto(van_der_pol, control=jaxctl.PiecewiseConstant(10))
 
 
+@pytest.mark.slow
 def test_van_der_pol_passes_through_the_checked_points_and_leaves_no_hole(front):
     costs = np.asarray(front.costs)
     ranges = np.ptp(VAN_DER_POL_CHECKED, axis=0)
@@ -34,12 +35,14 @@ def test_van_der_pol_passes_through_the_checked_points_and_leaves_no_hole(front)
 
 
 @pytest.mark.parametrize("index", [0, 20, -1])
+@pytest.mark.slow
 def test_scipy_confirms_the_costs(front, index):
     replayed = replay(van_der_pol, front[index])
     np.testing.assert_allclose(front.costs[index], replayed.cost, rtol=1e-7, atol=1e-9)
     assert replayed.violation < 1e-9
 
 
+@pytest.mark.slow
 def test_files(front, tmp_path):
     front.save(tmp_path / "front.npz")
     loaded, times = jaxctl.load(tmp_path / "front.npz"), np.linspace(0, 5, 23)
@@ -53,6 +56,7 @@ def test_files(front, tmp_path):
     np.testing.assert_array_equal(written, front.costs)
 
 
+@pytest.mark.slow
 def test_a_periodic_front_matches_its_fourier_series():
     problem = jaxctl.PeriodicProblem(
         dynamics=lambda t, x, u, args: u - x,
@@ -99,6 +103,7 @@ def excess(front):
     ],
     ids=["function space", "splines", "splines, embedded"],
 )
+@pytest.mark.slow
 def test_the_trans_dimensional_models_reach_the_exact_front(local, control, embedded_steps, bound):
     # Two constant stages stay over 1e-3 above the front, so the gain is the local stage's.
     coarse, cone = jaxctl.PiecewiseConstant(2), jaxctl.Cone.from_weights([0.4, 0], [0.8, 1])
@@ -108,3 +113,19 @@ def test_the_trans_dimensional_models_reach_the_exact_front(local, control, embe
     assert excess(front).min() > -1e-9 and excess(front).max() < bound
     pieces = len(front[0].control.knots) - 1
     assert pieces == 4 if control else pieces >= 96
+
+
+def test_a_front_of_effort_against_the_miss_matches_its_closed_form():
+    """The least effort that ends a distance `d` short of 1 is `(1 - d) ** 2`."""
+    problem = jaxctl.ControlProblem(
+        lambda t, x, u, args: u,
+        [0.0],
+        1,
+        (-2, 2),
+        running_cost=lambda t, x, u, args: jnp.array([u[0] ** 2, 0.0]),
+        terminal_cost=lambda t, x, args: jnp.array([0.0, (1 - x[0]) ** 2]),
+    )
+    front = jaxctl.pareto(problem, points=5, control=jaxctl.PiecewiseConstant(2))
+    assert front.success and len(front) == 5
+    np.testing.assert_allclose(np.sqrt(front.costs).sum(axis=1), 1, atol=1e-5)
+    np.testing.assert_allclose(np.min(front.costs, axis=0), 0, atol=1e-4)
