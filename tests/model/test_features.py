@@ -19,7 +19,7 @@ PACKAGE = Path(jaxctl.__file__).parent
 QUESTIONS = {
     "static": r"isinstance\(\w+, (Static\w+|DynamicModel)\)",
     "periodic": r"find\(Periodic\)|isinstance\(\w+, Periodic\w*\)|if [\w.]+\.is_periodic",
-    "cases": r"isinstance\([\w.]+, (Cases|Ensemble)\)|case_count > 1",
+    "cases": r"(?<!assert )isinstance\([\w.]+, (Cases|Ensemble)\)|case_count > 1",
     "switching": r"find\(Modes\)",
     "rate limits": r"find\(RateLimits\)",
     "resources": r"find\(Means\)",

@@ -41,14 +41,14 @@ def random_problem(seed):
     ids=["local", "default"],
 )
 def test_success_always_survives_a_scipy_replay(method):
-    successes, count = 0, 16 if method is None else 8
-    for seed in range(count):
+    successes = 0
+    for seed in range(16):
         problem = random_problem(seed)
         solution = jaxctl.solve(problem, method, control=jaxctl.PiecewiseConstant(8), seed=seed)
         if solution.success:
             confirm(problem, solution)
             successes += 1
-    assert 3 * count // 8 <= successes < count
+    assert 6 <= successes < 16
 
 
 @pytest.mark.usefixtures("quick_compilation")
