@@ -6,8 +6,8 @@ from tempfile import TemporaryDirectory
 
 from .startup import process_timer
 
-# The first is solved by shooting, in one kernel, and the second by collocation, in several.
-NAMES = ("pendulum", "reorientation")
+# These are solved by shooting in one kernel, by collocation in several, and mostly by a population.
+NAMES = ("pendulum", "reorientation", "P6")
 _WITHOUT_OPTION = "del _executables._CPU_OPTIONS[{!r}]"
 WITHOUT = {
     "nothing": "",
@@ -31,13 +31,13 @@ SCRIPT = """
 import contextlib, json, pathlib, jaxctl
 from jaxctl.compiling import _executables, _loops, _parts, _stage
 from benchmarks.measuring import best_time, timed_cold
-from benchmarks.problems import midsized
-from paper_repro.problems import terminal
+from benchmarks.reliability import REFERENCES, SETTINGS
 {change}
-problem = (terminal.REFERENCES | midsized.REFERENCES)[{name!r}].problem
-solution, cold = timed_cold(jaxctl.solve, problem)
+def solve():
+    return jaxctl.solve(REFERENCES[{name!r}].problem, **SETTINGS.get({name!r}, {{}}))
+solution, cold = timed_cold(solve)
 assert solution.success
-warm = best_time(lambda: jaxctl.solve(problem), {repeats})
+warm = best_time(solve, {repeats})
 pathlib.Path({report!r}).write_text(json.dumps([cold, warm]))
 """
 
