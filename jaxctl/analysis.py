@@ -25,11 +25,11 @@ from .model.features.limits._modes import Modes
 from .problems._arguments import Arguments
 from .problems._numbers import Free
 from .problems._problems import PeriodicProblem, StaticProblem
-from .refine._fields import named
-from .refine._finding import Finding, Polished, finding_of
 from .refine._journal import recorded
 from .refine._polish import polish
-from .refine._sensitivity import optimum_surrogate, with_derivatives
+from .refine.result._fields import named
+from .refine.result._finding import Finding, Polished, finding_of
+from .refine.result._sensitivity import optimum_surrogate, with_derivatives
 from .request._request import Request, Stages
 from .results._pi_test import PiTest
 from .results._solution import Solution

@@ -30,9 +30,9 @@ from .model.features._periodic import Periodic
 from .problems._arguments import Structure
 from .problems._guess import Guess
 from .problems._problems import Problem
-from .refine._fields import fields_of, named, sampled_fields
-from .refine._finding import Finding
-from .refine._sensitivity import with_derivatives
+from .refine.result._fields import fields_of, named, sampled_fields
+from .refine.result._finding import Finding
+from .refine.result._sensitivity import with_derivatives
 from .request._by_name import by_name
 from .request._guess import check_single, check_takes_control, known_free_values, sample_control
 from .request._matched import matched

@@ -16,7 +16,7 @@ from .model._model import Model
 from .model.building._entry import model_of
 from .problems._problems import Problem
 from .refine._journal import Recording, recorded
-from .refine._sensitivity import optimum_surrogate, with_derivatives, without_optimum
+from .refine.result._sensitivity import optimum_surrogate, with_derivatives, without_optimum
 from .request._matched import matched
 from .request._memory import check_memory
 from .request._request import (

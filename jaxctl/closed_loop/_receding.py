@@ -32,7 +32,7 @@ from ..model._dynamic import DynamicModel
 from ..model._equations import Instant
 from ..nlp._newton_system import Iterate, gaps_to_bounds
 from ..refine._candidate import scaled_violation
-from ..refine._sensitivity import attached, shifted_optimum
+from ..refine.result._sensitivity import attached, shifted_optimum
 from ..results._status import Status, code_of
 from ..transcription._grid import flow_for
 from ..transcription._scales import Scales

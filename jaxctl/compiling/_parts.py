@@ -31,7 +31,7 @@ class UserCode(eqx.Module):
 
 
 class Held(eqx.Module):
-    """An argument that stages get again and again. Algebra sees only outlines of its UserCode."""
+    """An argument that stages get again and again. Algebra sees its UserCode as signatures."""
 
 
 class Passed(NamedTuple):

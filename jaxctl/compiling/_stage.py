@@ -1,6 +1,6 @@
 """Stages: functions that are compiled apart, keyed on what they compute, and kept on disk.
 
-A *kernel* contains the user's functions. *Algebra* sees only their outlines, so it is compiled
+A *kernel* contains the user's functions. *Algebra* sees only their signatures, so it is compiled
 once for all models of the same shape. Under a JAX transformation both are plain `jit` calls.
 """
 
@@ -40,7 +40,7 @@ def is_traced(*trees: Any) -> bool:
     return has_tracer(trees) or isinstance(jax.lax.iota(np.int32, 1), Tracer)
 
 
-_precompiling = contextvars.ContextVar("rehearsing", default=False)
+_precompiling = contextvars.ContextVar("precompiling", default=False)
 _pending: contextvars.ContextVar[list[Callable[[], Any]] | None] = contextvars.ContextVar(
     "understudy", default=None
 )
@@ -51,9 +51,9 @@ def is_precompiling() -> bool:
 
 
 def with_precompilation(pipeline: Callable[[], T]) -> T:
-    """Run `pipeline`. At the first stage that must be compiled, rehearse it from the start.
+    """Run `pipeline`. At the first stage that must be compiled, precompile all of them.
 
-    In a rehearsal each loop runs once and each stage returns zeros, but starts to compile. So
+    That is a dry run: each loop runs once, and each stage returns zeros but starts to compile. So
     later stages compile in other threads while earlier ones are traced and run.
     """
     token = _pending.set([pipeline])
@@ -66,7 +66,7 @@ def with_precompilation(pipeline: Callable[[], T]) -> T:
 
 @contextlib.contextmanager
 def outside_precompilation() -> Iterator[None]:
-    """Run stages even in a rehearsal, because their results decide what there is to compile."""
+    """Run stages even in precompilation, because their results decide what else to compile."""
     token = _precompiling.set(False)
     try:
         yield
@@ -88,7 +88,7 @@ def _precompile() -> None:
 def _check_needed() -> None:
     """A solve that has been stopped compiles no more than its result takes."""
     if is_precompiling() and is_stopping():
-        raise TimeoutError("The rehearsal is cut short.")
+        raise TimeoutError("Precompilation is cut short.")
     if is_abandoned():
         raise KeyboardInterrupt
 

@@ -102,7 +102,7 @@ class Examined(NamedTuple):
 
 
 class Remainder(NamedTuple):
-    """What a run of collocation leaves to the next one, beside its design."""
+    """What a run of collocation leaves to the next one, beside its trajectory."""
 
     dense: DenseOutput
     duals: WarmStart | None = None
@@ -143,7 +143,7 @@ class ErrorEstimate(NamedTuple):
 
 
 class Screened(NamedTuple):
-    """The best design, whether it is feasible and its cost, and the evaluations of all starts."""
+    """The best result of screening, with the evaluations of all the starts."""
 
     trajectory: Trajectory
     is_feasible: Bool[Array, ""]

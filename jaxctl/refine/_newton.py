@@ -1,4 +1,9 @@
-"""One run of the interior-point method, on a Program that is scaled round its start."""
+"""One run of the interior-point method, on a Program that is scaled round its start.
+
+The Program is min f(z) subject to h(z) = 0, g(z) <= 0 and bounds, in which each variable and row is
+divided by its own size along the start. See Gill, Murray and Wright, Practical Optimization, 1981,
+on scaling.
+"""
 
 import dataclasses
 from typing import Any

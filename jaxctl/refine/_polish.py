@@ -17,7 +17,6 @@ from ..verification._certificate import Certificate, Claim
 from . import _journal
 from ._candidate import Candidate, ErrorEstimate, Remainder
 from ._descent import descend
-from ._finding import Finding, Polished, finding_of, provisional
 from ._options import repair_budget
 from ._refiner import Refiner
 from ._thresholds import THRESHOLDS
@@ -25,6 +24,7 @@ from .repairs._adjusting import following_pass
 from .repairs._catalogue import Adjustment, repairs_for
 from .repairs._narrowing import Rounded, sharp_cost, sharp_enough
 from .repairs._review import Outcome, Pass, Review, cost_of, is_stationary
+from .result._finding import Finding, Polished, finding_of, provisional
 
 
 def polish(

@@ -24,8 +24,8 @@ from ._options import SolverOptions, least_floor, warm_barrier
 from ._thresholds import THRESHOLDS
 
 if TYPE_CHECKING:
-    from ._finding import Polished
     from .repairs._review import Review
+    from .result._finding import Polished
 
 Fields = dict[str, Any]
 
@@ -81,7 +81,7 @@ class Refiner(Held):
         """The starts of a round of hops. It `is_repeat` if the last round has not paid."""
 
     def hop_options(
-        self, screening: SolverOptions, best: Candidate, number: Any, usual_work: Any
+        self, screening: SolverOptions, best: Candidate, usual_work: Any
     ) -> SolverOptions:
         return screening
 

@@ -7,11 +7,11 @@ import numpy as np
 from ..transcription._trajectory import Trajectory
 from . import _journal
 from ._descent import descend
-from ._finding import Polished
 from ._polish import polish
 from ._refiner import Refiner
 from .repairs._catalogue import Refinement, repairs_for
 from .repairs._tidying import tidied
+from .result._finding import Polished
 
 
 def refined(result: Polished, most_evaluations: Any) -> Polished:

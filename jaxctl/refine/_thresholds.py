@@ -1,7 +1,7 @@
 """The thresholds of the search, in the order in which a solve meets them.
 
-They steer the effort, and none decides whether a result is feasible or optimal: those are the
-tolerances in `_support/_tolerances.py`.
+They decide what is tried, and for how long. The tolerances that a success must meet are in
+`_support/_tolerances.py`.
 """
 
 from typing import NamedTuple

@@ -16,10 +16,10 @@ from ..methods._members import Members
 from ..methods._method import Method
 from ..refine import _journal
 from ..refine._candidate import Rank
-from ..refine._finding import Finding
 from ..refine._refiner import Refiner
 from ..refine._thresholds import THRESHOLDS
 from ..refine.repairs._backoff import backed_off
+from ..refine.result._finding import Finding
 from ..request._request import Request
 from ..transcription._program import Program
 from ..transcription._trajectory import Trajectory
@@ -100,7 +100,7 @@ def _trajectory_of(program: Any, point: Members) -> Trajectory:
 
 
 def checked(refiner: Refiner, program: Any, point: Members) -> tuple[Trajectory, Certificate]:
-    """A point of the search's Program as a design, with its Certificate."""
+    """A point of the search's Program as a trajectory, with its Certificate."""
     trajectory = _trajectory_of(program, point)
     certificate = refiner.certify(trajectory)
     errors = abs(certificate.objectives - point.objectives) / certificate.sizes.finish.objectives

@@ -18,10 +18,10 @@ from ..methods._driver import Run
 from ..refine import _journal
 from ..refine._candidate import Candidate, Rank, Screened
 from ..refine._descent import descend
-from ..refine._finding import provisional
 from ..refine._options import SolverOptions
 from ..refine._refiner import Refiner
 from ..refine._thresholds import THRESHOLDS
+from ..refine.result._finding import provisional
 from ..request._request import Request
 from ..transcription._trajectory import Trajectory
 from ._rounds import Round, Tally, are_hopeless, what_follows
@@ -75,7 +75,7 @@ def multistart(
             starts = refiner.neighbours(
                 best, pool, request.key, following.number, following.misses > 0
             )
-            options = refiner.hop_options(screening, best, following.number, following.usual_work)
+            options = refiner.hop_options(screening, best, following.usual_work)
             return following._replace(starts=starts, options=options)
 
         following = either(hops, hopped, lambda: following) if may_hop else following

@@ -9,12 +9,12 @@ from ..compiling._stage import is_precompiling, is_traced
 from ..methods._driver import Run
 from ..methods._members import Members
 from ..refine import _journal
-from ..refine._conflicts import with_conflicts
-from ..refine._finding import Finding, finding_of, provisional
 from ..refine._options import repair_budget
 from ..refine._polish import polish
 from ..refine._refining import refined
 from ..refine.repairs._catalogue import Restart, repairs_for
+from ..refine.result._conflicts import with_conflicts
+from ..refine.result._finding import Finding, finding_of, provisional
 from ..request._guess import start_of
 from ..request._request import Request
 from ..results._solution import Solution

@@ -1,4 +1,9 @@
-"""Integer controls: solve with the modes blended, then search over roundings of that."""
+"""Integer controls: solve with the modes blended, then search over roundings of that.
+
+The relaxation x' = sum_i a_i f(x, v_i), with a_i >= 0 and sum_i a_i = 1, bounds the cost of any
+sequence of modes v_i, and fast switching comes as near to it as one likes. See Sager, Bock and
+Diehl, "The integer approximation error in mixed-integer optimal control", 2012.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -14,7 +19,7 @@ from ..model._feature import Use
 from ..model._regime import STATED
 from ..model.features.limits._modes import Modes
 from ..refine import _journal
-from ..refine._finding import Finding
+from ..refine.result._finding import Finding
 from ..request._request import Request, Stages, stages_of
 from ..transcription.single_shooting._mode_search import mode_search
 from ..verification._certificate import with_grid_gain

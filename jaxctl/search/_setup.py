@@ -136,7 +136,7 @@ def _newton_grid(request: Request, program: Any, is_fixed: bool) -> tuple[Contro
 
 
 def _suits_collocation(request: Request, flow: Flow, control: Any, steps: Any) -> bool:
-    """`steps` are the survey's, in each part of an interval."""
+    """`steps` are those of the scale estimate, in each part of an interval."""
     model, count = request.model, request.model.state_count
     if request.integrator.solver is not None or not model.allows(Use.COLLOCATION):
         return False
@@ -157,7 +157,7 @@ def _suits_collocation(request: Request, flow: Flow, control: Any, steps: Any) -
 
 
 def _first_adaptive_grid(request: Request, spare: int) -> Any:
-    """Without a search, it keeps a guess's knots and splits only its long pieces."""
+    """Without a search, it keeps a guess's knots and splits only its long intervals."""
     model, guess = request.model, request.guess
     grid = _grid.first_grid(model, 1)
     if request.stages.explorer is None and isinstance(guess, Solution) and len(model.segments) == 1:

@@ -71,10 +71,8 @@ def starts_for(
         members = guess[None]  # the population has seen nothing of its states
     else:
         members = candidates_of(program, explored, guess, count, request.key)
-    # Collocation takes the larger models, where few rollouts end anywhere near the target.
-    are_far = refiner.is_meshed and request.model.ending.eq
-    aimed = 0 if explored is None else (3 if are_far else 2) * count // 8
-    starts = refiner.starts(program, members, grid, aimed)
+    starts = refiner.starts(program, members, grid, aimed=0 if explored is None else count // 4)
+    # A lone start is the population's best, which has had the guessed control among its members.
     is_outdone = explored is not None and count == 1 and not guesses_states(request)
     if isinstance(request.guess, MatchedGuess) and is_outdone:
         return starts

@@ -8,7 +8,7 @@ import pytest
 from jaxctl.integration._peaks import between_samples, peak
 
 
-def test_derivatives_include_the_movement_of_a_narrow_crest():
+def test_derivatives_include_the_movement_of_a_narrow_peak():
     # The top is at a + 1e-7 * a**2, and a**3 + 5e-8 * a**4 high.
     def top(a):
         return peak(lambda s: a**2 * s - 5e6 * (s - a) ** 2)
@@ -19,7 +19,7 @@ def test_derivatives_include_the_movement_of_a_narrow_crest():
 
 
 @pytest.mark.parametrize(("centre", "expected"), [(-0.2, 0.8), (0.613, 1.0), (1.5, 0.5)])
-def test_a_crest_at_a_corner_or_beyond_an_end(centre, expected):
+def test_a_peak_at_a_corner_or_beyond_an_end(centre, expected):
     assert float(peak(lambda s: 1 - jnp.abs(s - centre))) == pytest.approx(expected, abs=1e-9)
 
 

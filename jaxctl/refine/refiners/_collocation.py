@@ -9,10 +9,9 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Int
 
-from ..._support._arrays import Scalar, known, namespace, select, take
+from ..._support._arrays import Scalar, known, namespace
 from ...compiling._loops import retry
 from ...methods._state import State
 from ...transcription._trajectory import Trajectory
@@ -34,15 +33,6 @@ class _Run(NamedTuple):
 
 class CollocationRefiner(DynamicRefiner):
     is_meshed: ClassVar[bool] = True
-
-    def neighbours(
-        self, best: Candidate, pool: Trajectory, key: PRNGKeyArray, number: Any, is_repeat: Any
-    ) -> Trajectory:
-        """With no feasible trajectory to hop from, the straight lines get other controls."""
-        places = np.arange(len(pool.free))
-        others = take(pool, (places + 2 * number) % places.size)._replace(states=pool.states)
-        is_afresh = (places % 2 == 1) & (best.rank.violation > 0)
-        return select(is_afresh, others, super().neighbours(best, pool, key, number, is_repeat))
 
     def first_remainder(self, start: Trajectory) -> Remainder:
         return Remainder(self.transcription.first_output(start))

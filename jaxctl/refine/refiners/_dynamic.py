@@ -36,15 +36,15 @@ from ...verification._certificate import Certificate, Claim, confirmed
 from ...verification._inspection import Inspection
 from ...verification._trajectories import certify_trajectory
 from .._candidate import Candidate, ErrorEstimate, Examined, Screened
-from .._fields import fields_of, named, sampled_fields
-from .._finding import Polished
 from .._newton import newton_run, sizes_of
 from .._options import SolverOptions, least_floor, warm_barrier
 from .._polish import polish
 from .._refiner import Fields, Integration, Refiner
-from .._sensitivity import shifted_optimum
 from .._thresholds import THRESHOLDS
 from ..repairs._review import Review
+from ..result._fields import fields_of, named, sampled_fields
+from ..result._finding import Polished
+from ..result._sensitivity import shifted_optimum
 from ._error_estimate import estimate_of
 from ._moves import neighbours
 from ._rollouts import resampled, rolled_out
@@ -96,16 +96,13 @@ class DynamicRefiner(Refiner):
         return neighbours(self.model, self.control, best.trajectory, pool, key, number)
 
     def hop_options(
-        self, screening: SolverOptions, best: Candidate, number: Any, usual_work: Any
+        self, screening: SolverOptions, best: Candidate, usual_work: Any
     ) -> SolverOptions:
-        """A hop gets a few times the work of a good start. Strong barriers, which smooth over other
-        optima, take turns with weak ones.
-        """
-        xp, accuracy = namespace(screening, best, number, usual_work), screening.accuracy
+        """A hop gets a few times the work of a good start."""
+        xp, accuracy = namespace(screening, best, usual_work), screening.accuracy
         most = 4 * best.most_steps * self.transcription.flow.parts
         most = xp.clip(most, 64, accuracy.resolution.most_steps)
         return screening._replace(
-            barrier=screening.barrier * xp.where(number % 2, 1.0, 10.0),
             max_work=xp.clip(3 * usual_work, screening.max_work / 8, screening.max_work),
             accuracy=accuracy._replace(resolution=accuracy.resolution._replace(most_steps=most)),
         )

@@ -30,7 +30,7 @@ def neighbours(
     key: PRNGKeyArray,
     turn: Array,
 ) -> Trajectory:
-    """As many variations on `best` as there are designs in `pool`, on the pool's grid."""
+    """As many variations on `best` as there are starts in `pool`, on the pool's grid."""
     count, grid = len(pool.grid), pool.grid[0]
     if not model.control_count:
         return _redrawn(model, best, pool, jax.random.fold_in(key, turn))

@@ -1,4 +1,10 @@
-"""Starts for Newton steps: the rollouts of some controls, and straight lines towards the target."""
+"""Starts for Newton steps: the rollouts of some controls, and straight lines towards the target.
+
+A line is x(s) = x_0 + s (x_1 - x_0), where x_1 minimises |h(x_1)|^2 + |max(g(x_1), 0)|^2 for the
+terminal equalities h and the path constraints g. No control need produce it, since the states are
+variables. See Bock and Plitt, "A multiple shooting algorithm for direct solution of optimal control
+problems", 1984.
+"""
 
 from typing import Any
 
@@ -111,9 +117,7 @@ def _broken(program: SingleShooting, interval: ControlInterval, x: Array, free: 
 
 
 def _cleared(program: SingleShooting, trajectory: Trajectory) -> Trajectory:
-    """The design with its states moved just inside the path constraints, past which a model may
-    mean nothing.
-    """
+    """The states move just inside the path constraints, past which a model may mean nothing."""
     model, scale = program.model, program.sizes.state
 
     def cleared(interval: ControlInterval, x: Float[Array, " states"]) -> Array:

@@ -41,14 +41,14 @@ from .._candidate import (
     ranked_violation,
     scaled_violation,
 )
-from .._fields import common_fields
-from .._finding import Polished
 from .._newton import newton_run, sizes_of
 from .._options import SolverOptions, least_floor
 from .._polish import polish
 from .._refiner import Fields, Integration, Refiner
-from .._sensitivity import shifted_optimum
 from ..repairs._review import Review, is_stationary
+from ..result._fields import common_fields
+from ..result._finding import Polished
+from ..result._sensitivity import shifted_optimum
 
 
 class StaticRefiner(Refiner):

@@ -17,13 +17,12 @@ from ..._support._arrays import by_precision, select
 from ..._support._tolerances import tolerances
 from ...controls._classes import Segments
 from ...model._feature import Use
-from ...model._regime import ROOT
 from ...request._memory import fits_in_memory
 from ...transcription import _grid
 from ...transcription._trajectory import Trajectory
 from ...verification._inspection import Inspection
-from .._finding import Polished
 from .._thresholds import THRESHOLDS
+from ..result._finding import Polished
 
 # Polishes `(result, refiner, start, **options)` as a trial that goes on from a result. Once
 # the budget for repairs is spent, it gives None.
@@ -77,7 +76,7 @@ def finer_grids(result: Polished, tried: Polisher) -> Polished:
             subdivisions = np.full(len(promised), 2)
         else:
             break
-        finer = np.union1d(_grid.split(np.unique(grid), subdivisions), _round_sharp_peaks(result))
+        finer = np.unique(_grid.split(np.unique(grid), subdivisions))
         if len(finer) == len(promised) + 1 or not fits_in_memory(result.refiner.model, len(finer)):
             break
         is_unresolved = bool(name == "success" and promised.sum() > THRESHOLDS.unresolved_gain)
@@ -135,23 +134,6 @@ def _subdivisions(
             loss = promised * (fewer**-_ORDER - subdivisions ** -float(_ORDER))
             subdivisions[np.argmin(np.where(subdivisions > 1, loss, np.inf))] -= 1
     return subdivisions
-
-
-def _round_sharp_peaks(result: Polished) -> Float[np.ndarray, " knots"]:
-    """Knots that close in on each peak of a path constraint that slips between the samples."""
-    (height, place, _, allowed), grid = (
-        result.certificate.path.peaks,
-        result.candidate.trajectory.grid,
-    )
-    is_high = (height > allowed) & (result.refiner.model.path_kinds != ROOT)
-    if result.certificate.status != "too_coarse" or not is_high.any():
-        return np.zeros(0)
-    interval, part, row = np.nonzero(is_high)
-    widths = np.diff(grid)[interval]
-    peaks = grid[interval] + widths * (part + place[interval, part, row]) / height.shape[1]
-    offsets = np.outer([-1, 1], 3.0 ** -np.arange(1, 5)).ravel()
-    knots = (peaks[:, None] + widths[:, None] * offsets).ravel()
-    return knots[(knots > 0) & (knots < 1)]
 
 
 def _on_grid(result: Polished, grid: Any, is_unresolved: bool, tried: Polisher) -> Polished | None:

@@ -33,7 +33,7 @@ def following_pass(review: Review) -> Pass:
         accuracy = accuracy._replace(
             held_knots=xp.logical_or(old.held_knots, candidate.spent_knots)
         )
-    is_near = ~review.has_stale_scales & old.moves_switches & ~_is_push_in_vain(review)
+    is_near = ~review.has_stale_scales & old.moves_switches & ~_are_margins_in_vain(review)
     following = now._replace(
         trajectory=candidate.trajectory,
         earlier=remainder_of(candidate, is_near),
@@ -120,7 +120,7 @@ def peaks_between_samples(review: Review) -> Any:
     return review.is_feasible & review.backoff[1] & ~review.disagrees
 
 
-def _is_push_in_vain(review: Review) -> Any:
+def _are_margins_in_vain(review: Review) -> Any:
     is_unmoved = (
         review.certificate.violation > THRESHOLDS.unmoved_share * review.kept.certificate.violation
     )
@@ -130,7 +130,7 @@ def _is_push_in_vain(review: Review) -> Any:
 def backed_away(review: Review, plan: Pass) -> Pass:
     """The margins are in place. A peak that they did not lower may be an obstacle met head on."""
     aside = perturbed(plan.trajectory, review.refiner.transcription.typical)
-    return plan._replace(trajectory=select(_is_push_in_vain(review), aside, plan.trajectory))
+    return plan._replace(trajectory=select(_are_margins_in_vain(review), aside, plan.trajectory))
 
 
 def has_loose_switch(review: Review) -> Any:

@@ -1,4 +1,10 @@
-"""Make path constraints hold between the points where the search samples them."""
+"""Make path constraints hold between the points where the search samples them.
+
+The search imposes g(t_j) + m_j <= 0 at its samples. Where the check finds a peak of g above zero
+between two of them, the margins m_j on both sides grow by about its height. This tightening of the
+right-hand side follows Fu, Faust, Chachuat and Mitsos, "Local optimization of dynamic programs with
+guaranteed satisfaction of path constraints", 2015.
+"""
 
 from typing import Any
 
@@ -15,7 +21,7 @@ from .._thresholds import THRESHOLDS
 
 
 def backed_off(margins: Margins, peaks: Peaks, kinds: Any) -> tuple[Margins, Bool[Array, ""]]:
-    """Margins that push down the samples on both sides of each peak that is too high, and whether
+    """Margins that lower the samples on both sides of each peak that is too high, and whether
     any peak needs that.
     """
     xp, (height, place, sampled, allowed) = namespace(margins, peaks), peaks
@@ -26,23 +32,23 @@ def backed_off(margins: Margins, peaks: Peaks, kinds: Any) -> tuple[Margins, Boo
     is_first = (xp.cumsum(flat, axis=0) == 1).reshape(height.shape)
     is_last = (xp.cumsum(flat[::-1], axis=0)[::-1] == 1).reshape(height.shape)
     # The horizon's ends may be pinned by the problem. Beside one, a peak goes only once the slope
-    # there does, which takes a longer push on the other side.
+    # there does, which takes a larger margin on the other side.
     pinned = [is_first & (sampled[:, :-1] > -height), is_last & (sampled[:, 1:] > -height)]
     lever = xp.where(pinned[0], place, xp.where(pinned[1], 1 - place, 2.0))
-    push = (height + THRESHOLDS.aim_below * allowed) * 2 / xp.maximum(lever, 1 / 16)
-    # A peak that has outlasted one push grows back as the control adapts, so the next is longer.
-    push *= xp.where(xp.maximum(margins[:, :-1], margins[:, 1:]) > 0, 2, 1)
+    extra = (height + THRESHOLDS.aim_below * allowed) * 2 / xp.maximum(lever, 1 / 16)
+    # A peak that has outlasted one margin grows back as the control adapts, so the next is larger.
+    extra *= xp.where(xp.maximum(margins[:, :-1], margins[:, 1:]) > 0, 2, 1)
     # The search has held its own samples within their margins, whatever the check finds there.
     held = xp.minimum(sampled, -margins)
     for side, is_beside in enumerate([place < 1, place > 0]):
-        wanted = xp.where(is_high & is_beside & ~pinned[side], push, -np.inf)
+        wanted = xp.where(is_high & is_beside & ~pinned[side], extra, -np.inf)
         wanted = xp.pad(wanted, ((0, 0), (side, 1 - side), (0, 0)), constant_values=-np.inf)
         margins = xp.fmax(margins, wanted - held)
     return margins, xp.any(height > THRESHOLDS.repeat_from * allowed)
 
 
 def ends_beyond(peaks: Peaks) -> Bool[Array, ""]:
-    """Whether the very last sample breaks a limit. It may be pinned there, where no push helps."""
+    """Whether the very last sample breaks a limit. If it is pinned there, no margin helps."""
     xp, (height, _, sampled, allowed) = namespace(peaks), peaks
     is_real = xp.any(height > -np.inf, axis=(1, 2))
     last = xp.argmax(is_real * np.arange(len(height)))
@@ -50,7 +56,7 @@ def ends_beyond(peaks: Peaks) -> Bool[Array, ""]:
 
 
 def perturbed(trajectory: Trajectory, typical: Scales) -> Trajectory:
-    """The design moved off any line of symmetry, on which Newton steps would stay."""
+    """The trajectory moved off any line of symmetry, on which Newton steps would stay."""
 
     def move(scale: Any) -> Any:
         return THRESHOLDS.perturbation * scale * np.cos(1 + np.arange(scale.size))

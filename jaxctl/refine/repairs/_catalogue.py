@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 from ...model._feature import Use
 from ...model._model import Model
 from ...request._request import Request
-from .._finding import Finding, Polished
+from ..result._finding import Finding, Polished
 from ._adapting import Polisher, error_controlled, finer_grids, has_own_grid, has_too_few_steps
 from ._adjusting import (
     amplifies_rounding,

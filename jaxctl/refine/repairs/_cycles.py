@@ -1,4 +1,8 @@
-"""A cycle that repeats itself within its period is solved again over one repeat."""
+"""A cycle that repeats itself within its period is solved again over one repeat.
+
+A control repeats n times if nearly all the power of its Fourier series is in the harmonics n, 2n,
+3n and so on. Over a period of T / n the same knots resolve it n times as finely.
+"""
 
 from typing import Any
 
@@ -8,7 +12,7 @@ from ..._support._arrays import by_precision, known
 from ...controls._signal import Signal
 from ...transcription._grid import first_grid, padded
 from ...transcription._trajectory import Trajectory, even_grid
-from .._finding import Polished
+from ..result._finding import Polished
 from ._adapting import Polisher
 
 

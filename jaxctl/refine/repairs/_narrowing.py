@@ -1,7 +1,8 @@
 """Sharpen rounded kinks from pass to pass.
 
-Newton steps overshoot a kink from more than its width away. But the optimum moves in proportion to
-the width, so two passes show where the next one should start.
+Newton steps overshoot a kink from more than its width w away. But the optimum is z(w) = z(0) + c w
+to first order, so two passes show where the next one should start, and what the cost is at w = 0.
+This is a secant predictor, as in Allgower and Georg, Numerical Continuation Methods, 1990.
 """
 
 from typing import Any, NamedTuple
@@ -47,7 +48,7 @@ def sharp_enough() -> float:
 def narrowed(
     last: Candidate, earlier: Candidate, has_converged: Any, had_converged: Any
 ) -> tuple[Any, Trajectory, Any]:
-    """The next width, the design expected there, and whether to believe that."""
+    """The next width, the trajectory expected there, and whether to believe that."""
     xp, width = namespace(last, earlier), last.scaling.rounding
     fall = earlier.scaling.rounding - width
     shift = xp.max(xp.abs(last.trajectory.grid - earlier.trajectory.grid), initial=0.0)

@@ -14,8 +14,8 @@ from ...model._equations import Instant
 from ...model._model import FreeValues
 from ...model._regime import STATED
 from ...request._request import Request, Stages
-from .._finding import Finding
 from .._thresholds import THRESHOLDS
+from ..result._finding import Finding
 
 
 def _slips(finding: Finding) -> dict[int, Any]:

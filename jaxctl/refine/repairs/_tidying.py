@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._support._tolerances import tolerances
-from .._finding import Polished
+from ..result._finding import Polished
 
 
 def tidied(result: Polished) -> Polished:

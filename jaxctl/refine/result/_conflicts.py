@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._support._arrays import (
+from ..._support._arrays import (
     Vector,
     by_precision,
     finite_or,
@@ -22,14 +22,14 @@ from .._support._arrays import (
     namespace,
     unflattened,
 )
-from ..compiling._loops import either
-from ..compiling._stage import ONCE, kernel
-from ..model._labels import Movable
-from ..results._conflicts import Conflicts
-from ..transcription._transcription import stored_resolution
-from ._candidate import Candidate
+from ...compiling._loops import either
+from ...compiling._stage import ONCE, kernel
+from ...model._labels import Movable
+from ...results._conflicts import Conflicts
+from ...transcription._transcription import stored_resolution
+from .._candidate import Candidate
+from .._refiner import Refiner
 from ._finding import Finding, Polished
-from ._refiner import Refiner
 
 
 def with_conflicts(finding: Finding) -> Finding:

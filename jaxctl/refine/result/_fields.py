@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..controls._signal import Signal
-from ..integration._flow import Flow
-from ..integration._sampling import state_signal
-from ..model._dynamic import DynamicModel
-from ..model._interval import ControlInterval
-from ..model._model import FreeValues, Model
-from ..results._record import PhaseLayouts
-from ..verification._certificate import Certificate
-from ._refiner import Fields
+from ...controls._signal import Signal
+from ...integration._flow import Flow
+from ...integration._sampling import state_signal
+from ...model._dynamic import DynamicModel
+from ...model._interval import ControlInterval
+from ...model._model import FreeValues, Model
+from ...results._record import PhaseLayouts
+from ...verification._certificate import Certificate
+from .._refiner import Fields
 
 
 def common_fields(model: Model, free: FreeValues, certificate: Certificate) -> Fields:

@@ -1,4 +1,10 @@
-"""Derivatives of an optimum, from its KKT conditions. The search itself is never differentiated."""
+"""Derivatives of an optimum, from its KKT conditions. The search itself is never differentiated.
+
+At an optimum the conditions F(w, p) = 0 hold for the variables and multipliers w. So
+dw/dp = -(dF/dw)^-1 dF/dp, which takes one solve with the Newton matrix, and the cost's derivative
+is the Lagrangian's, dL/dp. See Fiacco, Introduction to Sensitivity and Stability Analysis in
+Nonlinear Programming, 1983.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -9,14 +15,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._support._arrays import frozen
-from .._support._tolerances import tolerances
-from ..model._model import Evaluation, Model
-from ..nlp._newton_system import NewtonSystem, gaps_to_bounds
-from ..results._solution import Solution
-from ..transcription._program import Point, Program
+from ..._support._arrays import frozen
+from ..._support._tolerances import tolerances
+from ...model._model import Evaluation, Model
+from ...nlp._newton_system import NewtonSystem, gaps_to_bounds
+from ...results._solution import Solution
+from ...transcription._program import Point, Program
+from .._refiner import Fields
 from ._finding import Polished
-from ._refiner import Fields
 
 # Maps the differentiable inputs, and what the solve found, to stand-ins for some of its fields.
 # It says whether they are `valid`, and may give a `doubt`, whose NaN derivatives they all take on.
@@ -128,14 +134,14 @@ def shifted_optimum(
     system = NewtonSystem.at(derivatives, gaps, iterate).factored(jnp.zeros(()), jnp.full((), 1e-9))
     if derivatives.eliminates:  # those variables follow first, while the others stand still
         z += _change_in(derivatives.correction(still.scaled(evaluate(z))))
-    outputs, pull = jax.vjp(
+    outputs, vjp = jax.vjp(
         lambda step: still.scaled(evaluate(z + derivatives.lifted(step))), jnp.zeros(z.size)
     )
     bounds = jnp.stack([program.lower, program.upper])
     bounds = jnp.where(jnp.isfinite(bounds), bounds, 0.0)
     force = (
         jnp.sum(system.stiffness * bounds, axis=0)
-        - pull(weights)[0]
+        - vjp(weights)[0]
         - derivatives.vjp(system.penalties * outputs)
     )
     move = jax.lax.custom_linear_solve(

@@ -5,18 +5,18 @@ from typing import Any, NamedTuple
 import jax
 from jaxtyping import Array, Int
 
-from .._history import History, end_to_end
-from .._support._arrays import has_tracer, namespace
-from ..controls._signal import Signal
-from ..methods._driver import Run
-from ..problems._arguments import Structure
-from ..results._solution import Solution
-from ..transcription._trajectory import Trajectory
-from ..verification._certificate import Certificate, cost_size, with_grid_gain
-from ._candidate import Candidate
+from ..._history import History, end_to_end
+from ..._support._arrays import has_tracer, namespace
+from ...controls._signal import Signal
+from ...methods._driver import Run
+from ...problems._arguments import Structure
+from ...results._solution import Solution
+from ...transcription._trajectory import Trajectory
+from ...verification._certificate import Certificate, cost_size, with_grid_gain
+from .._candidate import Candidate
+from .._refiner import Fields, Refiner
+from .._thresholds import THRESHOLDS
 from ._fields import named
-from ._refiner import Fields, Refiner
-from ._thresholds import THRESHOLDS
 
 
 class Polished(NamedTuple):
@@ -97,7 +97,7 @@ def provisional(
     evaluations: Any,
     certificate: Certificate | None = None,
 ) -> Finding:
-    """An unfinished design, checked unless it has its `certificate`."""
+    """An unfinished trajectory, checked unless it has its `certificate`."""
     histories, spent = _course(explored)
     fields = refiner.fields(trajectory, certificate or refiner.certify(trajectory))
     return Finding(fields, histories, spent + evaluations)
