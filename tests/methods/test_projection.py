@@ -14,6 +14,7 @@ import jaxctl
 from jaxctl import MeanControl
 from jaxctl.methods import GeneticAlgorithm
 from jaxctl.model.building._entry import model_of
+from jaxctl.model.features.limits._means import Means
 from jaxctl.search._setup import search_program
 from jaxctl.solve import request_for
 from tests.methods.programs import compiled
@@ -60,7 +61,7 @@ def trials_on(control):
     base = search_program(request_for(model, structure, GeneticAlgorithm(), control))
 
     def trial(levels, z, key):
-        changed = dataclasses.replace(base.model, resources=limits(levels))
+        changed = dataclasses.replace(base.model, limits=(Means(limits(levels)),))
         program = dataclasses.replace(base, flow=dataclasses.replace(base.flow, model=changed))
         _, (once, twice) = jax.lax.scan(lambda z, _: (program.project(z),) * 2, z, length=2)
         values = (program.decode(each)[1] for each in (z, once, twice, program.reconstruct(z, key)))

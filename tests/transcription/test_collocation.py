@@ -124,14 +124,14 @@ def test_the_step_solves_the_whole_kkt_system(problem):
 
     regularisation, step, change, dual_step = stepped(program)
     each = getattr(program, "each", program)
-    is_inner, is_defect = np.arange(each.size) >= each.layout.kept, np.zeros(count, bool)
+    is_inner, is_defect = np.arange(each.size) >= each.layout.chain.kept, np.zeros(count, bool)
     if each is program:
-        is_defect[each.layout.eliminated_rows] = True
+        is_defect[each.layout.chain.eliminated_rows] = True
     else:
         sharing = program.sharing
         is_inner = np.asarray(sharing.merged(np.tile(1.0 * is_inner, (2, 1)), 0.0)) > 0
         rows = np.zeros((2, sum(scale.size for scale in each.scales)))
-        rows[:, each.layout.eliminated_rows] = 1
+        rows[:, each.layout.chain.eliminated_rows] = 1
         is_defect = np.asarray(sharing.outputs(rows, 0.0, np.zeros(2))) > 0
     # The padding's variables are read by nothing, and its defects read nothing.
     jacobian, hessian = np.array(jacobian), np.array(hessian)
