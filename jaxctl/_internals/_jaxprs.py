@@ -18,7 +18,7 @@ from ._tracers import optional
 T = TypeVar("T")
 Call = Callable[..., Sequence[Any]]
 
-# Their code is known by its version, which the cache's key covers.
+# The code of these packages is identified by its version, which is part of the cache's key.
 KNOWN_PACKAGES = frozenset({
     "builtins", "collections", "diffrax", "equinox", "functools", "jax", "jaxctl", "jaxlib",
     "lineax", "numpy", "optimistix",
@@ -26,7 +26,7 @@ KNOWN_PACKAGES = frozenset({
 
 _CALLS = frozenset({"jit", "pjit", "closed_call", "eval_jaxpr", "remat2", "checkpoint"})
 _CUSTOM_RULES = {"custom_jvp_call": "forward", "custom_vjp_call": "reverse"}
-# Their custom rules only pick one slope at a kink.
+# The custom rules of these functions only pick one slope at a kink, so they can be inlined.
 _RAMPS = frozenset({"relu", "relu6"})
 _SMOOTH_MODULES = ("/numpy/linalg.py", "/scipy/linalg.py", "/scipy/special.py")
 _SMOOTH_FUNCTIONS = frozenset({"log_softmax", "logsumexp", "sinc", "softmax"})
@@ -82,7 +82,7 @@ class Body(NamedTuple):
 
     @property
     def is_smooth(self) -> bool:
-        """Whether it is a smooth function of JAX's, which only switches between approximations."""
+        """Whether it is a smooth JAX function whose branches only choose an approximation."""
         name, _, place = self.source.partition(" ")
         is_listed = name in _SMOOTH_FUNCTIONS or any(each in place for each in _SMOOTH_MODULES)
         return _is_from_jax(self) and is_listed and "norm" not in name
@@ -94,7 +94,7 @@ class Body(NamedTuple):
         apply: Callable[["Equation", list[T]], Sequence[T]],
         values: dict[Any, T] | None = None,
     ) -> list[T]:
-        """Interpret the equations in order. `values` gains each variable's as it becomes known."""
+        """Interpret the equations in order, recording each variable's value in `values`."""
         jaxpr, values = self.jaxpr, {} if values is None else values
         # Some libraries keep an open jaxpr, and pass its constants as operands.
         unbound = [None] * (len(jaxpr.constvars) - len(self.consts))
@@ -133,7 +133,7 @@ class Equation(NamedTuple):
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """A higher primitive is one object, which stands here as its class and its parameters."""
+        """Its parameters. A higher-level primitive object appears as its class and parameters."""
         parameters = dict(self.raw.params)
         if self.primitive == "call_hi_primitive":
             for name, value in self.raw.params.items():
@@ -155,7 +155,7 @@ class Equation(NamedTuple):
 
     @property
     def calls_python(self) -> bool:
-        """Whether it runs Python code, or is a primitive that Python code of the user's defines."""
+        """Whether it calls back to Python, or is a primitive that the user has defined."""
         is_callback = "callback" in self.primitive or self.primitive.startswith("debug_")
         return is_callback or not _is_known(self.raw.primitive)
 
@@ -169,7 +169,7 @@ class Equation(NamedTuple):
 
     @property
     def name(self) -> str:
-        """The primitive's name, or that of a function of JAX's that means more than its parts."""
+        """The primitive's name, or that of a JAX function that is treated as one operation."""
         if self.primitive not in _CALLS or not any(_is_from_jax(body) for body in self.bodies):
             return self.primitive
         shapes, results = [each.shape for each in self.operand_types], self.result_types
@@ -200,7 +200,7 @@ class Equation(NamedTuple):
 
     @property
     def closed_over(self) -> int:
-        """How many first operands a function with a custom rule closes over."""
+        """How many leading operands are values that a function with a custom rule closes over."""
         return self.parameters["num_consts"]
 
     def bind(self, operands: Sequence[Any]) -> list[Any]:
@@ -217,7 +217,7 @@ _known_primitives: dict[Any, bool] = {}
 
 
 def _is_known(primitive: Any) -> bool:
-    """Whether a known package defines the primitive. Only its module's variables can tell."""
+    """Whether a known package defines the primitive, which only its modules' variables show."""
     if primitive not in _known_primitives:
         base = type(primitive).__mro__[-2]
         for name, module in list(sys.modules.items()):
@@ -228,7 +228,10 @@ def _is_known(primitive: Any) -> bool:
 
 
 def _control_flow(equation: Equation) -> ControlFlow | None:
-    """A loop's operands are told apart by their shapes, since releases differ in how they say."""
+    """Read a call, a branch or a loop.
+
+    A loop's operands are classified by their shapes, since its parameters differ between releases.
+    """
     name, parameters, bodies = equation.name, equation.parameters, list(equation.bodies)
     operands, results = equation.operand_types, equation.result_types
     if equation.custom_rule == "forward" and _is_from_jax(bodies[0]):
@@ -274,8 +277,8 @@ _RUNNERS: dict[str, Callable[..., Any]] = {
     "while": _while,
 }
 
-# One of each kind. Its operands differ in shape, so that they fit in one order only.
-_SAMPLES: dict[str, Callable[..., Any]] = {
+# A probe for each kind. Its operands differ in shape, so that they fit in only one order.
+_PROBES: dict[str, Callable[..., Any]] = {
     "call": jax.jit(lambda a, b, c: -a),
     "cond": lambda a, b, c: jax.lax.switch(c[0, 0].astype(np.int32), [lambda: a, lambda: a * b[0]]),
     "scan": lambda a, b, c: jax.lax.scan(lambda x, row: (x * a[0], row * x[0]), b, c, reverse=True),
@@ -285,7 +288,7 @@ _SAMPLES: dict[str, Callable[..., Any]] = {
 
 @functools.cache
 def _runs_alike(kind: str) -> bool:
-    """Whether a sample, read and run again, gives the equation that it was read from."""
+    """Whether reading and re-running a probe reproduces the equation that it was read from."""
 
     def only(body: Body) -> tuple[Equation, ControlFlow]:
         pairs = [(each, _control_flow(each)) for each in body.equations]
@@ -293,8 +296,8 @@ def _runs_alike(kind: str) -> bool:
 
     try:
         inputs = [jax.ShapeDtypeStruct(shape, np.float32) for shape in ((2,), (3,), (4, 5))]
-        equation, flow = only(Body.tracing(_SAMPLES[kind], *inputs))
-        calls = list(map(functools.partial, flow.bodies))  # JAX wants functions that it can hash
+        equation, flow = only(Body.tracing(_PROBES[kind], *inputs))
+        calls = list(map(functools.partial, flow.bodies))  # JAX needs hashable functions.
         again = Body.tracing(lambda *each: flow.run(calls, each), *equation.operand_types)
         is_same = kind == "call" or only(again)[1].settings == flow.settings
         return is_same and again.output_types == equation.result_types

@@ -1,4 +1,4 @@
-"""Custom derivatives, traced. They are Python code, so a jaxpr alone does not show them."""
+"""Trace custom derivative rules, which are Python code that a jaxpr alone does not show."""
 
 import functools
 from typing import Any
@@ -12,7 +12,7 @@ from ._jaxprs import Body, Equation
 RULE_DEPTH = 2
 
 
-# A library's functions are under `jit`, so their equations come round again in every solve.
+# A library's functions are under `jit`, so the same equations recur in every solve.
 @functools.lru_cache(maxsize=256)
 def derivative_rule(equation: Equation) -> Body | None:
     """The derivative of a call that has a custom rule, or None if that cannot be traced.
@@ -39,5 +39,5 @@ def _derivative(equation: Equation, varies: list[bool], *operands: Any) -> Any:
     varied = tuple(each for v, each in zip(varies, operands, strict=True) if v)
     if equation.custom_rule == "forward":
         return jax.jvp(call, varied, varied)
-    results, pull = jax.vjp(call, *varied)
-    return pull(results)
+    results, vjp = jax.vjp(call, *varied)
+    return vjp(results)

@@ -1,4 +1,4 @@
-"""XLA's settings, and executables as bytes. Where these fail, stages compile again."""
+"""Read XLA's settings, and serialise executables. Where that fails, stages are recompiled."""
 
 import contextlib
 import functools
@@ -19,7 +19,7 @@ _SERIALISER = "jax.experimental.serialize_executable"
 
 @functools.cache
 def accepted(options: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
-    """Those of the compiler options that this XLA knows. It refuses a whole call for one."""
+    """The compiler options that this XLA knows. One unknown option would fail the whole call."""
     try:
         with untraced():
             _trivial().compile(dict(options))
@@ -65,7 +65,10 @@ jax.monitoring.register_event_listener(_note_cache_hit)
 
 @contextlib.contextmanager
 def hits_of_jax_cache() -> Iterator[list[str]]:
-    """What JAX's own disk cache supplies in this thread. Such code loses parts if saved again."""
+    """Record this thread's hits in JAX's own disk cache.
+
+    An executable that was loaded from there is incomplete if it is serialised again.
+    """
     _threads.hits = []
     try:
         yield _threads.hits
@@ -78,23 +81,23 @@ class _Empty(eqx.Module):
 
 
 @functools.cache
-def _equinox_marks() -> list[Any]:
-    """Objects in a Module's pytree structure that Equinox knows by identity."""
+def _equinox_sentinels() -> list[Any]:
+    """The sentinels in a Module's pytree structure, which Equinox compares by identity."""
     data = (jax.tree.structure(_Empty()).node_data() or (None, ()))[1]
     parts = data if isinstance(data, tuple) else ()
     return [part for part in parts if type(part).__module__.startswith("equinox")]
 
 
 class _Pickler(pickle.Pickler):
-    """Keeps the identity of Equinox's marks, which a copy would lose."""
+    """Keeps the identity of Equinox's sentinels, which a copy would lose."""
 
     def persistent_id(self, obj: Any) -> int | None:
-        return next((i for i, mark in enumerate(_equinox_marks()) if mark is obj), None)
+        return next((i for i, sentinel in enumerate(_equinox_sentinels()) if sentinel is obj), None)
 
 
 class _Unpickler(pickle.Unpickler):
     def persistent_load(self, pid: Any) -> Any:
-        return _equinox_marks()[pid]
+        return _equinox_sentinels()[pid]
 
 
 def uses_lapack(lowered: Any) -> bool:
@@ -115,7 +118,8 @@ def deserialised(content: bytes) -> tuple[Any, Any] | None:
     """The executable and the form, or None if they cannot be loaded."""
     try:
         form, needs_lapack, code = _Unpickler(io.BytesIO(content)).load()
-        if needs_lapack:  # JAX binds its routines when it lowers a call; loaded code would crash
+        # JAX registers LAPACK only when it lowers such a call. Without that, loaded code crashes.
+        if needs_lapack:
             jax.jit(jax.lax.linalg.cholesky).lower(np.ones((1, 1), np.float32))
         load = optional(_SERIALISER, "deserialize_and_load")
         return load(*code, execution_devices=jax.local_devices()[:1]), form

@@ -75,7 +75,7 @@ def variable_of(tracer: Any) -> Any:
 
 
 def literal_of(value: Any) -> Any:
-    """The number that a tracer stands for, if it was made from a plain one. Else the value."""
+    """The constant behind a tracer that was made from a plain scalar, or else `value` itself."""
     number = getattr(variable_of(value), "val", None) if isinstance(value, Tracer) else None
     is_plain = isinstance(number, float | np.ndarray | np.generic) and not np.shape(value)
     return np.asarray(number) if is_plain else value

@@ -1,4 +1,4 @@
-"""A traced user function, which can be read as it is written or as a search needs it."""
+"""A traced user function, which can be evaluated as it is written or as the search needs it."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -23,8 +23,9 @@ Inputs = Sequence[Any]
 
 
 class Counts(NamedTuple):
-    """How many radicands, rounded kinks, and switches of each role a function has, and then what
-    decides how it is best differentiated.
+    """How many radicands, smoothed kinks, and switches of each role a function has.
+
+    `operations` and `branches` estimate its cost, and decide how it is best differentiated.
     """
 
     radicands: int
@@ -43,11 +44,12 @@ class Counts(NamedTuple):
 
 
 class SmoothingMode(eqx.Module):
-    """How to evaluate functions. Verification reads them `as_written`.
+    """How to evaluate functions. Verification evaluates them `as_written`.
 
-    A search gives roots a finite slope at zero and extends them below it, and rounds kinks over
-    `widths` if it has any. What only sizes a tolerance takes many values and slopes, so it may read
-    the search's graph as written: that `is_rewritten`, and may be hundreds of times shorter.
+    The search gives roots a finite slope at zero, extends them below it, and smooths kinks over
+    `widths` if there are any. With `is_rewritten` as well as `as_written`, the search's graph is
+    evaluated without those changes. That graph may be hundreds of times shorter, which suits code
+    that takes many values and derivatives only to size a tolerance.
     """
 
     as_written: bool = eqx.field(static=True)
@@ -56,10 +58,11 @@ class SmoothingMode(eqx.Module):
 
 
 class Function(UserCode):
-    """It returns a vector of `size` numbers. `first_kink` is its place in a SmoothingMode's widths.
+    """A function that returns a vector of `size` numbers.
 
-    `written` is the user's own computation, and `code` the search's rewriting of it. If it has
-    `held_modes`, its events stay on those.
+    `written` is the user's own computation, and `code` is the search's rewriting of it. Its kinks
+    start at `first_kink` in `SmoothingMode.widths`. With `held_modes`, its jumps stay on those
+    branches.
     """
 
     numbers: Lifted | None
@@ -82,7 +85,7 @@ class Function(UserCode):
         labels: Sequence[str],
         first_kink: int,
     ) -> "Function":
-        """`known` has a NumPy array for each input whose value is known now.
+        """Build it from a jaxpr. `known` has a NumPy array for each input whose value is known.
 
         With no `known`, the function is only to be checked, and is not rewritten for a search.
         """
@@ -120,13 +123,14 @@ class Function(UserCode):
     def __call__(
         self, inputs: Sequence[Any], smoothing: SmoothingMode, events: Any = None
     ) -> Vector:
-        """The value. Given the modes of its `events`, it stays on their pieces."""
+        """The value. Given the modes of its `events`, it stays on those branches."""
         return self._get("value", inputs, smoothing, self.held_modes if events is None else events)
 
     def with_finite_slopes(self, inputs: Sequence[Any], smoothing: SmoothingMode) -> Vector:
-        """The value, with the search's slopes if it takes roots.
+        """The value, with the search's derivatives if the function takes roots.
 
-        As written, the infinite slope of a root at zero makes the slopes by all of `x` NaN.
+        As written, the infinite slope of a root at zero makes every derivative with respect to `x`
+        NaN.
         """
         assert self.code is not None
         value = self(inputs, smoothing)
@@ -139,7 +143,7 @@ class Function(UserCode):
         return dataclasses.replace(self, held_modes=self.modes("events", inputs, smoothing))
 
     def terms(self, inputs: Sequence[Any], smoothing: SmoothingMode) -> Vector:
-        """How large the terms are that the state puts into each value, even if they cancel."""
+        """The size of the state-dependent terms in each value, even if they cancel."""
         return self._get("terms", inputs, smoothing, self.held_modes)
 
     @property
@@ -148,11 +152,11 @@ class Function(UserCode):
         return hides_terms(self.written.graph)
 
     def radicands(self, inputs: Sequence[Any], smoothing: SmoothingMode) -> Vector:
-        """What the function takes roots of. It is defined only where none is negative."""
+        """The arguments of its roots. The function is defined only where none is negative."""
         return self._get("radicands", inputs, smoothing) if self.counts.radicands else jnp.zeros(0)
 
     def kinks(self, inputs: Sequence[Any], smoothing: SmoothingMode) -> Vector:
-        """The quantities that give each rounded kink's width its units."""
+        """The quantities that set the units of each smoothed kink's width."""
         return self._get("kinks", inputs, smoothing) if self.counts.kinks else jnp.zeros(0)
 
     def modes(self, role: str, inputs: Sequence[Any], smoothing: SmoothingMode) -> Vector:
@@ -163,13 +167,13 @@ class Function(UserCode):
     def margins(
         self, role: str, inputs: Sequence[Any], smoothing: SmoothingMode, modes: Vector
     ) -> Vector:
-        """Two for each of `modes`, which are not negative while it holds."""
+        """Two margins for each of `modes`, which are non-negative while that mode holds."""
         if not getattr(self.counts, role):
             return jnp.zeros(0)
         return self._get("margins", inputs, smoothing, modes, role)
 
     def interval(self, inputs: Sequence[Any]) -> Interval:
-        """For a function of `(t, x, u)`: its value at one of the SAMPLES, and how far it strays."""
+        """The Interval of a function of `(t, x, u)`, at one of the SAMPLES."""
         assert self.code is not None and self.numbers is not None
         with or_do_without(f"bounds on `{self.name}` between its samples"):
             slots = enclose(self.code, self.numbers, inputs[:3], inputs[3:])

@@ -1,4 +1,13 @@
-"""A regime: dynamics, with what is integrated and what must hold while they apply."""
+"""A regime: dynamics, with the integrands and path constraints that apply along with them.
+
+    dx/dt = f(t, x, z, u)        dynamics
+    dq/dt = l(t, x, z, u)        integrands
+        0 = g(t, x, z, u)        algebraic equations of index 1, solved for z at each evaluation
+        0 >= c(t, x, z, u)       path constraints, state bounds, and minus each radicand
+
+Reference: Biegler, "Nonlinear Programming: Concepts, Algorithms, and Applications to Chemical
+Processes", 2010.
+"""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,8 +26,11 @@ STATED, BOUND, ROOT = range(3)
 
 
 class Unseen(NamedTuple):
-    """What samples may miss: by how much the rates and the algebraic residuals may stray from the
-    curve through them, and how high each path row may be that strays. Other rows are -inf.
+    """Bounds on what the samples of a step may miss.
+
+    `rates` and `residuals` bound how far the rates and the algebraic residuals deviate from their
+    interpolants. `heights` is an upper bound on each path row that may deviate, and -inf for the
+    others.
     """
 
     rates: Vector
@@ -55,7 +67,10 @@ class Regime(eqx.Module):
     def inputs(
         self, t: Any, x: Vector, u: Vector, args: Inputs, smoothing: SmoothingMode
     ) -> Inputs:
-        """Algebraic states at the end of `x` stand in for the guess, and so pick the branch."""
+        """The functions' inputs, with the algebraic states solved for.
+
+        If `x` ends with algebraic states, they replace the guess, and so pick the solution branch.
+        """
         if self.algebraic is not None:
             x, near = jnp.split(x, [self.dynamics.size])
             x = jnp.concatenate([x, self._algebraic_states(t, x, u, args, smoothing, near)])
@@ -64,10 +79,10 @@ class Regime(eqx.Module):
     def rates(
         self, inputs: Inputs, smoothing: SmoothingMode, modes: Vector | None
     ) -> tuple[Vector, Vector]:
-        """The rates of the state and of the integrals, on the pieces `modes` of any events."""
-        shares = _shares(modes, self.integrated, "events")
+        """The rates of the state and of the integrals, with any events on the branches `modes`."""
+        own_modes = _modes_by_function(modes, self.integrated, "events")
         first, *rest = (
-            f(inputs, smoothing, m) for f, m in zip(self.integrated, shares, strict=True)
+            f(inputs, smoothing, m) for f, m in zip(self.integrated, own_modes, strict=True)
         )
         return first, joined(*rest)
 
@@ -77,7 +92,7 @@ class Regime(eqx.Module):
         for sign, side, states in zip(
             (-1, 1), self.state_bounds or (), self.bounded_states, strict=False
         ):
-            if states:  # a traced bound may still turn out to be infinite
+            if states:  # A traced bound may still turn out to be infinite.
                 where = [index for index, _ in states]
                 limit, x = (picked(jnp.asarray(each), where) for each in (side, inputs[1]))
                 finite = jnp.isfinite(limit)
@@ -85,7 +100,7 @@ class Regime(eqx.Module):
         return joined(*rows, *(-each.radicands(inputs, smoothing) for each in self.functions))
 
     def unseen(self, inputs: Inputs) -> Unseen:
-        """At one of the SAMPLES of a step."""
+        """Bounds on what the samples may miss, at one of the SAMPLES of a step."""
         rates, residuals = (
             joined(*(each.interval(inputs).width for each in functions if each is not None))
             for functions in (self.integrated, [self.algebraic])
@@ -122,7 +137,7 @@ class Regime(eqx.Module):
 
     def margins(self, role: str, inputs: Inputs, smoothing: SmoothingMode, modes: Vector) -> Vector:
         functions = self.switched_functions(role)
-        pairs = zip(functions, _shares(modes, functions, role), strict=True)
+        pairs = zip(functions, _modes_by_function(modes, functions, role), strict=True)
         return joined(*(function.margins(role, inputs, smoothing, own) for function, own in pairs))
 
     def _algebraic_states(
@@ -141,7 +156,7 @@ class Regime(eqx.Module):
         )
 
 
-def _shares(modes: Vector | None, functions: Functions, role: str) -> list[Any]:
+def _modes_by_function(modes: Vector | None, functions: Functions, role: str) -> list[Any]:
     if modes is None:
         return [None] * len(functions)
     return jnp.split(modes, np.cumsum([getattr(each.counts, role) for each in functions])[:-1])

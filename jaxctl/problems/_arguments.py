@@ -19,7 +19,7 @@ from ._numbers import Free
 class Structure:
     """`args` without its numbers: `fixed` is None wherever a number belongs.
 
-    Of the numbers, some came as Python's `integers`, and some hold the data of random `keys`.
+    `integers` lists the numbers that were Python integers, and `keys` those that are random keys.
     """
 
     treedef: Any

@@ -13,7 +13,7 @@ from .._internals._tracers import Tracer
 from .._support._arrays import is_key
 from ._numbers import check_no_clock_time
 
-# Dates and durations count, so that a list of them is refused as an array of them is.
+# Dates and durations are included, so that a list of them is refused just as an array is.
 _ENTRIES = (numbers.Number, np.generic, datetime.timedelta, datetime.date)
 # What `build` raises if it treats a traced case as a Python number.
 NEEDS_A_VALUE = (

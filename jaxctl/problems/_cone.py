@@ -1,4 +1,12 @@
-"""Preferences among objectives, as a cone of dominance."""
+"""Preferences among objectives, as a cone of dominance.
+
+    a dominates b  if  B (a - b) <= 0  and  B (a - b) != 0.
+
+Given bounds on the weights, the rows of B are the vertices of {w: lower <= w <= upper, sum w = 1}.
+
+Reference: Yu, "Cone convexity, cone extreme points, and nondominated solutions in decision problems
+with multiobjectives", 1974.
+"""
 
 import itertools
 from typing import Any
@@ -89,7 +97,7 @@ def _concrete(name: str, value: Any) -> np.ndarray:
 
 
 def _vertices(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """At a vertex, every weight but one is at an end of its interval."""
+    """The vertices of the set of weights. At each, all weights but one are at a bound."""
     corners = np.array(list(itertools.product(*zip(lower, upper, strict=True))))
     shortfall = 1 - corners.sum(axis=1)
     points = (corners[:, None] + shortfall[:, None, None] * np.eye(lower.size)).reshape(

@@ -71,7 +71,7 @@ def _over_time(keyword: str, value: Any, is_part: bool = False) -> Any:
         return value
     if isinstance(value, Mapping) and not is_part:
         return {k: _over_time(f"{keyword}[{k!r}]", part, True) for k, part in value.items()}
-    # A named part may be a matrix, so there a list of two rows is no table.
+    # A named part may be a matrix, so there a list of two rows is not read as a table.
     is_pair = isinstance(value, tuple if is_part else tuple | list) and len(value) == 2
     if is_pair and _is_sequence(value[0]):
         return _table(keyword, *value)

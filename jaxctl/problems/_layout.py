@@ -16,9 +16,10 @@ from ._numbers import Bounds, Numbers, as_bounds, as_numbers, as_range, as_vecto
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """With no `names` there is one part, a 1-D array. A complex part's real half comes first.
+    """The names, shapes and types of the parts of a vector.
 
-    With `cases`, each number stands that many times in a row, and each part gains a leading axis.
+    With no `names` there is one part, a 1-D array. A complex part's real half comes first. With
+    `cases`, each number has that many consecutive entries, and each part gains a leading axis.
     """
 
     symbol: str
@@ -37,7 +38,7 @@ class Layout:
         if not isinstance(value, Mapping):
             value = as_array(keyword, value)
             if value.ndim > 1 or not value.size:
-                as_vector(keyword, value.real)  # raises
+                as_vector(keyword, value.real)  # This raises the error for a wrong shape.
             return cls(symbol, None, ((value.size,),), (value.dtype.kind == "c",))
         if not value or not all(isinstance(name, str) for name in value):
             raise TypeError(f"`{keyword}` must have strings as its keys, not {list(value)}.")
@@ -82,7 +83,7 @@ class Layout:
 
     @classmethod
     def union(cls, layouts: Sequence["Layout"], what: str) -> "Layout":
-        """One with room for each: all their names, or else the longest vector."""
+        """A layout that contains each of `layouts`: all their names, or the longest vector."""
         parts: dict[Any, tuple[tuple[int, ...], bool]] = {}
         for layout in layouts:
             for name, part in layout.parts.items():
@@ -99,7 +100,7 @@ class Layout:
         return cls(layouts[0].symbol, None if None in parts else tuple(parts), shapes, kinds)
 
     def places_of(self, part: "Layout") -> list[int]:
-        """Where the numbers of a layout lie within this one, which has room for it."""
+        """The indices of the numbers of `part` within this layout, which contains it."""
         if part.names is None:
             return list(range(part.size))
         starts = dict(zip(self.names or (), np.cumsum([0, *self.sizes]).tolist(), strict=False))
@@ -175,10 +176,8 @@ class Layout:
         if self.cases:
             flat = flat.reshape(*flat.shape[:-1], -1, self.cases).swapaxes(-1, -2)
         for shape, size, is_complex in zip(self.shapes, self.sizes, self.is_complex, strict=True):
-            part, used = (
-                flat if size == flat.shape[-1] else flat[..., used:][..., :size],
-                used + size,
-            )
+            part = flat if size == flat.shape[-1] else flat[..., used:][..., :size]
+            used += size
             if is_complex:
                 part = part[..., : size // 2] + 1j * part[..., size // 2 :]
             parts.append(part.reshape((*flat.shape[:-1], *shape)))

@@ -45,11 +45,11 @@ def as_numbers(name: str, value: Any) -> Numbers:
 
 
 def check_no_clock_time(name: str, *values: Any) -> None:
-    """NumPy would turn a date or a duration into a count of whatever unit it is stored in."""
+    """Refuse dates and durations, which NumPy would turn into counts of their storage unit."""
     for value in values:
         kind = getattr(getattr(value, "dtype", None), "kind", "O")
         if kind == "O" and hasattr(value, "__array__") and not isinstance(value, jax.Array):
-            value = np.asarray(value)  # pandas has containers with no dtype, or one of its own
+            value = np.asarray(value)  # Some pandas containers have no dtype, or one of their own.
             kind = value.dtype.kind
             check_no_clock_time(name, *(e for e in value.flat if kind == "O" and not np.ndim(e)))
         if kind in "mM" or isinstance(value, datetime.timedelta | datetime.date | datetime.time):
@@ -112,7 +112,7 @@ def as_bounds(name: str, bounds: Any, size: int | None = None) -> Bounds:
 
 
 def warn_if_ambiguous(name: str, bounds: Any) -> None:
-    """SciPy's `[(lower, upper), (lower, upper)]` may also read as `[lowers, uppers]`."""
+    """Warn if `bounds` could be SciPy's `[(lower, upper), ...]` as well as `[lowers, uppers]`."""
     if type(bounds) is not list or [type(row) for row in bounds] != [tuple, tuple]:
         return
     if not all(len(row) == 2 and all(map(np.isscalar, row)) for row in bounds):

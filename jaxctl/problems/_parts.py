@@ -1,4 +1,4 @@
-"""Parts of a problem's statement."""
+"""Optional parts of a problem: waypoints, algebraic states, rate limits and integer controls."""
 
 import numbers
 from collections import OrderedDict
@@ -36,7 +36,7 @@ class Algebraic(eqx.Module):
     """Algebraic states, which `eq(t, x, u, args) = 0` fixes at every time (an index-1 DAE).
 
     They follow the differential states in `x`, or join its dict. Newton's method looks for them
-    from `guess`, which so picks the branch at the start. A result must keep to that branch.
+    from `guess`, which thus picks the branch at the start. A result must keep to that branch.
     """
 
     eq: UserFunction
@@ -45,7 +45,7 @@ class Algebraic(eqx.Module):
     def __post_init__(self) -> None:
         if any(Layout.like("x", "guess", self.guess).is_complex):
             raise TypeError("Algebraic's `guess` must be real.")
-        if isinstance(self.guess, Mapping):  # JAX would sort a plain dict
+        if isinstance(self.guess, Mapping):  # JAX would sort a plain dict.
             self.guess = OrderedDict(self.guess)
 
 
@@ -63,7 +63,7 @@ class RateLimit(eqx.Module):
 
     def __check_init__(self) -> None:
         if isinstance(self.lower, Mapping) or isinstance(self.upper, Mapping):
-            return  # the problem checks these, once it knows the names
+            return  # The problem checks these, once it knows the names.
         lower, upper = (as_numbers("RateLimit", side) for side in (self.lower, self.upper))
         fit = lower.shape == upper.shape or 0 in (lower.ndim, upper.ndim)
         if fit and not has_tracer(lower, upper) and np.any(lower > upper):

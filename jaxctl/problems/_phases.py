@@ -1,4 +1,4 @@
-"""Problems made of phases in a row."""
+"""Problems made of consecutive phases."""
 
 from collections.abc import Sequence
 from typing import Any

@@ -25,7 +25,7 @@ from ._parts import (
 )
 from ._resources import MeanControl
 
-# For each leaf of the times, then of `args`: the first time that is the same Free object.
+# For each time, and then each leaf of `args`, the index of the first time that is the same Free.
 Ties = tuple[int | None, ...]
 
 
@@ -33,8 +33,8 @@ class Problem(eqx.Module):
     args: eqx.AbstractVar[Any]
 
     def __check_init__(self) -> None:
-        # Tracing the functions at once reports a mistake where it was written. It is the one place
-        # where a problem reaches up to its model, so the import waits until then.
+        # Tracing the functions at once reports a mistake where it was written. This is the only
+        # place where `problems` depends on `model`, so the import is deferred.
         from ..model.building._entry import check_by_tracing
 
         check_by_tracing(self)
@@ -185,7 +185,7 @@ def as_control_bounds(bounds: Any, state_bounds: Any) -> Any:
 
 
 def check_something_is_free(cause: str, times: list[Any], args: Any) -> None:
-    """For a problem with no control."""
+    """Refuse a problem with no control unless it has a `Free` value to find."""
     if not any(isinstance(leaf, Free) and leaf.lower.size for leaf in times + leaves_of(args)[0]):
         raise ValueError(
             f"{cause} and nothing is Free, so there is no control to find and no value either. "

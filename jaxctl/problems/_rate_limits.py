@@ -14,7 +14,7 @@ from ._parts import RateLimit
 def rate_row(
     limit: Any, layout: Layout, bounds: Bounds, wide: Layout, wraps: bool
 ) -> list[Numbers]:
-    """`lower`, `upper`, `initial` and `final` of one phase, over the `wide` controls of all."""
+    """One phase's `lower`, `upper`, `initial` and `final`, over all phases' `wide` controls."""
     if not isinstance(limit, RateLimit | None):
         raise TypeError(f"`rate_limit` must be RateLimit(lower, upper), not {limit!r}.")
     defaults = {"lower": -np.inf, "upper": np.inf, "initial": np.nan, "final": np.nan}

@@ -1,4 +1,8 @@
-"""A graph made ready to run: rewritten for the search if need be, and evaluated by its roles."""
+"""An executable graph, rewritten for the search if need be.
+
+Each operation is evaluated as its role demands: kinks are smoothed, jumps are held on one branch,
+and roots are extended below zero.
+"""
 
 import dataclasses
 import functools
@@ -25,12 +29,15 @@ from .rewriting._rerolling import rerolled
 from .rewriting._simplifying import simplified
 from .tables._finding import with_tables
 
-# Operations that may drop a value which is not finite, or whose insides are unknown.
+# These operations may discard a non-finite value, or their contents are unknown.
 _BRANCHING = ("cond", "custom", "scan", "select_n", "table", "while", "whole")
 
 
 class Lifted(NamedTuple):
-    """A graph's lifted numbers. The real scalars travel as one vector, since each array costs."""
+    """The numbers that were taken out of a graph, to be passed at run time.
+
+    The real scalars share one vector, since each array argument adds overhead to a call.
+    """
 
     scalars: Any
     arrays: tuple[Any, ...]
@@ -38,7 +45,7 @@ class Lifted(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Code:
-    """A graph with its roles, and which of its lifted numbers are `packed` among the scalars."""
+    """A graph with its roles. `packed` flags the lifted numbers that are in `Lifted.scalars`."""
 
     graph: Graph
     roles: Roles
@@ -72,7 +79,7 @@ class Code:
         return [shape(self.graph, self.graph.operations[i]) for i in getattr(self.roles, role)]
 
     def cut(self, role: str, vector: Vector) -> dict[int, Array]:
-        """Each operation's share of a vector over all the operations with this role."""
+        """Split a vector over all operations with this role into one array for each."""
         shapes = self.shapes(role)
         parts = jnp.split(vector, np.cumsum([math.prod(shape) for shape in shapes[:-1]], dtype=int))
         return dict(zip(getattr(self.roles, role), map(jnp.reshape, parts, shapes), strict=False))
@@ -81,7 +88,11 @@ class Code:
 def for_search(
     graph: Graph, numbers: list[Any], sources: Sequence[Source], known: Sequence[Any]
 ) -> tuple[Code, Lifted]:
-    """Roots are guarded only in a function of time, where a path constraint can hold them."""
+    """Rewrite a graph for the search, and find the roles of its operations.
+
+    Radicands are guarded only in a function of `(t, x, u)`, where a path constraint can keep them
+    non-negative.
+    """
     graph, numbers = simplified(graph, numbers)
     with or_do_without("telling interpolated tables from jumps"):
         graph, numbers = with_tables(graph, numbers, sources, known)
@@ -131,12 +142,17 @@ def evaluate(
     widths: Vector | None,
     modes: Vector | None,
 ) -> Vector:
+    """Compute `what`: the "value", "radicands", "terms", "kinks", "modes" or "margins".
+
+    Kinks are smoothed over `widths`, and the jumps with this `role` are held on the branches
+    `modes`, if those are given.
+    """
     graph, roles, operations = code.graph, code.roles, code.graph.operations
     numbers = code.unpacked(packed)
     width = {} if widths is None else code.cut("rounded", widths)
     mode = {} if modes is None else code.cut(role, modes)
     extended = {*roles.guarded, *roles.sometimes_guarded}
-    roots, waves = (() if as_written else set(each) for each in (roles.roots, roles.waves))
+    roots, sinusoids = (() if as_written else set(each) for each in (roles.roots, roles.waves))
 
     def apply(index: int, operands: list[Any]) -> list[Any]:
         operation = operations[index]
@@ -148,7 +164,7 @@ def evaluate(
         if index in roots:
             base, power = (*operands, None)[:2]
             return [root(base, power, 0.0 if index in extended else jnp.nan).astype(dtype)]
-        if index in waves and dtype == jnp.float64 and jax.default_backend() == "cpu":
+        if index in sinusoids and dtype == jnp.float64 and jax.default_backend() == "cpu":
             return [sine_and_cosine(operands[0])[operation.name == "cos"]]
         return operation.apply(operands)
 
@@ -164,15 +180,16 @@ def evaluate(
         if index in roles.guarded:
             return base
 
-        def poisoned(place: int, operands: list[Any]) -> list[Any]:
+        # A NaN in place of the root reaches the result only if its branch is taken.
+        def with_nan_root(place: int, operands: list[Any]) -> list[Any]:
             return [result * jnp.nan] if place == index else apply(place, operands)
 
-        is_used = jnp.any(jnp.isnan(graph.values(numbers, inputs, poisoned)[graph.outputs[0]]))
+        is_used = jnp.any(jnp.isnan(graph.values(numbers, inputs, with_nan_root)[graph.outputs[0]]))
         return jnp.where(is_used, base, 1.0)
 
     if what == "radicands":
         return joined(*map(radicand, sorted(extended)))
-    if what == "terms":  # of a function of time and then the state
+    if what == "terms":  # The inputs start with (t, x), so slot 1 is the state.
         return terms_of(graph, values, apply, source=1)
     if what == "kinks":
         return joined(*(_rounding.measure_of(*parts(index)) for index in roles.rounded))
@@ -186,21 +203,22 @@ def evaluate(
 def enclose(
     code: Code, packed: Lifted, moving: Sequence[Any], still: Sequence[Any]
 ) -> Callable[[int], Interval]:
-    """Each slot's Interval, at one of the SAMPLES. The inputs are `moving`, and then `still`."""
+    """A function that gives each slot's Interval, at one of the SAMPLES.
+
+    The graph's inputs are the `moving` ones, which vary with time, and then the `still` ones.
+    """
     packed, moving, still = frozen((packed, moving, still))
     values = enclosures(code.graph, code.unpacked(packed), [*map(Interval.exact, moving), *still])
     return lambda slot: as_interval(values[slot])
 
 
 def _work_of(graph: Graph, operation: Operation) -> int:
-    """The numbers that an operation gives, times the terms of each if it multiplies matrices."""
+    """Estimate an operation's cost as its result's size times the work for each entry."""
     work = math.prod(graph.types[operation.outputs[0]].shape)
     if operation.name == "table":
         return work * sum(each.name != "copy" for each in operation.parameters["table"].operations)
     if operation.name != "dot_general":
         return work
-    summed, shape = (
-        operation.parameters["dimension_numbers"][0][0],
-        graph.types[operation.inputs[0]].shape,
-    )
+    summed = operation.parameters["dimension_numbers"][0][0]
+    shape = graph.types[operation.inputs[0]].shape
     return work * math.prod(shape[axis] for axis in summed)

@@ -22,7 +22,7 @@ from ._derivatives import Call, is_inexact, jacobian_of, raveled, reversible, wi
 
 
 def with_usable_rules(body: Body, tracers: Sequence[Any], name: str) -> Body:
-    """The same function. `tracers` were its inputs when it was traced."""
+    """The same function, with its rules restated. `tracers` were its inputs when it was traced."""
     with or_do_without(f"restating the custom derivatives in `{name}`"), reopened(tracers):
         needs = _needs(body.equations, RULE_DEPTH)
         if needs.is_restated:
@@ -47,7 +47,8 @@ def _needs(equations: Iterable[Equation], depth: int) -> _Needs:
         elif equation.custom_rule is not None:
             is_restated |= equation.custom_rule == "reverse"
             rule = derivative_rule(equation) if depth else None
-            is_restated |= depth > 0 and rule is None  # so that it is refused by name
+            # Restating an untraceable rule raises an error that names the function.
+            is_restated |= depth > 0 and rule is None
             if rule is not None:
                 captured += [each for each in rule.consts if isinstance(each, Tracer)]
                 bodies, remaining = [rule], depth - 1
@@ -71,8 +72,8 @@ class _Interpreter(NamedTuple):
             if not needs.is_restated:
                 return equation.bind(operands)
             of_body = {id(variable): value for variable, value in values.items()}
-            # A tracer that is of neither this body nor one round it is the caller's, or an inner
-            # body's. The caller's still has its value.
+            # A tracer from neither this body nor an enclosing one belongs to the caller or to an
+            # inner body. The caller's is still valid, so it is used as it is.
             own = {
                 id(each): of_body.get(id(variable_of(each)), known.get(id(each), each))
                 for each in needs.captured
@@ -100,7 +101,7 @@ class _Interpreter(NamedTuple):
         return list(restated(*operands, *known.values()))
 
     def _traced(self, equation: Equation, moving: tuple[int, ...], extra: list[Any]) -> Body:
-        """The Jacobian, as a function of the operands and of `extra` ones."""
+        """The Jacobian, traced as a function of the operands and of `extra` ones."""
         types = [*equation.operand_types, *(jax.ShapeDtypeStruct(e.shape, e.dtype) for e in extra)]
         try:
             with reopened(self.captured):
@@ -116,9 +117,11 @@ class _Interpreter(NamedTuple):
 
 
 def _jacobian(equation: Equation, moving: tuple[int, ...], *operands: Any) -> list[Any]:
-    """A rule gives no slope by what the function closes over, so that comes from its code.
+    """The Jacobian of a call that has a custom rule, with respect to the operands at `moving`.
 
-    It is NaN where the code's other slopes are not the rule's, as in a bisection.
+    The rule gives no derivative with respect to closed-over values, so those columns come from
+    differentiating the function's code. They are NaN if the code's other derivatives disagree with
+    the rule's, as in a bisection.
     """
     (body,), count, first = equation.bodies, len(equation.operand_types), equation.closed_over
     closed = [place for place in moving if place < first]
@@ -139,5 +142,5 @@ def _jacobian(equation: Equation, moving: tuple[int, ...], *operands: Any) -> li
         tolerance = by_precision(1e-6, 1e-3) * largest(joined(*own.values()))
         agree = largest(joined(*(own[place] - blocks[place] for place in passed))) <= tolerance
         blocks |= {place: own[place] * jnp.where(agree, 1.0, jnp.nan) for place in closed}
-    # What only the rule reads does not move the values.
+    # A value that only the rule reads does not affect the results, so its columns are zero.
     return [jnp.hstack([blocks.get(p, jnp.zeros((rows, widths[p]))) for p in moving])]

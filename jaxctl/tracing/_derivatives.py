@@ -1,6 +1,10 @@
 """Give a function both modes of differentiation, from its Jacobian in the one mode that it has.
 
-The tangent `J @ dx` is linear in `dx`, so JAX can transpose it whatever computed `J`.
+    jvp:  dy = J(x) dx        vjp:  x_bar = J(x)' y_bar
+
+The jvp is linear in `dx`, so JAX can transpose it into the vjp however `J` was computed.
+
+Reference: Griewank and Walther, "Evaluating Derivatives", 2008.
 """
 
 from collections.abc import Callable, Sequence
@@ -24,7 +28,7 @@ def is_inexact(array: Any) -> bool:
 
 
 def raveled(arrays: Sequence[Any]) -> tuple[Float[Array, " size"], Callable[[Any], list[Any]]]:
-    """Real or complex arrays as one real vector, and the way back."""
+    """Real or complex arrays as one real vector, and the inverse map."""
     parts = [(each.real, each.imag) if jnp.iscomplexobj(each) else each for each in arrays]
     vector, unravel = ravel_pytree(parts)
     return vector, lambda vector: [
@@ -33,7 +37,7 @@ def raveled(arrays: Sequence[Any]) -> tuple[Float[Array, " size"], Callable[[Any
 
 
 def jacobian_of(function: Call, moving: Sequence[int], mode: Any = jax.jacfwd) -> Call:
-    """The function whose one result is the Jacobian by the operands at the places `moving`."""
+    """A function whose one result is the Jacobian with respect to the operands at `moving`."""
 
     def jacobian(*operands: Any) -> list[Any]:
         point, unravel = raveled([operands[place] for place in moving])
@@ -49,7 +53,7 @@ def jacobian_of(function: Call, moving: Sequence[int], mode: Any = jax.jacfwd) -
 
 
 def with_rule(function: Call, jacobian_by: Callable[[tuple[int, ...]], Call]) -> Call:
-    """`function`, differentiated by `jacobian_by(moving)`, which is as `jacobian_of` gives."""
+    """`function` with a custom jvp, whose Jacobian function is `jacobian_by(moving)`."""
 
     @jax.custom_jvp
     def call(*operands: Any) -> list[Any]:
@@ -75,9 +79,9 @@ def with_rule(function: Call, jacobian_by: Callable[[tuple[int, ...]], Call]) ->
 
 
 def _batched_with(operands: Sequence[Any], results: Sequence[Any]) -> list[Any]:
-    """The results, which `vmap` now batches whenever it batches any operand.
+    """The same results, made to be batched by `vmap` whenever any operand is.
 
-    It takes for granted that a custom rule's tangents are batched only where the results are.
+    `vmap` assumes that a custom rule's tangents are batched only where its results are.
     """
     arrays = [jnp.ravel(jax.random.key_data(each) if is_key(each) else each) for each in operands]
     either = sum(jnp.any(jax.lax.slice(each, [0], [0])) for each in arrays) > 0
@@ -85,8 +89,8 @@ def _batched_with(operands: Sequence[Any], results: Sequence[Any]) -> list[Any]:
 
 
 def reversible(function: Call, wrap: Callable[[Call], Call] = lambda call: call) -> Call:
-    """A function with forward derivatives alone, such as a `while` loop, with both modes.
+    """Add reverse mode to a function that has only forward mode, such as a `while` loop.
 
-    `wrap` is applied to it and to each of its derivatives, and is never differentiated.
+    `wrap` is applied to the function and to each of its derivatives, and is never differentiated.
     """
     return with_rule(wrap(function), lambda moving: reversible(jacobian_of(function, moving), wrap))

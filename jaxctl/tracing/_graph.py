@@ -17,7 +17,7 @@ from .._internals._tracers import Tracer
 from .._support._arrays import is_key
 from ..compiling import _digest
 
-# The operands of each indexing operation that say where.
+# For each indexing operation, the operands that are indices.
 INDICES = {
     "dynamic_slice": slice(1, None),
     "dynamic_update_slice": slice(2, None),
@@ -34,11 +34,12 @@ Apply = Callable[[Sequence[Any]], list[Any]]
 
 
 class Operation(NamedTuple):
-    """`identity` is equal for operations that do the same to their operands, if they are portable.
+    """One operation, from the slots `inputs` to the slots `outputs`.
 
-    Otherwise they also run Python code. One that `is_safe` ends and does no harm whatever its
-    operands are, which a `while` loop or a callback may not. One that `is_in_smooth` is part of a
-    function that neither jumps nor bends, whatever the operation itself does.
+    - `identity` is equal for portable operations that compute the same function.
+    - `is_portable`: it runs no Python code, which `identity` could not describe.
+    - `is_safe`: it terminates and does no harm on any operands, unlike a `while` or a callback.
+    - `is_in_smooth`: it is part of a smooth function, even if it has a jump or a kink itself.
     """
 
     name: str
@@ -129,7 +130,7 @@ class Graph:
 
 @dataclasses.dataclass
 class Builder:
-    """A graph in the making. Its `indices` are constants that are known to stay fixed."""
+    """A graph under construction. Its `indices` are constants that are known to stay fixed."""
 
     operations: list[Operation] = dataclasses.field(default_factory=list)
     types: list[jax.ShapeDtypeStruct] = dataclasses.field(default_factory=list)

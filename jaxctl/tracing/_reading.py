@@ -1,7 +1,7 @@
-"""The user's function as it is written: its own operations, all of them, in their own order.
+"""Copy a jaxpr into a Graph as it is written, with all its operations in their own order.
 
-Only its numbers move, to become arguments. Branches stay branches and loops stay loops.
-Verification takes its values from this, never from what the search derives from it.
+Only its numbers are taken out, to become arguments. Branches and loops are kept. Verification
+evaluates this graph, never the one that the search derives from it.
 """
 
 import functools
@@ -21,7 +21,7 @@ from ._graph import Builder, Graph, Operation
 
 
 def read(body: Body) -> tuple[Graph, list[Any]]:
-    """The graph, and the values of its lifted slots. What cannot be read is one operation."""
+    """The graph and its lifted numbers. A jaxpr that cannot be read becomes one operation."""
     with or_do_without("reading a function's operations"):
         if _jaxprs.can_apply_equations():
             return _built(_Reader.take_in, body)
@@ -65,7 +65,8 @@ class _Reader(Builder):
                 return inputs
             known = self.constants.get(inputs[0])
             is_number = isinstance(known, np.ndarray) and known.dtype.kind != "c"
-            if is_number and jnp.issubdtype(types[0].dtype, jnp.inexact):  # 1 and 1.5 are alike
+            # Converting the constant now gives `1` and `1.5` the same graph.
+            if is_number and jnp.issubdtype(types[0].dtype, jnp.inexact):
                 return [self.constant(known, types[0])]
         may_harm = _may_harm(equation)
         if flow is None:
@@ -80,13 +81,13 @@ class _Reader(Builder):
         )
         if types:
             return self.emit(operation, inputs, types)
-        # A print has no result, but every operation here has one.
+        # Every operation needs a result, so one such as a print gets a dummy.
         with_result = operation._replace(apply=lambda each: [*operation.apply(each), np.True_])
         self.emit(with_result, inputs, [np.True_])
         return ()
 
     def _of_control_flow(self, flow: ControlFlow, may_harm: bool) -> tuple[Operation, list[int]]:
-        """A branch or a loop as one operation, and the numbers inside it: its last operands."""
+        """A branch or a loop as one operation, whose last operands are the numbers inside it."""
         graphs, slots = [], []
         for graph, numbers in map(read, flow.bodies):
             graphs.append(graph)
@@ -102,7 +103,8 @@ class _Reader(Builder):
         if flow.kind == "while":
             call = reversible(run)
         elif flow.kind == "cond" and may_harm:
-            # Under `vmap` every branch runs for every member, even one that its test was to guard.
+            # Plain `vmap` would run every branch for every member, even where the condition is
+            # there to prevent that.
             call = reversible(run, jax.custom_batching.sequential_vmap)
         identity = digest(flow.kind, flow.settings, [graph.description for graph in graphs])
         parameters = {"graphs": graphs, "settings": flow.settings}
@@ -111,6 +113,6 @@ class _Reader(Builder):
 
 
 def _may_harm(equation: Equation) -> bool:
-    """Whether it may never end, or call Python, on operands that its author did not expect."""
+    """Whether it may loop for ever, or call Python, on operands its author did not expect."""
     inner = (each for body in equation.bodies for each in body.equations)
     return equation.primitive == "while" or equation.calls_python or any(map(_may_harm, inner))

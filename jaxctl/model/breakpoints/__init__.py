@@ -1,1 +1,1 @@
-"""Find the times at which a problem's data jump, bend or run out."""
+"""Find the times at which a problem's data jump, have a kink, or run out."""

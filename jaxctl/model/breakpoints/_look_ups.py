@@ -10,12 +10,12 @@ from jaxtyping import Array, Bool
 from ...tracing._graph import INDICES, Graph, Operation
 
 _INDEXING = ("dynamic_slice", "gather")
-# These only move numbers about, or change their type.
+# These only rearrange numbers, or change their type.
 _MOVES = ("broadcast_in_dim", "convert_element_type", "reshape", "slice", "squeeze", "transpose")
 
 
 class LookUps:
-    """Time is the graph's first input. Of its other inputs and numbers, some are `given`."""
+    """A graph's look-ups in time, its first input. The `given` slots have known values."""
 
     def __init__(self, graph: Graph, given: Collection[int]):
         self._graph, self._makers = graph, {s: o for o in graph.operations for s in o.outputs}
@@ -70,7 +70,7 @@ class LookUps:
             is_outside |= jnp.any((values[stated] < 0) | (values[stated] > last))
             if (search := self._search_behind(stated)) is not None:
                 edges, time = (jnp.asarray(values[slot]) for slot in search.inputs)
-                # With no entry for the times after the last edge, it starts one more cell.
+                # If the table has one entry for each edge, the last edge starts one more cell.
                 if 1 < edges.size == last + 1:
                     is_outside |= jnp.any(time > edges[-1] + jnp.max(jnp.diff(edges)))
         return is_outside
@@ -80,10 +80,8 @@ class LookUps:
         shape, slots = self._graph.types[look_up.inputs[0]].shape, look_up.inputs[1:]
         axes, sizes = range(len(shape)), look_up.parameters["slice_sizes"]
         if look_up.name == "gather":
-            axes, joining = (
-                look_up.parameters["dimension_numbers"].start_index_map,
-                self._makers.get(slots[0]),
-            )
+            axes = look_up.parameters["dimension_numbers"].start_index_map
+            joining = self._makers.get(slots[0])
             slots = joining.inputs if len(axes) > 1 and joining is not None else slots
         if len(slots) == len(axes):
             pairs = zip(slots, axes, strict=True)
@@ -95,7 +93,7 @@ class LookUps:
         return slot
 
     def _before_wrapping(self, index: int) -> int:
-        """JAX adds the table's length to a negative index, by `select(i < 0, i + length, i)`."""
+        """The index as stated, before JAX wraps it by `select(i < 0, i + length, i)`."""
         choice = self._makers.get(self._origin(index))
         if choice is None or choice.name != "select_n":
             return index
@@ -106,7 +104,7 @@ class LookUps:
         )
 
     def _search_behind(self, index: int) -> Operation | None:
-        """The search whose result is the index but for an offset, and so is not clipped."""
+        """The `searchsorted` that gives this index, up to an offset and with no clipping."""
         maker = self._makers.get(self._origin(index))
         if maker is not None and maker.name in ("add", "sub"):
             return self._search_behind(maker.inputs[0])
@@ -135,7 +133,8 @@ class LookUps:
             return True
         passes = jnp.any(values[inputs[0]] == place - 1)
         for other in set(inputs[1:]) - {inputs[place]} if look_up.name == "searchsorted" else ():
-            # An interpolator's own fill is NaN or the table's end, and no choice of the user's.
+            # A fill of NaN or of the table's end value is the interpolator's own, not the user's
+            # guard.
             is_end = self._is_end_of_table(other, look_up.outputs[0])
             passes |= is_end or (other in values and jnp.all(jnp.isnan(values[other])))
         return passes
@@ -144,7 +143,7 @@ class LookUps:
         return slot in self._timed and self._graph.types[self._origin(slot)].dtype == bool
 
     def _is_end_of_table(self, slot: int, after: int) -> bool:
-        """Whether it is cut from a table later than the slot `after`, and so is no argument."""
+        """Whether it is sliced from a table after the slot `after`, and so is not an argument."""
         tables = map(self._reads, self._graph.operations)
         origins = {self._origin(table) for table in tables if table is not None}
         while (maker := self._makers.get(slot)) is not None and maker.name in _MOVES:

@@ -1,4 +1,4 @@
-"""The times at which a problem's data jump, bend or pulse: the stated ones, and those found."""
+"""The times of a problem's jumps, kinks and pulses: the stated ones, and those that are found."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -18,7 +18,8 @@ from ._timing import jumps_of
 Times = Float[np.ndarray, " times"]
 
 _LEVELS = 24
-# Crowding shapes compiled code. So few breakpoints count as together, and may then move freely.
+# `Schedule.crowding` fixes shapes in compiled code. Up to so many breakpoints are counted as
+# coincident, so that they can move without a recompilation.
 _FEW = 4
 
 
@@ -40,12 +41,12 @@ def schedule_of(
     found = found_times(functions, first, last, time_resolution(first, last))
     if isinstance(stated, Tracer):
         crowding = tuple(count + stated.size for count in _crowding(found, last - first))
-        # A time that is stated where the data are known to switch cannot move that switch.
+        # A stated time that coincides with a known switch cannot move it, so it has no derivative.
         is_found = jnp.abs(stated[:, None] - found) <= coincidence(first, last)
         stated = jnp.where(jnp.any(is_found, axis=1), frozen(stated), stated)
         return Schedule(jnp.sort(jnp.append(found, stated)), crowding, False, jumps)
     times, near = np.sort(np.append(found, stated)), coincidence(first, last)
-    # One at either end is kept, since there too each side must be evaluated on its own.
+    # A breakpoint at either end is kept, since there too each side must be evaluated separately.
     times = times[(np.diff(times, prepend=-np.inf) > near) & (first <= times + near)]
     times = times[times <= last + near]
     inner = times[(first + near < times) & (times < last - near)]
@@ -53,6 +54,7 @@ def schedule_of(
 
 
 def _crowding(times: Times, length: float) -> tuple[int, ...]:
+    """For each level `k`, the most `times` within any window of `length / 2**k`."""
     if times.size <= _FEW:
         return (times.size,) * _LEVELS
     counts = [

@@ -1,4 +1,4 @@
-"""Warn where a function reads a table in time beyond its ends, which JAX does in silence."""
+"""Warn where a function reads a table in time beyond its ends, which JAX does silently."""
 
 import inspect
 import warnings
@@ -24,14 +24,14 @@ from ._look_ups import LookUps
 Span = tuple[float, float]
 
 _SAMPLES = 1024
-# An overrun by this share of the horizon is rounding, or only that of the last instant.
-_SLIVER = 1e-6
-# Each pass finds a table's end more finely, by the number of samples.
+# An overrun by this fraction of the horizon is only rounding error, or the final instant.
+_NEGLIGIBLE = 1e-6
+# Each pass locates a table's end more finely, by a factor of the number of samples.
 _PASSES = 3
 
 
 def warn_of_short_tables(model: DynamicModel, beyond: float = 0.0) -> bool:
-    """Whether it has warned. A receding horizon moves on by as much as `beyond`."""
+    """Warn, and return whether it did. A receding horizon advances by as much as `beyond`."""
     has_warned = False
     is_checked = model.allows(Use.SIMULATION) and _has_known_times(model)
     for function, window, horizon in _windows(model, beyond) if is_checked else ():
@@ -75,8 +75,9 @@ def _windows(model: DynamicModel, beyond: float) -> Iterator[tuple[Function, Spa
     """Each function of time, the times at which it may be read, and the whole horizon."""
     ranges: Any = [np.zeros(0)] * 2 if model.has_fixed_times else model.free_bounds
     least, most = (model.start_time + model.edges(side) for side in ranges)
-    most = beyond + np.where(np.isfinite(most), most, least)  # an open range has no end to check
-    horizon, margin = (least[0], most[-1]), _SLIVER * (most[-1] - least[0])
+    # An unbounded range has no end to check.
+    most = beyond + np.where(np.isfinite(most), most, least)
+    horizon, margin = (least[0], most[-1]), _NEGLIGIBLE * (most[-1] - least[0])
     for index, regime in enumerate(model.regimes):
         begin, end = model.phases.edges_of(model, index)
         first, last = least[begin], most[end]
@@ -90,7 +91,7 @@ def _windows(model: DynamicModel, beyond: float) -> Iterator[tuple[Function, Spa
 
 
 def _covered(function: Function, model: DynamicModel, window: Span, horizon: Span) -> str | None:
-    """In words, what the first table that is short of the `window` covers of the `horizon`."""
+    """Describe the part of the `horizon` that the first table too short for `window` covers."""
     graph, given = _graph_and_known_numbers(function, model)
     if not LookUps(graph, given).operations:
         return None
@@ -106,7 +107,7 @@ def _covered(function: Function, model: DynamicModel, window: Span, horizon: Spa
             finer = np.linspace(inner, outer, _SAMPLES)
             place = np.argmin(is_inside(finer))
             inner, outer = finer[max(place - 1, 0)], finer[place]
-        return inner if abs(inner) > _SLIVER * (horizon[1] - horizon[0]) else 0.0
+        return inner if abs(inner) > _NEGLIGIBLE * (horizon[1] - horizon[0]) else 0.0
 
     times = np.linspace(*horizon, _SAMPLES)
     inside = np.flatnonzero(is_inside(times))

@@ -35,11 +35,11 @@ def model_of(
     is_sliding: bool = False,
     is_blend: bool = False,
 ) -> tuple[Any, Structure]:
-    """The problem's Model as its functions state it now, and what rebuilds its `args`.
+    """The problem's Model as its functions state it now, and the Structure of its `args`.
 
-    `stops` are further breakpoints. Unless `is_thorough`, the model lacks all breakpoints, and is
-    only fit for checking. A horizon that `is_sliding` may start at any time, and a problem that
-    `is_blend` is the relaxation of one with integer controls.
+    `stops` are further breakpoints. Unless `is_thorough`, the model has no breakpoints, and is only
+    fit for checking. A horizon that `is_sliding` may start at any time. A problem that `is_blend`
+    is the relaxation of one with integer controls.
     """
     if isinstance(problem, RobustProblem):
         return robust_model(problem, partial(model_of, stops=stops, is_thorough=is_thorough))
@@ -64,15 +64,18 @@ def model_of(
 
 def check_by_tracing(problem: Problem) -> None:
     """Raise whatever error a solve would find in the problem's statement."""
-    roughly = partial(model_of, stops=None, is_thorough=False)
+    for_checking = partial(model_of, stops=None, is_thorough=False)
     if isinstance(problem, RobustProblem):
-        check_cases(problem, roughly)
-    if isinstance(model := roughly(problem)[0], DynamicModel):
+        check_cases(problem, for_checking)
+    if isinstance(model := for_checking(problem)[0], DynamicModel):
         check_index_one(model)
 
 
 def _with_ties(problem: Problem) -> tuple[list[Any], Any]:
-    """The times and `args`. A JAX transformation copies each Free, so their ties are made again."""
+    """The times and `args`, with each shared Free as one object again.
+
+    A JAX transformation copies each Free, which loses that identity.
+    """
     times, (leaves, treedef) = problem._times(), leaves_of(problem.args)
     both, ties = [*times, *leaves], getattr(problem, "_ties", ())
     for place, first in enumerate(ties if len(ties) == len(both) else ()):

@@ -1,4 +1,4 @@
-"""Call `build` on traced cases, so that whole numbers compute as they would in Python."""
+"""Call `build` on traced cases, so that integers compute as they would in Python."""
 
 import contextlib
 from collections.abc import Callable, Collection, Iterable
@@ -22,12 +22,15 @@ from ..breakpoints._short_tables import warn_of_short_tables
 from ._integers import check_seeds, is_whole, with_fewest_integers
 
 T = TypeVar("T")
-# This is `model_of`, which is passed in since it traces the cases of a RobustProblem by a Family.
+# The type of `model_of`. It is passed in, since it uses a Family itself for a RobustProblem.
 ModelOf = Callable[..., tuple[Any, Any]]
 
 
 class Family(NamedTuple):
-    """`build`, and the two parts of its cases. Of the arrays, only the `whole` stay integers."""
+    """`build`, with its cases split into `arrays` and `others`.
+
+    Integer arrays are passed as floats, except those at the places `whole`.
+    """
 
     build: Callable[[Any], Any]
     arrays: Any
@@ -62,7 +65,7 @@ class Family(NamedTuple):
         problem = self.build(eqx.combine(treedef.unflatten(leaves), self.others))
         if not (integers and isinstance(problem, Problem)):
             return problem
-        # A result reports its `args`, where a case should still be the whole number that it was.
+        # A result reports its `args`, where an integer case should still be an integer.
         leaves, treedef = leaves_of(problem.args)
         if integers.keys().isdisjoint(map(id, leaves)):
             return problem
@@ -91,16 +94,16 @@ class Family(NamedTuple):
                 )
 
     def warn_of_short_tables(self, model_of: ModelOf) -> None:
-        """For cases that set their own times. The longest horizon is likely among the extremes."""
+        """Check cases that set their own times. The longest horizon is likely at an extreme."""
         columns = [each for each in jax.tree.leaves(self.arrays) if not is_key(each)]
         for index in _extremes([each for each in columns if each.ndim == 1] or columns):
-            with contextlib.suppress(ValueError):  # a case that is not valid has its own status
+            with contextlib.suppress(ValueError):  # An invalid case gets its own status later.
                 if warn_of_short_tables(model_of(self.problem_at(index), is_thorough=False)[0]):
                     return
 
     @property
     def integers(self) -> set[int]:
-        """The arrays of whole numbers that floats hold exactly."""
+        """The places of the integer arrays whose values floats hold exactly."""
         most = 2 ** (jnp.finfo(float).nmant + 1)
         return {
             place
@@ -114,7 +117,7 @@ class Family(NamedTuple):
                 return leaf[index]
             return leaf[index].astype(object) if leaf.ndim > 1 else leaf[index].item()
 
-        # A `build` that works only on arrays has no other meaning to be compared with.
+        # If `build` fails on Python numbers, there is nothing to compare with.
         with untraced(), contextlib.suppress(TypeError, ValueError, AttributeError, IndexError):
             case = eqx.combine(jax.tree.map(in_python, self.arrays), self.others)
             problems = self.build(case), self.problem_at(index)

@@ -1,4 +1,11 @@
-"""Refuse algebraic equations that are not of index 1, for which dg/dz is singular everywhere."""
+"""Check that the algebraic equations 0 = g(t, x, z, u) are of index 1.
+
+That needs dg/dz to be nonsingular. The equations are refused if, after its columns and rows are
+scaled, it is rank deficient at each of several random points.
+
+Reference: Brenan, Campbell and Petzold, "Numerical Solution of Initial-Value Problems in
+Differential-Algebraic Equations", 1996.
+"""
 
 from typing import Any
 
@@ -21,7 +28,7 @@ def check_index_one(model: Any) -> None:
         args = model.arguments.fill(
             np.clip(draw.uniform(size=model.free_count), *model.free_bounds)
         )
-        # Singular at each of several scattered points means singular by its structure.
+        # A matrix that is singular at several random points is taken to be structurally singular.
         x = np.append(
             np.zeros(count) if callable(model.start) else model.start, regime.algebraic_guess
         )
@@ -29,8 +36,8 @@ def check_index_one(model: Any) -> None:
         u = np.clip(draw.uniform(size=(8, model.control_count)), *model.control_bounds)
         t = model.start_time + draw.uniform(size=8)
         with untraced():
-            matrices = np.asarray(_slopes_by_state(regime.algebraic, t, x, u, args))[..., count:]
-        ranks = [np.linalg.matrix_rank(_balanced(m)) for m in matrices if np.isfinite(m).all()]
+            matrices = np.asarray(_state_jacobians(regime.algebraic, t, x, u, args))[..., count:]
+        ranks = [np.linalg.matrix_rank(_equilibrated(m)) for m in matrices if np.isfinite(m).all()]
         if ranks and max(ranks) < regime.algebraic.size:
             raise ValueError(
                 "`algebraic` is singular or of an index above 1: its equations do not fix the "
@@ -40,18 +47,20 @@ def check_index_one(model: Any) -> None:
 
 
 @kernel(ONCE)
-def _slopes_by_state(
+def _state_jacobians(
     equations: Function,
     t: Float[Any, " points"],
     x: Float[Any, "points states"],
     u: Float[Any, "points controls"],
     args: tuple[Any, ...],
 ) -> Float[Array, "points equations states"]:
-    slopes = jax.jacfwd(lambda t, x, u: equations((t, x, u, *args), SmoothingMode(True)), argnums=1)
-    return jax.vmap(slopes)(t, x, u)
+    jacobian = jax.jacfwd(
+        lambda t, x, u: equations((t, x, u, *args), SmoothingMode(True)), argnums=1
+    )
+    return jax.vmap(jacobian)(t, x, u)
 
 
-def _balanced(matrix: np.ndarray) -> np.ndarray:
+def _equilibrated(matrix: np.ndarray) -> np.ndarray:
     for axis in (0, 1):
         sizes = np.max(np.abs(matrix), axis, keepdims=True)
         matrix = matrix / np.where(sizes > 0, sizes, 1.0)

@@ -1,7 +1,7 @@
-"""Traced integers stand in as floats wherever they can.
+"""Pass traced integers as floats wherever possible.
 
-A whole number must compute as Python's do, which JAX's do not: `10 ** -7` overflows, and an
-unsigned `3 - 5` wraps round. Only an attempt to trace shows which ones are needed as integers.
+An integer must compute as Python's do, and JAX's do not: `10 ** -7` overflows, and an unsigned `3 -
+5` wraps round. Only an attempt to trace shows which ones are needed as integers.
 """
 
 from collections.abc import Callable, Collection, Iterable
@@ -19,7 +19,7 @@ def is_whole(array: Any) -> bool:
 
 
 def check_seeds(graph: Graph) -> None:
-    """JAX refuses a float as a random seed only when it compiles, which is too late to retry."""
+    """Refuse a float as a random seed. JAX does so only on compiling, too late to retry."""
     for operation in graph.operations:
         if operation.name == "random_seed" and graph.is_real(operation.inputs[0]):
             raise TypeError("The seed of a random key must be an integer.")
@@ -30,9 +30,10 @@ def check_seeds(graph: Graph) -> None:
 def with_fewest_integers(
     trace: Callable[[Collection[int]], T], choices: Iterable[set[int]]
 ) -> tuple[T, set[int]]:
-    """`trace(whole)` with as few numbers kept `whole` as it takes, and those numbers' places.
+    """`trace(whole)` with as few numbers kept as integers as possible, and their places.
 
-    If floats alone will not do, each of `choices` is tried in turn, and then thinned out.
+    If floats alone fail, each of `choices` is tried in turn. The first that works is then reduced
+    one number at a time.
     """
 
     def tried(whole: Collection[int]) -> T | Exception:

@@ -6,7 +6,7 @@ from ..features.limits._modes import Modes
 from ..features.limits._rates import RateLimits
 from ..features.limits._stability import Stability
 
-# A result's conflicts come in this order, and a projection goes through them backwards.
+# A result lists its conflicts in this order, and a projection applies the limits in reverse.
 LIMITS = (RateLimits, Means, Stability, Modes)
 
 

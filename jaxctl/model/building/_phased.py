@@ -80,7 +80,7 @@ def phased_model(problem: PhasedProblem, tracing: Tracing, times: list[Any]) -> 
 def _variables(
     problem: PhasedProblem, tracing: Tracing, span: Any
 ) -> tuple[list[Variables], Bounds]:
-    """Each phase's variables within those of all, and each one's control bounds as a row."""
+    """Each phase's Variables within the union of all, and its control bounds as one row."""
     layout, listed, own_bounds = initial_state_of(tracing, "x0", problem.x0)[1], [], []
     for index, phase in enumerate(problem.phases):
         with blaming(f"phases[{index}]"):
@@ -109,7 +109,7 @@ def _variables(
 
 
 def _objective_count(problem: PhasedProblem, tracing: Tracing, variables: list[Variables]) -> int:
-    """Of the running costs, and zero if no phase has one."""
+    """How many objectives the running costs have, or zero if no phase has a running cost."""
     costs = [
         tracing.function(f"phases[{index}].running_cost", phase.running_cost, own.along)
         for index, (phase, own) in enumerate(zip(problem.phases, variables, strict=True))

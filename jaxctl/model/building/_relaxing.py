@@ -1,4 +1,13 @@
-"""The relaxation of a problem with integer controls, in which its modes may be blended."""
+"""Relax a problem with integer controls, by partial outer convexification.
+
+With `v_k` the integer controls' values in mode k, each function of (t, x, u) becomes
+
+    f(t, x, u, w) = sum_k w_k f(t, x, u, v_k),    w_k >= 0,  sum_k w_k = 1,
+
+and the weights `w` are continuous controls.
+
+Reference: Sager, "Numerical Methods for Mixed-Integer Optimal Control Problems", 2005.
+"""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -15,13 +24,20 @@ from ..features.limits._means import Means
 from ..features.limits._modes import Modes
 from ..features.limits._rates import RateLimits
 
-_ALONG = ("dynamics", "running_cost", "averages", "path_ineq", "integral_eq", "integral_ineq")
+_PATH_FUNCTIONS = (
+    "dynamics",
+    "running_cost",
+    "averages",
+    "path_ineq",
+    "integral_eq",
+    "integral_ineq",
+)
 
 
 def with_relaxation(
     problem: Any, model: DynamicModel, times: list[Any], args: Any, model_of: Callable[..., Any]
 ) -> DynamicModel:
-    """The model, whose modes hold its relaxation. `times` and `args` share their Free objects."""
+    """The model, with its relaxation stored in its Modes. `times` and `args` share each Free."""
     modes = model.find(Modes)
     assert modes is not None
     changes = _changes(problem, model, modes) | {
@@ -35,7 +51,7 @@ def with_relaxation(
 def _changes(problem: Any, model: DynamicModel, modes: Modes) -> dict[str, Any]:
     """The keywords that make each function a weighted mean of its values in the modes.
 
-    So the user's functions are still called at whole values alone.
+    The user's functions are thus still called only at integer values.
     """
     count = model.control_count
     is_switched, weights = modes.fixed_controls(count), modes.weight_columns(count)
@@ -52,7 +68,9 @@ def _changes(problem: Any, model: DynamicModel, modes: Modes) -> dict[str, Any]:
 
         return mean
 
-    changes = {name: blended(getattr(problem, name)) for name in _ALONG if hasattr(problem, name)}
+    changes = {
+        name: blended(getattr(problem, name)) for name in _PATH_FUNCTIONS if hasattr(problem, name)
+    }
     lower, upper = (
         np.append(np.where(is_switched, end, side), np.full(extra, end))
         for end, side in enumerate(model.control_bounds)
@@ -61,7 +79,8 @@ def _changes(problem: Any, model: DynamicModel, modes: Modes) -> dict[str, Any]:
     if problem.algebraic is not None:
         changes["algebraic"] = Algebraic(blended(problem.algebraic.eq), problem.algebraic.guess)
     if (rates := model.find(RateLimits)) is not None:
-        # Its end values are left out, which only relaxes it further.
+        # The control's initial and final values are left out, which only relaxes the problem
+        # further.
         sides = ((rates.lower[0], -np.inf), (rates.upper[0], np.inf))
         changes["rate_limit"] = RateLimit(
             *(namespace(side).append(side, np.full(extra, end)) for side, end in sides)
@@ -78,7 +97,7 @@ def _weighted(weights: Any, values: list[Any]) -> Any:
 def _resource_changes(
     problem: Any, model: DynamicModel, modes: Modes, changes: dict[str, Any]
 ) -> dict[str, Any]:
-    """A limit on the mean of a switched control becomes one on the mean of its blend."""
+    """Restate each limit on the mean of an integer control in terms of the weights."""
     count = model.control_count
     resources = means.resources if (means := model.find(Means)) is not None else ()
     moved = [each for each in resources if each.index in modes.columns]

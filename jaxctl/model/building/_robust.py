@@ -1,4 +1,4 @@
-"""The model of a RobustProblem: one case's, with the numbers of all the cases beside it."""
+"""The model of a RobustProblem: the first case's model, with the numbers of all the cases."""
 
 import dataclasses
 from typing import Any
@@ -65,15 +65,14 @@ def _traced(problem: RobustProblem, model_of: ModelOf) -> tuple[tuple[Any, ...],
 
 
 def _checked(model: DynamicModel) -> DynamicModel:
-    for name in model.obstacles_to(Use.CASES) + ["several objectives"] * (
-        model.objective_count != 1
-    ):
+    obstacles = model.obstacles_to(Use.CASES)
+    for name in obstacles + ["several objectives"] * (model.objective_count != 1):
         raise ValueError(f"RobustProblem does not combine with {name}.")
     return model
 
 
 def _apart(model: DynamicModel) -> tuple[Varying, DynamicModel]:
-    """What may vary with the case, and the model without it."""
+    """Split a model into the parts that may vary with the case, and the rest."""
     own = varying(model)
     blank = Varying(
         None, None, None, None, (None,) * len(own.limits), None, (None,) * len(own.junctions)

@@ -113,11 +113,9 @@ def _shared(
     integrands: Functions,
     times: list[Any],
 ) -> dict[str, Any]:
-    """The fields that the models of terminal and periodic problems have alike."""
-    span, (controls, bounds) = (
-        _span(problem, tracing, times[-1]),
-        controls_of(problem.control_bounds),
-    )
+    """The fields that the models of terminal and periodic problems have in common."""
+    span = _span(problem, tracing, times[-1])
+    controls, bounds = controls_of(problem.control_bounds)
     regimes = (regime_of(tracing, problem, variables, integrands, boundary.start_keyword),)
     segments = segments_of(tracing, problem.waypoints, variables, times, span)
     breakpoints = as_breakpoints(problem.breakpoints)

@@ -24,14 +24,14 @@ T = TypeVar("T")
 
 
 class Input(NamedTuple):
-    """One input of a function before `args`: its shape, and what it is."""
+    """The shape and the source of one input that comes before `args`."""
 
     shape: tuple[int, ...]
     source: Source
 
 
 class Signature(NamedTuple):
-    """`present` turns the inputs into what the user's function takes, whose `names` these are."""
+    """How a user's function is called. `present` turns `inputs` into the arguments `names`."""
 
     names: tuple[str, ...]
     inputs: tuple[Input, ...]
@@ -39,9 +39,10 @@ class Signature(NamedTuple):
 
 
 class Setting(NamedTuple):
-    """`stops` are breakpoints from outside the problem, or None if none at all are wanted.
+    """The options for tracing one problem.
 
-    A horizon that `is_sliding` may start at any time. With `has_modes`, some controls are whole.
+    `stops` are breakpoints from outside the problem, or None if no breakpoints at all are wanted. A
+    horizon that `is_sliding` may start at any time. With `has_modes`, some controls are integers.
     """
 
     stops: Any
@@ -52,8 +53,8 @@ class Setting(NamedTuple):
 class Tracing:
     """Traces the functions of one problem against its `args`, and lists its free values.
 
-    A known integer is passed as Python's, and any other as a float, unless it is among the `whole`
-    numbers that some function needs as JAX's integers.
+    A known integer is passed as a Python int, and any other as a float. The exceptions are at the
+    places `whole`, which some function needs as JAX integers.
     """
 
     def __init__(self, args: Any, tied: Collection[Any], setting: Setting, whole: Collection[int]):
@@ -132,7 +133,7 @@ class Tracing:
         return result
 
     def optional(self, name: str, function: Any, signature: Signature) -> tuple[Function, ...]:
-        """No function, one, or each of a list."""
+        """Trace a keyword that may be None, a function, or a list of functions."""
         if isinstance(function, list | tuple) and all(map(callable, function)):
             named = [(f"{name}[{index}]", each) for index, each in enumerate(function)]
         else:
@@ -185,7 +186,7 @@ def _labelled(name: str, value: Any) -> tuple[Numbers, list[str]]:
 def _check_signature(name: str, function: Any, call: str, count: int) -> None:
     try:
         signature = inspect.signature(function)
-    except (TypeError, ValueError):  # a built-in with no signature
+    except (TypeError, ValueError):  # A built-in may have no signature.
         return
     try:
         signature.bind(*range(count))
@@ -196,7 +197,7 @@ def _check_signature(name: str, function: Any, call: str, count: int) -> None:
 
 
 def _check_indices(name: str, call: str, body: Body, shapes: Sequence[Any]) -> None:
-    """JAX clamps `x[5]` on a shorter `x` in silence, which would solve the wrong problem."""
+    """Refuse an index out of range, which JAX would clamp and so solve the wrong problem."""
     stated = []
 
     def literal(value: Any, kind: Any) -> int:
@@ -206,7 +207,7 @@ def _check_indices(name: str, call: str, body: Body, shapes: Sequence[Any]) -> N
     def apply(equation: Equation, operands: list[int]) -> list[int]:
         if equation.name == "dynamic_slice":
             stated.extend(zip(operands[1:], equation.operand_types[0].shape, strict=True))
-        # A literal index reaches the slice through the selection that wraps negatives.
+        # A literal index reaches the slice through the selection that wraps negative indices.
         return [operands[1] if equation.name == "select_n" else 0] * len(equation.result_types)
 
     with or_do_without(f"a check of the indices in `{name}`"):

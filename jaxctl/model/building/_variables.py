@@ -1,4 +1,4 @@
-"""Turn what a problem states about its dynamics into a Model's regimes and links."""
+"""Turn what a problem states about its dynamics into a Model's regimes and junctions."""
 
 import contextlib
 import dataclasses
@@ -23,7 +23,7 @@ from ._tracing import Input, Signature, Tracing, note_on_control
 class Variables(NamedTuple):
     """What the functions of one regime are called with. `states` includes the algebraic ones.
 
-    A phase's variables lie within the `wide` ones of all phases, on which the Model works.
+    `wide` is the union of all phases' variables, on which the Model works.
     """
 
     differential: Layout
@@ -39,7 +39,7 @@ class Variables(NamedTuple):
         states = start
         if algebraic is not None:
             states = start.extended(Layout.like("x", "guess", algebraic.guess))
-        # Times can be found beforehand only within a known span.
+        # Switching times can be found beforehand only if the span of time is known.
         is_known = not has_tracer(span) and np.isfinite(span[1])
         return cls(
             start, states, controls, Source.TIME if is_known else Source.TIME | Source.UNKNOWN
@@ -54,7 +54,7 @@ class Variables(NamedTuple):
         return [*wide.differential.places_of(self.differential), *algebraic]
 
     def widened(self, vector: Numbers) -> Numbers:
-        """The Model's form of a vector over the differential states."""
+        """Embed a vector of these differential states among those of all phases."""
         return (self.wide or self).differential.widened(self.differential, vector)
 
     @property
@@ -181,7 +181,7 @@ def ends_of(time: Numbers | Free) -> Bounds:
 
 
 def span_of(start_time: Any, durations: Sequence[Numbers | Free]) -> tuple[Numbers, Numbers]:
-    """When time starts, and the latest that it can end."""
+    """The start time, and the latest possible end time."""
     start = as_scalar("start_time", start_time)
     return start, start + sum(ends_of(duration)[1] for duration in durations)
 

@@ -19,9 +19,9 @@ from ._variables import Variables, end_of, ends_of, junction_of
 
 
 class ReorderedModel(DynamicModel):
-    """A Model whose waypoints have traced times, so that their order is a number too.
+    """A Model whose waypoints have traced times, so that their order is traced too.
 
-    `segments` stay as they are listed. The stretch of time `k` ends as `segments[order[k]]` does.
+    `segments` stay as they are listed. The `k`th segment in time is `segments[order[k]]`.
     """
 
     order: Int[Array, " segments"] = eqx.field(kw_only=True)
@@ -38,7 +38,7 @@ class ReorderedModel(DynamicModel):
 def segments_of(
     tracing: Tracing, waypoints: Any, variables: Variables, times: list[Any], span: Any
 ) -> tuple[Segment, ...]:
-    """One segment up to each waypoint, and one to the horizon. Known times put them in order."""
+    """One segment up to each waypoint and one to the horizon, sorted if the times are known."""
     listed, segments = as_waypoints(waypoints), []
     for index in range(len(listed)) if has_tracer(times[:-1]) else _order_of(times[:-1]):
         name, each, (earliest, latest) = f"waypoints[{index}]", listed[index], ends_of(times[index])
@@ -67,7 +67,7 @@ def without_waypoints(model: DynamicModel) -> DynamicModel:
 
 
 def as_listed(model: DynamicModel, ends: Float[Any, " segments"]) -> Float[Any, " segments"]:
-    """The times at which the stretches end, put in the order of `model.segments`."""
+    """Reorder the segments' end times from time order to the order of `model.segments`."""
     if not isinstance(model, ReorderedModel):
         return ends
     xp = namespace(ends, model.order)
@@ -79,6 +79,6 @@ def _fields_of(model: DynamicModel) -> dict[str, Any]:
 
 
 def _order_of(times: list[Any]) -> Int[np.ndarray, " waypoints"]:
-    """By the middle of each range. Equal ones stay as they are listed."""
+    """Sort by the middle of each range. Ties keep their listed order."""
     xp = namespace(times)
     return xp.argsort(xp.asarray([sum(ends_of(each)) for each in times]), stable=True)

@@ -1,4 +1,12 @@
-"""Carry intervals through a graph. An operation that has no rule here is taken to be smooth."""
+"""Propagate intervals through a graph, one operation at a time.
+
+    y = op(x),  x in [low, high]    =>    y in OP([low, high]),
+
+where OP is an interval extension of op. An operation with no rule here is assumed to be smooth: its
+result has no width if its operands have none, and is unbounded otherwise.
+
+Reference: Moore, "Interval Analysis", 1966.
+"""
 
 import functools
 import operator
@@ -16,7 +24,7 @@ from ..rewriting._simplifying import simplified
 from . import _smooth, _switching
 from ._intervals import Interval, anywhere, difference, either, product
 
-# Each result grows with each real operand.
+# These are non-decreasing in each real operand.
 _INCREASING = REARRANGING | {
     "add", "add_any", "convert_element_type", "copy_p", "cummax", "cummin", "cumsum",
     "dynamic_update_slice", "reduce_max", "reduce_min", "reduce_sum", "scatter", "scatter-add",
@@ -29,16 +37,16 @@ _CUSTOM_CALLS = frozenset({"custom_jvp_call", "custom_vjp_call"})
 def enclosures(
     graph: Graph, numbers: Sequence[Any], inputs: Sequence[Any]
 ) -> dict[int, Interval | Any]:
-    """Every slot's Interval, or its plain value if it stands still, as some of `inputs` may."""
-    return _carried(graph.operations, graph.constants(numbers) | dict(enumerate(inputs)))
+    """Each slot's Interval, or its plain value if it is constant in time, as an input may be."""
+    return _propagated(graph.operations, graph.constants(numbers) | dict(enumerate(inputs)))
 
 
 def as_interval(value: Interval | Any) -> Interval:
     return value if isinstance(value, Interval) else Interval.exact(value)
 
 
-def _carried(operations: Sequence[Operation], values: dict[int, Any]) -> dict[int, Any]:
-    degrees: dict[int, int] = {}  # of the powers that are made of lower ones
+def _propagated(operations: Sequence[Operation], values: dict[int, Any]) -> dict[int, Any]:
+    degrees: dict[int, int] = {}  # The total degree of each power of a power.
     for operation in operations:
         operands = [values[slot] for slot in operation.inputs]
         if not any(isinstance(each, Interval) for each in operands):
@@ -48,7 +56,7 @@ def _carried(operations: Sequence[Operation], values: dict[int, Any]) -> dict[in
             is_plain = exponent >= 0 and abs(degree) <= _smooth.PLAIN_POWER
             results = [_smooth.power(operands[0], exponent, is_plain)]
         else:
-            results = _within(operation, operands) or _results(operation, operands)
+            results = _nested(operation, operands) or _results(operation, operands)
         values.update(zip(operation.outputs, results, strict=True))
     return values
 
@@ -59,13 +67,13 @@ def _whole_exponent(operation: Operation) -> int | None:
     return int(operation.parameters["y"]) if operation.name == "integer_pow" else None
 
 
-def _within(operation: Operation, operands: list[Any]) -> list[Any] | None:
-    """The results of an operation that holds others, if those can be read."""
+def _nested(operation: Operation, operands: list[Any]) -> list[Any] | None:
+    """The results of a table, a scan or a custom call, if its contents can be read."""
     name, parameters = operation.name, operation.parameters
     if name == "table":
         table = parameters["table"]
         given = dict(zip(table.inputs, operands, strict=True))
-        return [_carried(table.operations, given)[table.output]]
+        return [_propagated(table.operations, given)[table.output]]
     if name == "scan" and "graphs" in parameters:
         return _scanned(parameters["graphs"][0], parameters["settings"], operands)
     if name in _CUSTOM_CALLS and (body := Body.within(parameters.get("call_jaxpr"))) is not None:
@@ -82,20 +90,20 @@ def _called(graph: Graph, numbers: Sequence[Any], inputs: Sequence[Any]) -> list
 def _scanned(body: Graph, settings: tuple[Any, ...], operands: list[Any]) -> list[Interval]:
     (fixed, carried, *order), own = settings, body.input_count
 
-    def in_full(each: Any) -> Interval:
-        """With a flag that is an array, since it may change from turn to turn."""
+    def with_array_flag(each: Any) -> Interval:
+        """Make `is_loose` an array, since it may change between iterations."""
         return Interval(*map(jnp.asarray, as_interval(each)))
 
-    def turn(carry: list[Interval], rows: list[Any]) -> tuple[list[Interval], list[Interval]]:
+    def step(carry: list[Interval], rows: list[Any]) -> tuple[list[Interval], list[Interval]]:
         pairs = zip(rows, operands[fixed + carried : own], strict=True)
         rows = [Interval(*r, is_loose=w.is_loose) if isinstance(r, tuple) else r for r, w in pairs]
         inputs = [*operands[:fixed], *carry, *rows]
-        results = list(map(in_full, _called(body, operands[own:], inputs)))
+        results = list(map(with_array_flag, _called(body, operands[own:], inputs)))
         return results[:carried], results[carried:]
 
-    first = list(map(in_full, operands[fixed:][:carried]))
+    first = list(map(with_array_flag, operands[fixed:][:carried]))
     rows = [e[:3] if isinstance(e, Interval) else e for e in operands[fixed + carried : own]]
-    last, stacks = jax.lax.scan(turn, first, rows, *order)
+    last, stacks = jax.lax.scan(step, first, rows, *order)
     return [*last, *(each._replace(is_loose=jnp.any(each.is_loose)) for each in stacks)]
 
 
@@ -119,14 +127,14 @@ def _results(operation: Operation, given: list[Any]) -> list[Interval]:
 def _nonlinear(
     operation: Operation, operands: list[Interval], moves: list[bool], plain: Interval
 ) -> Interval | None:
-    """The result of an operation that may be unresolved, whose `plain` value is known."""
+    """The interval of an operation that may be unresolved. `plain` is its sampled value."""
     name, first, value = operation.name, operands[0], plain.value
 
     def of_first(at: Any) -> Any:
         return operation.apply([at, *(each.value for each in operands[1:])])[0]
 
-    def on_one_piece(piece: Any, level: Interval, *others: Interval) -> Interval:
-        flags = [_switching.changes(piece, level), *map(_switching.strays, others)]
+    def on_one_branch(branch: Any, level: Interval, *others: Interval) -> Interval:
+        flags = [_switching.changes(branch, level), *map(_switching.strays, others)]
         return _switching.unbounded_if(either(flags), value)
 
     def quotient() -> Interval:
@@ -138,7 +146,7 @@ def _nonlinear(
         case _ if name in _smooth.PIECEWISE_MONOTONIC:
             return _smooth.piecewise_monotonic(name, of_first, first)
         case "sin" | "cos":
-            return _smooth.wave(value, first)
+            return _smooth.sinusoid(value, first)
         case "tan":
             return _smooth.tangent(first)
         case "atan2":
@@ -157,24 +165,25 @@ def _nonlinear(
         case _ if name in _STAIRCASES:
             return _switching.staircase(of_first, first)
         case _ if name in COMPARISONS:
-            return on_one_piece(lambda at: getattr(operator, name)(at, 0), difference(*operands))
-        case "eq" | "ne" if len({*operation.inputs}) == 1:  # a test for NaN
+            return on_one_branch(lambda at: getattr(operator, name)(at, 0), difference(*operands))
+        case "eq" | "ne" if len({*operation.inputs}) == 1:  # This is a test for NaN.
             return plain
         case "eq" | "ne" if not all(each.is_exact for each in operands):
-            gap = difference(*operands)  # one that follows a polynomial is zero for no time at all
+            # A gap that follows a polynomial is zero only at isolated times.
+            gap = difference(*operands)
             meets = anywhere(_smooth.distance(*gap.span) == 0)
             return plain._replace(is_loose=meets & _switching.strays(gap))
         case "convert_element_type" if jnp.issubdtype(value.dtype, jnp.integer):
-            return on_one_piece(jnp.trunc, first)
+            return on_one_branch(jnp.trunc, first)
         case "floor_divide":
-            return on_one_piece(jnp.floor, quotient())
+            return on_one_branch(jnp.floor, quotient())
         case "rem":
-            return on_one_piece(jnp.trunc, quotient(), *operands)
+            return on_one_branch(jnp.trunc, quotient(), *operands)
         case "searchsorted":
-            return on_one_piece(lambda at: operation.apply([first.value, at])[0], *operands[::-1])
+            return on_one_branch(lambda at: operation.apply([first.value, at])[0], *operands[::-1])
         case "interp":
             cell = functools.partial(jnp.searchsorted, operands[1].value, side="right")
-            return on_one_piece(cell, first, *operands)
+            return on_one_branch(cell, first, *operands)
         case "max" | "min":
             return _switching.extreme(value, 1 if name == "max" else -1, *operands)
         case _ if name in EXTREMES and first.value.size:
@@ -191,20 +200,20 @@ def _nonlinear(
 def _arithmetic(
     operation: Operation, operands: list[Interval], values: list[Any]
 ) -> list[Interval] | None:
-    """The real results of an operation that only passes intervals on."""
+    """The real results of an operation that propagates width but creates none."""
     name, is_loose = operation.name, either(each.is_loose for each in operands)
     if name == "select_n":
         return [_switching.chosen(operation.apply, operands[0], operands[1:])]
-    if name == "gate":  # its index only holds back derivatives
+    if name == "gate":  # Its index affects only derivatives.
         return [operands[1]]
     if name in _INCREASING:
         sides = ([each[side] for each in operands] for side in (1, 2))
         lows, highs = map(operation.apply, sides)
-        # A loose index, or a loose whole number, may give anything.
-        is_lost = either(each.is_loose for each in operands if not each.is_real)
-        if is_lost is not False:
-            lows = [jnp.where(is_lost, -jnp.inf, each) for each in lows]
-            highs = [jnp.where(is_lost, jnp.inf, each) for each in highs]
+        # If an index or another integer is loose, the result could be anything.
+        is_unbounded = either(each.is_loose for each in operands if not each.is_real)
+        if is_unbounded is not False:
+            lows = [jnp.where(is_unbounded, -jnp.inf, each) for each in lows]
+            highs = [jnp.where(is_unbounded, jnp.inf, each) for each in highs]
         return [Interval(*each, is_loose) for each in zip(values, lows, highs, strict=True)]
     if not all(each.is_real for each in operands):
         return None
@@ -216,6 +225,6 @@ def _arithmetic(
         (a, b), (value,) = operands, values
         terms = [] if a.is_exact else [[a.width, jnp.abs(b.value) + b.width]]
         terms += [] if b.is_exact else [[jnp.abs(a.value), b.width]]
-        stray = sum(operation.apply(each)[0] for each in terms)
-        return [Interval(value, value - stray, value + stray, is_loose)]
+        radius = sum(operation.apply(each)[0] for each in terms)
+        return [Interval(value, value - radius, value + radius, is_loose)]
     return None

@@ -1,7 +1,12 @@
-"""Intervals round a value at each sample of a stretch of time, and their arithmetic.
+"""Intervals round a value at each sample of a span of time, and their arithmetic.
 
-This code sees one sample. It runs under a `vmap` whose axis is named SAMPLES, at `SHARES` of the
-stretch.
+    [a, b] - [c, d] = [a - d, b - c]
+    [a, b] * [c, d] = [min(ac, ad, bc, bd), max(ac, ad, bc, bd)]
+
+The code is written for one sample. It runs under a `vmap` whose axis is named SAMPLES, at the
+fractions `SHARES` of the span.
+
+Reference: Moore, "Interval Analysis", 1966.
 """
 
 import functools
@@ -19,14 +24,16 @@ Real = Float[Array, "*shape"]
 Span = tuple[Real, Real]
 
 SAMPLES = "samples"
-# Chebyshev's extreme points, which include both ends.
+# The samples are the Chebyshev-Lobatto points, which include both ends.
 _DEGREE = 4
 SHARES = tuple((1 - math.cos(math.pi * k / _DEGREE)) / 2 for k in range(_DEGREE + 1))
 
 
 class Interval(NamedTuple):
-    """A value that moves in time. Only if it `is_loose` may it stray from the polynomial through
-    its samples, as far as those through `low` and `high`. One that is not real has no such limits.
+    """A time-varying value at one sample.
+
+    It follows the polynomial through its samples, unless it `is_loose`. Then it lies between the
+    polynomials through `low` and `high`. A loose integer or Boolean has no such limits.
     """
 
     value: Any
@@ -40,7 +47,7 @@ class Interval(NamedTuple):
 
     @property
     def is_exact(self) -> bool:
-        """Whether it is known while tracing that it is never loose."""
+        """Whether it is known at trace time never to be loose."""
         return self.is_loose is False
 
     @property
@@ -49,14 +56,14 @@ class Interval(NamedTuple):
 
     @property
     def limits(self) -> Span:
-        """`low` and `high`, where one that the arithmetic has lost is infinite."""
+        """`low` and `high`, with an infinite limit in place of one that has become NaN."""
         if self.is_exact:
             return self.value, self.value
         return _limits(*self)
 
     @property
     def span(self) -> Span:
-        """The least and the most that it can be anywhere in the stretch."""
+        """Its least and greatest values over the whole span of time."""
         if self.is_exact:
             return hull(jax.lax.all_gather(self.value, SAMPLES))
         low, high = hull(jax.lax.all_gather(jnp.stack(self.limits), SAMPLES))
@@ -64,7 +71,7 @@ class Interval(NamedTuple):
 
     @property
     def width(self) -> Real:
-        """How far it can stray."""
+        """How far it can deviate from the polynomial through its samples."""
         low, high = self.limits
         return jnp.where(high > low, high - low, 0.0)
 
@@ -80,13 +87,13 @@ def _limits(value: Real, low: Real, high: Real, is_loose: Bool[Array, ""]) -> Sp
 
 @jax.jit
 def hull(samples: Float[Array, "*samples"]) -> Span:
-    """The range of a smooth function, from its values at `SHARES`. It leaves out NaN.
+    """The range of a smooth function, from its values at `SHARES`. NaN is ignored.
 
-    A polynomial lies between its least and its greatest Bernstein coefficient. Its last Chebyshev
-    coefficient allows for the terms of higher degree.
+    The interpolant lies between its least and greatest Bernstein coefficients. The inner ones are
+    widened by its last Chebyshev coefficient, to allow for terms of higher degree.
     """
     weights = _weights().astype(samples.dtype).reshape(-1, len(SHARES), *[1] * (samples.ndim - 1))
-    # Weighing the changes from the first sample keeps a constant exactly constant.
+    # Weighting the differences from the first sample keeps a constant exactly constant.
     inner = samples[0] + jnp.sum(weights * (samples - samples[0]), axis=1)
     points = jnp.concatenate([samples, inner])
     signed = jnp.stack([-points, points], axis=1)
@@ -95,7 +102,7 @@ def hull(samples: Float[Array, "*samples"]) -> Span:
 
 
 def _weights() -> Float[np.ndarray, "rows samples"]:
-    """For each inner Bernstein coefficient, less and plus the last Chebyshev one."""
+    """The map from samples to each inner Bernstein coefficient -/+ the last Chebyshev one."""
     shares, degrees = np.array(SHARES)[:, None], np.arange(_DEGREE + 1)
     bernstein = shares**degrees * (1 - shares) ** degrees[::-1]
     bernstein *= [math.comb(_DEGREE, k) for k in degrees]
@@ -104,13 +111,13 @@ def _weights() -> Float[np.ndarray, "rows samples"]:
 
 
 def last_coefficient(samples: Float[Any, "... samples rows"]) -> Float[Any, "... rows"]:
-    """Of the Chebyshev series through the samples. It is small if they follow a smooth curve."""
+    """The interpolant's last Chebyshev coefficient, which is small if the samples are smooth."""
     basis = np.polynomial.chebyshev.chebvander(2 * np.array(SHARES) - 1, _DEGREE)
     return np.linalg.inv(basis)[-1] @ samples
 
 
 def either(flags: Iterable[Any]) -> Any:
-    """Whether any holds. It is Python's False if they all are."""
+    """The logical or of `flags`. It is Python's False if they all are."""
     traced = [each for each in flags if each is not False]
     return functools.reduce(operator.or_, traced) if traced else False
 

@@ -12,8 +12,10 @@ from ._switches import ROUNDINGS
 
 
 class Source(enum.IntFlag):
-    """What a value depends on. `UNKNOWN` marks a number that is traced, and `WHOLE` a control
-    with whole values, which may index a table without making a switch.
+    """What a value depends on.
+
+    `UNKNOWN` marks a traced number. `WHOLE` marks an integer control, which may index a table
+    without making a switch.
     """
 
     NOTHING = 0
@@ -30,7 +32,10 @@ MOVING = Source.TIME | Source.STATE | Source.CONTROL
 
 
 class Dependence(NamedTuple):
-    """For each slot, all that reaches it. `slope` leaves out what acts only through a jump."""
+    """Each slot's sources.
+
+    `reach` has all of them, and `slope` leaves out those that act only through a jump.
+    """
 
     reach: tuple[Source, ...]
     slope: tuple[Source, ...]

@@ -1,4 +1,14 @@
-"""Roots, sines and cosines in forms that suit an optimiser."""
+"""Roots, sines and cosines in forms that suit an optimiser.
+
+A fractional power x^p gets zero derivatives at x = 0, where the true ones may be infinite. Sines
+and cosines use the argument reduction
+
+    x = k pi/2 + r,    |r| <= pi/4,
+
+followed by Taylor series in r, which are swapped and negated according to k mod 4.
+
+Reference: Cody and Waite, "Software Manual for the Elementary Functions", 1980.
+"""
 
 import math
 from typing import Any
@@ -11,7 +21,7 @@ from ..._support._arrays import by_precision
 
 Real = Float[Array, "*shape"]
 
-# Pi / 2 in three parts. The first two are short, so their multiples are exact.
+# This is pi / 2 in three parts. The first two have few bits, so their multiples are exact.
 _QUARTER_TURN = (1.5707963267341256, 6.077100506303966e-11, 2.0222662487959506e-21)
 _SINE_TERMS = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8))
 _COSINE_TERMS = tuple((-1) ** k / math.factorial(2 * k) for k in range(9))
@@ -39,23 +49,24 @@ def sine_and_cosine(x: Real) -> tuple[Real, Real]:
     On a CPU, XLA calls the C library for each sine, yet counts it as cheap, and so repeats the
     call for every entry of a Hessian. It never repeats a division, so the results end in one.
     """
-    turns = jnp.round(x * (2 / math.pi))
-    rest = x
+    quarter_turns = jnp.round(x * (2 / math.pi))
+    reduced = x
     for part in _QUARTER_TURN:
-        rest = rest - turns * part
-    rest = jnp.clip(rest, -1.0, 1.0)  # past 1e15 an angle has no digits left, but stays an angle
-    square = rest * rest
-    sine, cosine = rest * _series(_SINE_TERMS, square), _series(_COSINE_TERMS, square)
-    quadrant = turns - 4 * jnp.floor(turns / 4)
+        reduced = reduced - quarter_turns * part
+    # Past 1e15 the reduction loses every digit, but the results must stay bounded.
+    reduced = jnp.clip(reduced, -1.0, 1.0)
+    square = reduced * reduced
+    sine, cosine = reduced * _series(_SINE_TERMS, square), _series(_COSINE_TERMS, square)
+    quadrant = quarter_turns - 4 * jnp.floor(quarter_turns / 4)
     swapped = (quadrant == 1) | (quadrant == 3)
     sine, cosine = jnp.where(swapped, cosine, sine), jnp.where(swapped, sine, cosine)
-    return sine / jnp.where(quadrant < 2, 1.0, -1.0), cosine / jnp.where(
-        (quadrant == 0) | (quadrant == 3), 1.0, -1.0
-    )
+    sine = sine / jnp.where(quadrant < 2, 1.0, -1.0)
+    cosine = cosine / jnp.where((quadrant == 0) | (quadrant == 3), 1.0, -1.0)
+    return sine, cosine
 
 
 @sine_and_cosine.defjvp
-def _turn(primals: tuple[Real], tangents: tuple[Real]) -> tuple[Any, Any]:
+def _sine_and_cosine_jvp(primals: tuple[Real], tangents: tuple[Real]) -> tuple[Any, Any]:
     sine, cosine = sine_and_cosine(*primals)
     return (sine, cosine), (cosine * tangents[0], -sine * tangents[0])
 

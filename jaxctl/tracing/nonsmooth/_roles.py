@@ -1,4 +1,4 @@
-"""Read from a graph where its function jumps, bends, or has a limited domain."""
+"""Classify a graph's operations: where its function jumps, has kinks, or has a limited domain."""
 
 import math
 from collections.abc import Sequence
@@ -16,46 +16,49 @@ from ._switches import COMPARISONS, JUMPS, KINKS, deciding_inputs, mode_shape
 _LINEAR = REARRANGING | {"add", "add_any", "convert_element_type", "neg", "reduce_sum", "sub"}
 _PIECEWISE_LINEAR = _LINEAR | {"abs", "max", "min", "select_n"}
 _FEW_EDGES = frozenset({*COMPARISONS, "abs", "interp", "max", "min", "searchsorted", "sign"})
-_ROOM_FOR_RETURNS = 16
-# On their own, these make no smooth pulse of the time.
-_STRAIGHT = _PIECEWISE_LINEAR | JUMPS | KINKS | {"and", "div", "dot_general", "mul", "not", "or"}
+# So many switches are allowed for in an operation that may switch repeatedly.
+_REPEATED_SWITCHES = 16
+# These alone cannot make a smooth pulse out of the time.
+_PULSE_FREE = _PIECEWISE_LINEAR | JUMPS | KINKS | {"and", "div", "dot_general", "mul", "not", "or"}
 _NEVER_NEGATIVE = frozenset({"abs", "exp", "hypot", "logistic", "sqrt", "square"})
 _KEEPS_SIGN = REARRANGING | {"add", "div", "mul", "reduce_sum"}
 
 
 class Roles(NamedTuple):
-    """Indices of a graph's operations, by the care that each needs."""
+    """Indices of a graph's operations, by the special treatment that each needs."""
 
-    # Jumps and kinks that follow the clock alone, so that their times are known beforehand.
+    # Jumps and kinks that depend on time alone, so that their times are known beforehand.
     scheduled: tuple[int, ...] = ()
     # Other jumps along a trajectory, which the search locates as it integrates.
     events: tuple[int, ...] = ()
-    # If one of those follows the clock and traced numbers alone: all jumps and kinks that do, and
-    # how many switches to expect of them.
+    # Jumps and kinks that depend on time and traced numbers alone, if any of them is an event.
     timed: tuple[int, ...] = ()
+    # How many switches to expect of the `timed` operations.
     timed_room: int = 0
-    # All jumps and kinks that move.
+    # All jumps and kinks that depend on time or on a variable.
     watched: tuple[int, ...] = ()
-    # Curves that follow the clock alone, where they meet the variables. Any may hold a pulse.
+    # Nonlinear functions of time alone, where they meet the variables. Any may contain a pulse.
     signals: tuple[int, ...] = ()
-    # Kinks in the variables, which Newton methods see rounded.
+    # Kinks in the variables, which are smoothed for Newton methods.
     rounded: tuple[int, ...] = ()
     roots: tuple[int, ...] = ()
-    # Roots whose argument may turn negative and spoil the result: always, or in some branches.
+    # Roots whose radicand may turn negative and make the result NaN: always, or in some branches.
     guarded: tuple[int, ...] = ()
     sometimes_guarded: tuple[int, ...] = ()
+    # Sines and cosines that vary along a trajectory.
     waves: tuple[int, ...] = ()
 
     @property
     def jumps(self) -> tuple[int, ...]:
-        """The events, by the name for those of any function, whether or not it is integrated."""
+        """Another name for `events`, which also suits a function that is not integrated."""
         return self.events
 
 
 def roles_of(graph: Graph, numbers: Sequence[Any], sources: Sequence[Source]) -> Roles:
     known = {s: n for s, n in zip(graph.lifted, numbers, strict=True) if isinstance(n, np.ndarray)}
     reach, slope = Dependence.of(graph, numbers, sources)
-    degree = [int(bool(each & VARIABLES)) for each in reach]  # 2 for all beyond linear
+    # Each slot's degree in the variables is 0, 1, or 2 for anything nonlinear.
+    degree = [int(bool(each & VARIABLES)) for each in reach]
     unsigned = {s for s, n in known.items() if n.dtype.kind == "f" and np.all(n >= 0)}
     found: dict[str, list[int]] = {name: [] for name in Roles._fields}
 
@@ -78,7 +81,8 @@ def roles_of(graph: Graph, numbers: Sequence[Any], sources: Sequence[Source]) ->
         elif union(slope, inputs) & VARIABLES and not (name in JUMPS or operation.is_in_smooth):
             is_norm = name in ("hypot", "abs") or (name == "sqrt" and inputs[0] in unsigned)
             is_corner = name == "select_n" and len(inputs) == 3 and reach[inputs[0]] & VARIABLES
-            # Branches that the control moves do not meet on a surface that it does not.
+            # If the branches depend on the control and the condition does not, they cannot meet on
+            # the switching surface.
             is_corner = is_corner and not union(slope, inputs) & Source.CONTROL & ~reach[inputs[0]]
             if is_real and (is_norm or (is_corner and max(degree[s] for s in inputs) == 1)):
                 found["rounded"].append(index)
@@ -94,46 +98,52 @@ def roles_of(graph: Graph, numbers: Sequence[Any], sources: Sequence[Source]) ->
         if _is_unsigned(operation, unsigned):
             unsigned.update(operation.outputs)
 
-    always, sometimes = _spoiling(graph, found["guarded"], reach)
+    always, sometimes = _roots_to_guard(graph, found["guarded"], reach)
     found |= {"guarded": always, "sometimes_guarded": sometimes, "signals": _signals(graph, reach)}
     if set(found["timed"]).isdisjoint(found["events"]):
         found["timed"] = []
     roles: dict[str, Any] = {name: tuple(indices) for name, indices in found.items()}
-    roles["timed_room"] = _room(graph, found["timed"], reach)
+    roles["timed_room"] = _expected_switches(graph, found["timed"], reach)
     return Roles(**roles)
 
 
-def _room(graph: Graph, switches: list[int], reach: Sequence[Source]) -> int:
-    """A level that is linear in the time passes each edge once. Any other may keep returning."""
-    bent: set[int] = set()
+def _expected_switches(graph: Graph, switches: list[int], reach: Sequence[Source]) -> int:
+    """How many switches to expect of these operations.
+
+    A switching function that is linear in time crosses each edge once. Any other may cross often.
+    """
+    nonlinear: set[int] = set()
     for operation in graph.operations if switches else ():
         name, timed = operation.name, [s for s in operation.inputs if reach[s] & Source.TIME]
         is_scaling = name in ("mul", "div") and len(timed) == 1
         is_scaling &= name == "mul" or timed == [operation.inputs[0]]
-        if timed and not (bent.isdisjoint(timed) and (name in _LINEAR or is_scaling)):
-            bent.update(operation.outputs)
-    room = 0
+        if timed and not (nonlinear.isdisjoint(timed) and (name in _LINEAR or is_scaling)):
+            nonlinear.update(operation.outputs)
+    count = 0
     for operation in (graph.operations[index] for index in switches):
         name, size = operation.name, math.prod(mode_shape(graph, operation))
-        if not bent.isdisjoint(operation.inputs) or name not in _FEW_EDGES:
-            room += _ROOM_FOR_RETURNS
+        if not nonlinear.isdisjoint(operation.inputs) or name not in _FEW_EDGES:
+            count += _REPEATED_SWITCHES
         elif name in ("interp", "searchsorted"):
-            room += size * graph.types[operation.inputs[name == "interp"]].shape[0]
+            count += size * graph.types[operation.inputs[name == "interp"]].shape[0]
         else:
-            room += size
-    return room
+            count += size
+    return count
 
 
 def _signals(graph: Graph, reach: Sequence[Source]) -> list[int]:
-    """A variable that is divided by a curve counts too, since the pulse is then the quotient."""
-    curves: dict[int, int] = {}  # for each slot, the operation that makes it
+    """The operations that give `Roles.signals`.
+
+    A variable divided by a function of time counts too, since the pulse is then in the quotient.
+    """
+    curves: dict[int, int] = {}  # For each slot, the operation that computes it.
     found = set()
     for index, operation in enumerate(graph.operations):
         name, inputs, result = operation.name, operation.inputs, operation.outputs[0]
         is_over_time = name == "div" and reach[inputs[1]] == Source.TIME
         if reach[result] != Source.TIME:
             found |= {index} if is_over_time else {curves[s] for s in inputs if s in curves}
-        elif is_over_time or name not in _STRAIGHT or any(slot in curves for slot in inputs):
+        elif is_over_time or name not in _PULSE_FREE or any(slot in curves for slot in inputs):
             curves |= dict.fromkeys(filter(graph.is_real, operation.outputs), index)
     return sorted(found | {curves[slot] for slot in graph.outputs if slot in curves})
 
@@ -167,22 +177,22 @@ def _is_square(operation: Operation) -> bool:
     return operation.parameters.get("dimension_numbers", [((0,), (0,))])[0] == ((0,), (0,))
 
 
-def _spoiling(
+def _roots_to_guard(
     graph: Graph, roots: list[int], reach: Sequence[Source]
 ) -> tuple[list[int], list[int]]:
     """The roots that always reach the result, and those that do in some branches.
 
-    A root behind a test of its own argument is left out: its author already handles that.
+    A root under a condition on its own radicand is left out, since its author has guarded it.
     """
     if not roots:
         return [], []
     makers = {slot: each for each in graph.operations for slot in each.outputs}
 
     def origins(slot: int) -> set[int]:
-        """The varying values behind a slot, back to single entries of the inputs."""
-        found, open_ = set(), [slot]
-        while open_:
-            slot = open_.pop()
+        """The varying values that a slot depends on, down to single entries of the inputs."""
+        found, pending = set(), [slot]
+        while pending:
+            slot = pending.pop()
             maker = makers.get(slot)
             while maker is not None and maker.name == "gate":
                 slot, maker = maker.inputs[1], makers.get(maker.inputs[1])
@@ -192,7 +202,7 @@ def _spoiling(
                 found.add(hash((maker.identity, whole)))
             elif slot not in found and reach[slot] & (Source.STATE | Source.CONTROL):
                 found.add(slot)
-                open_ += maker.inputs if maker else ()
+                pending += maker.inputs if maker else ()
         return found
 
     # For each slot, the conditions that stand between it and the result.

@@ -1,6 +1,14 @@
-"""Kinks, rounded over a `width`, so that Newton's method can approach them.
+"""Smooth kinks over a width `w`, so that Newton's method can approach them.
 
-Each form tends to the operation itself as the width goes to zero.
+    |x|        ->  sqrt(x^2 + w^2)                  (and likewise a norm)
+    max(a, b)  ->  (a + b + sqrt((a - b)^2 + w^2)) / 2
+    max_i x_i  ->  w log sum_i exp(x_i / w)
+
+Each form tends to the operation itself as w -> 0. A linear interpolant is smoothed as a sum of
+ramps max(x - node, 0).
+
+Reference: Chen and Mangasarian, "A class of smoothing functions for nonlinear and mixed
+complementarity problems", 1996.
 """
 
 from collections.abc import Sequence
@@ -44,29 +52,34 @@ def rounded(operation: Operation, operands: Sequence[Any], width: Real) -> Real:
     if name == "interp":
         return _rounded_line(operation, operands, width)
     first, second = operands[-2:]
-    if name == "select_n":  # where its two branches meet, it is their maximum or their minimum
+    # Where its two branches meet, a selection is their maximum or their minimum.
+    if name == "select_n":
         takes_first = value == 0
     else:
         takes_first = ((first >= second) == (name == "max")) | jnp.isnan(first)
     chosen, other = jnp.where(takes_first, first, second), jnp.where(takes_first, second, first)
-    lead = chosen - other
-    rises = lead >= 0 if name == "select_n" else name == "max"
+    gap = chosen - other
+    rises = gap >= 0 if name == "select_n" else name == "max"
     sign = jnp.where(rises, 1.0, -1.0)
-    extra = fillet(sign * finite_or(lead, 0.0), width)
-    return chosen + jnp.where(jnp.isfinite(lead), sign * extra, 0.0)
+    extra = fillet(sign * finite_or(gap, 0.0), width)
+    return chosen + jnp.where(jnp.isfinite(gap), sign * extra, 0.0)
 
 
 def fillet(distance: Real, width: Real) -> Real:
-    """What turns `max(v, 0)` into a hyperbola, at a `distance` from the corner."""
+    """What smoothing adds to `max(v, 0)` at `distance = abs(v)` from the kink.
+
+    This is `(sqrt(v^2 + w^2) - |v|) / 2`, in a form that is free of cancellation.
+    """
     return width**2 / (2 * (jnp.sqrt(distance**2 + width**2) + distance))
 
 
 def _rounded_line(operation: Operation, operands: Sequence[Any], width: Real) -> Real:
-    """The broken line as a sum of ramps, each with its own fillet."""
+    """A linear interpolant as a sum of ramps, each of them smoothed."""
     value, nodes, heights = (jnp.asarray(each, float) for each in operands)
     span = nodes[-1] - nodes[0]
 
-    def beyond(node: Real) -> Real:  # it holds or extrapolates, as the user chose
+    def beyond(node: Real) -> Real:
+        """The value outside the table, which is held or extrapolated as the user chose."""
         return operation.apply([jnp.full_like(operands[0], node), *operands[1:]])[0][..., None]
 
     gaps = jnp.diff(nodes)
@@ -74,10 +87,10 @@ def _rounded_line(operation: Operation, operands: Sequence[Any], width: Real) ->
     before = (heights[0] - beyond(nodes[0] - span)) / span
     after = (beyond(nodes[-1] + span) - heights[-1]) / span
     slopes = jnp.broadcast_to(slopes, (*value.shape, slopes.size))
-    bends = jnp.diff(jnp.concatenate([before, slopes, after], axis=-1))
+    slope_changes = jnp.diff(jnp.concatenate([before, slopes, after], axis=-1))
     past = value[..., None] - nodes
     ramps = jnp.where(past >= 0, past, 0.0)
     ramps += fillet(jnp.where(past >= 0, past, -past), width[..., None])
     steps = jnp.where((gaps == 0) & (past[..., 1:] >= 0), jnp.diff(heights), 0.0)
     line = heights[0] + before[..., 0] * past[..., 0]
-    return line + jnp.sum(bends * ramps, axis=-1) + jnp.sum(steps, axis=-1)
+    return line + jnp.sum(slope_changes * ramps, axis=-1) + jnp.sum(steps, axis=-1)

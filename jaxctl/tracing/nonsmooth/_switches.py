@@ -1,7 +1,13 @@
-"""Switching functions: for each operation that is not smooth, the piece that it is on.
+"""Switching functions, which say on which branch each nonsmooth operation is.
 
-A *mode* numbers the piece. Its *margins* are the distances to the piece's two ends, and one of
-them turns negative when the operation moves on to another piece.
+A *mode* `m` numbers the branch. It holds while the operation's switching function `s`, such as a -
+b for `a > b`, stays in that branch's range:
+
+    margins = (s - low(m), high(m) - s) >= 0.
+
+An event is located where a margin turns negative.
+
+Reference: Hairer, Norsett and Wanner, "Solving Ordinary Differential Equations I", 1993.
 """
 
 from collections.abc import Sequence
@@ -30,13 +36,13 @@ KINKS = frozenset({"abs", "interp", "max", "min", "reduce_max", "reduce_min", "t
 
 
 def deciding_inputs(graph: Graph, operation: Operation) -> tuple[int, ...]:
-    """The operands that decide the operation's piece; none if it is no switch."""
+    """The operands that decide the operation's branch, or none if it is not a switch."""
     name, inputs = operation.name, operation.inputs
     if name not in JUMPS | KINKS | EXTREMES.keys():
         return ()
     if name == "convert_element_type" and graph.types[operation.outputs[0]].dtype.kind not in "iu":
         return ()
-    if name in ("floor_divide", "interp", "searchsorted"):  # these take integers too
+    if name in ("floor_divide", "interp", "searchsorted"):  # These take integers too.
         return inputs[:2]
     if name == "table":
         return inputs[: len(operation.parameters["table"].axes)]
@@ -67,7 +73,7 @@ def mode_of(operation: Operation, operands: Sequence[Any], result: Any) -> Real:
 
 
 def held(operation: Operation, operands: Sequence[Any], mode: Real, dtype: Any) -> Any:
-    """A jump's result if it stays on the piece `mode`, wherever its operands go."""
+    """A jump's result if it is held on the branch `mode`, whatever its operands are."""
     return (operands[0] - mode * operands[1] if operation.name == "rem" else mode).astype(dtype)
 
 
@@ -85,7 +91,7 @@ def margins_of(operation: Operation, operands: Sequence[Any], mode: Real) -> Flo
         low, high = edges[mode.astype(int)], edges[mode.astype(int) + 1]
     elif name in ROUNDINGS:
         low, high = (mode + offset for offset in ROUNDINGS[name])
-    elif name in ("convert_element_type", "rem"):  # both round towards zero
+    elif name in ("convert_element_type", "rem"):  # Both round towards zero.
         low, high = mode - (mode <= 0), mode + (mode >= 0)
     elif name == "sign":
         low, high = jnp.where(mode < 0, -jnp.inf, 0.0), jnp.where(mode > 0, jnp.inf, 0.0)
@@ -96,7 +102,7 @@ def margins_of(operation: Operation, operands: Sequence[Any], mode: Real) -> Flo
 
 
 def _level(name: str, operands: Sequence[Any]) -> Real:
-    """The number whose range the pieces divide."""
+    """The switching function, whose range the branches divide."""
     if name in COMPARISONS or name in ("max", "min"):
         return COMPARISONS.get(name, 1) * (operands[0] - operands[1])
     return operands[0] / operands[1] if name in QUOTIENTS else operands[name == "searchsorted"]

@@ -1,6 +1,6 @@
-"""Turn the thousands of small operations that a Python loop leaves into a few large ones.
+"""Vectorise the thousands of small operations that a Python loop leaves in a graph.
 
-XLA's time grows faster than the number of operations, and a Hessian multiplies that number.
+XLA's compile time grows faster than the number of operations, and a Hessian multiplies that number.
 """
 
 import functools
@@ -28,7 +28,7 @@ _ELEMENTWISE = frozenset({
 
 
 def rerolled(graph: Graph, numbers: list[Any]) -> tuple[Graph, list[Any]]:
-    """The same function, up to the order of its sums, if it is large enough to be worth it."""
+    """The same function, up to the order of its sums. A small graph is left as it is."""
     if len(graph.operations) < _LARGE or any(each.has_effects for each in graph.operations):
         return graph, numbers
     tables = [each for each in graph.operations if each.name == "table"]
@@ -36,7 +36,7 @@ def rerolled(graph: Graph, numbers: list[Any]) -> tuple[Graph, list[Any]]:
     run = functools.partial(_in_groups, graph, numbers)
     grouped, numbers = simplified(*read(Body.tracing(run, *types)))
 
-    # Each table goes back in where its operands are ready.
+    # Each table is put back just after its operands are computed.
     builder = Builder(list(grouped.operations), grouped.types, grouped.constants(numbers))
     outputs, operands = grouped.outputs[: len(graph.outputs)], grouped.outputs[len(graph.outputs) :]
     for slot, table in enumerate(tables, graph.input_count):
@@ -71,9 +71,9 @@ def _with_reductions(graph: Graph) -> list[Operation]:
 
 
 def _in_groups(graph: Graph, numbers: Sequence[Any], *inputs: Any) -> list[Any]:
-    """Evaluate the graph, with like operations at one depth as one.
+    """Evaluate the graph, with identical operations at the same depth as one vectorised call.
 
-    The tables are left out: their results follow the inputs, and their operands the outputs.
+    Tables are left out. Their results are extra inputs, and their operands are extra outputs.
     """
     tables = [each for each in graph.operations if each.name == "table"]
     given = [*range(graph.input_count), *(each.outputs[0] for each in tables)]
@@ -119,7 +119,8 @@ def _in_groups(graph: Graph, numbers: Sequence[Any], *inputs: Any) -> list[Any]:
             (stack,) = jax.vmap(first.apply)([stacked(c, graph.types[c[0]].shape) for c in columns])
             rows.update({each.outputs[0]: (stack, row) for row, each in enumerate(group)})
         elif first.name == "table":
-            list(map(value, first.inputs))  # its operands must come before all that reads it
+            # A table's operands must be computed before anything that reads its result.
+            list(map(value, first.inputs))
         else:
             for each in group:
                 lone.update(zip(each.outputs, each.apply([*map(value, each.inputs)]), strict=True))

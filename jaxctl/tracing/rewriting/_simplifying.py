@@ -1,4 +1,8 @@
-"""Rewrite a graph so that its kinks and jumps lie in the open, each once, for the search."""
+"""Expose a graph's kinks and jumps to the search.
+
+Branches and short maps are inlined, and common subexpressions are merged so that each switch
+appears once.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -11,8 +15,8 @@ import numpy as np
 from .._graph import Builder, Graph, Operation
 from ..nonsmooth._switches import JUMPS, KINKS
 
-# Each turn of an unrolled `lax.map` is compiled apart.
-_MOST_TURNS = 32
+# Each iteration of an unrolled `lax.map` is compiled separately, so only short ones are unrolled.
+_MOST_UNROLLED = 32
 
 _MAX, _MIN = Operation.of("max", jax.lax.max), Operation.of("min", jax.lax.min)
 
@@ -44,10 +48,8 @@ class _Simplifier(Builder):
         slots = dict(zip(graph.lifted, lifted, strict=True)) | dict(enumerate(inputs))
         slots |= {slot: self._index(value) for slot, value in graph.fixed.items()}
         for each in graph.operations:
-            operands, types = (
-                [slots[s] for s in each.inputs],
-                [graph.types[s] for s in each.outputs],
-            )
+            operands = [slots[s] for s in each.inputs]
+            types = [graph.types[s] for s in each.outputs]
             slots.update(zip(each.outputs, self._of(each, operands, types), strict=True))
         return [slots[slot] for slot in graph.outputs]
 
@@ -60,7 +62,7 @@ class _Simplifier(Builder):
         return self._seen[key][0]
 
     def _of(self, operation: Operation, inputs: list[int], types: list[Any]) -> Sequence[int]:
-        if operation.is_in_smooth:  # there is nothing in it to lay open
+        if operation.is_in_smooth:  # It has no kink or jump to expose.
             return self.emit(operation, inputs, types)
         if operation.name == "clamp" and jnp.issubdtype(types[0].dtype, jnp.floating):
             raised = self.emit(_MAX, inputs[:2], [_broadcast(self.types, inputs[:2])])
@@ -76,14 +78,14 @@ class _Simplifier(Builder):
                 return self._of_branches(calls, inputs[0], inputs[1:own], types)
             fixed, carried, length, *_ = operation.parameters["settings"]
             has_switches = any(each.name in JUMPS | KINKS for each in graphs[0].operations)
-            if has_switches and not carried and 0 < length <= _MOST_TURNS:
+            if has_switches and not carried and 0 < length <= _MOST_UNROLLED:
                 return self._of_map(calls[0], inputs[:fixed], inputs[fixed:own], length, types)
         return self.emit(operation, inputs, types)
 
     def _of_branches(
         self, branches: list[Any], index: int, inputs: list[int], types: list[Any]
     ) -> Sequence[int]:
-        """Every branch, and a choice among their results: what `vmap` makes of it anyway."""
+        """Evaluate every branch and select among the results, as `vmap` would anyway."""
         results = []
         for number, branch in enumerate(branches):
             gate = Operation.of("gate", _gated, number)
@@ -102,13 +104,13 @@ class _Simplifier(Builder):
         ]
 
     def _of_map(
-        self, turn: Any, fixed: list[int], arrays: list[int], length: int, types: list[Any]
+        self, body: Any, fixed: list[int], arrays: list[int], length: int, types: list[Any]
     ) -> Sequence[int]:
         def row(number: int, slot: int) -> int:
             kind = jax.ShapeDtypeStruct(self.types[slot].shape[1:], self.types[slot].dtype)
             return self.emit(Operation.of("slice", _row, number), [slot], [kind])[0]
 
-        results = [turn([*fixed, *(row(n, slot) for slot in arrays)]) for n in range(length)]
+        results = [body([*fixed, *(row(n, slot) for slot in arrays)]) for n in range(length)]
         stack = Operation.of("stack", lambda *rows: jnp.stack(rows))
         return [
             self.emit(stack, rows, [kind])[0] for kind, *rows in zip(types, *results, strict=True)
@@ -125,5 +127,5 @@ def _row(number: int, array: Any) -> Any:
 
 
 def _gated(number: int, index: Any, value: Any) -> Any:
-    """A branch that is not taken may give NaN, which must not reach a derivative."""
+    """Stop derivatives through a branch that is not taken, since it may give NaN."""
     return jnp.where(index == number, value, jax.lax.stop_gradient(value))

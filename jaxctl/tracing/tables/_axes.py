@@ -1,4 +1,9 @@
-"""The coordinates by which a function looks things up, and the edges of their cells."""
+"""The coordinates by which a function looks up values, and the edges of their cells.
+
+A switch on a coordinate `q` compares s(q) = gain * q + offset with some levels, so its edges are
+
+    q_k = (level_k - offset) / gain.
+"""
 
 import math
 from collections import Counter, defaultdict
@@ -21,14 +26,14 @@ _AFFINE = frozenset({
     "reshape", "squeeze", "sub",
 })  # fmt: skip
 _CLIPS = frozenset({"max", "min"})
-# Of an evenly spaced axis, at most so many cells are examined.
+# At most so many cells of an evenly spaced axis are examined.
 _MOST_CELLS = 4096
 
 
 class Switch(NamedTuple):
     """A jump whose operand at `place` is an affine function of a coordinate, apart from clipping.
 
-    `chain` computes that function. If it rounds, it picks among `cells` evenly spaced ones.
+    `chain` computes that function. A jump that rounds picks one of `cells` evenly spaced cells.
     """
 
     operation: Operation
@@ -39,7 +44,7 @@ class Switch(NamedTuple):
     def edges(
         self, values: Mapping[int, Any], like: Any, near: Any = None
     ) -> Float[Array, "edges ..."]:
-        """The coordinates at which it jumps: all, or at least the three that are `near` each."""
+        """The coordinates at which it jumps: all, or at least the three closest to `near`."""
         name, operands = self.operation.name, self.operation.inputs
         offset = self._level(values, jnp.zeros(like.shape, like.dtype))
         gain = self._level(values, jnp.ones(like.shape, like.dtype)) - offset
@@ -73,7 +78,8 @@ class Switch(NamedTuple):
 class Axis(NamedTuple):
     """A slot that is a coordinate, and all switches on it. The first one picks a table's cell.
 
-    The edges of an axis that `is_known` need no finding: they follow the clock, or whole controls.
+    An axis that `is_known` depends only on time or on integer controls, so its edges need not be
+    located as events.
     """
 
     coordinate: int
@@ -100,10 +106,11 @@ def axes_of(graph: Graph, dependence: Dependence) -> list[Axis]:
         if len(places) != 1 or not dependence.slopes(slot := deciding[places[0]]):
             continue
         if operation.name not in COMPARISONS and places[0] != (operation.name == "searchsorted"):
-            continue  # it is the cells that move
+            continue  # The edges vary here, and not the coordinate.
         chain = []
         while (maker := makers.get(slot)) and (place := _affine_in(graph, dependence, maker)) >= 0:
-            if maker.name in _CLIPS and uses[slot] > 1:  # it clips the coordinate, not the index
+            # A shared clip belongs to the coordinate, not to the index.
+            if maker.name in _CLIPS and uses[slot] > 1:
                 break
             chain.insert(0, (maker, place))
             slot = maker.inputs[place]
@@ -122,7 +129,7 @@ def _precedence(switch: Switch) -> tuple[bool, bool]:
 
 
 def _affine_in(graph: Graph, dependence: Dependence, operation: Operation) -> int:
-    """The place of the one operand that varies, if the result follows it entry by entry, or -1."""
+    """The place of the only varying operand, if the result is elementwise affine in it, or -1."""
     places = [i for i, slot in enumerate(operation.inputs) if dependence.varies(slot)]
     if operation.name not in _AFFINE | _CLIPS or len(places) != 1:
         return -1
@@ -135,7 +142,7 @@ def _affine_in(graph: Graph, dependence: Dependence, operation: Operation) -> in
 
 
 def _lengths(graph: Graph, dependence: Dependence) -> dict[int, int]:
-    """For each slot that leads to an index in steps, the longest side of an array so indexed."""
+    """For each slot that an index is a step function of, the longest axis of the array indexed."""
     lengths: dict[int, int] = {}
     for operation in reversed(graph.operations):
         steps = [s for s in operation.outputs if s in lengths and not dependence.slopes(s)]

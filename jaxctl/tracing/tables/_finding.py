@@ -1,4 +1,4 @@
-"""Replace each stretch of a graph in which a look-up's jumps cancel by one Table."""
+"""Replace each subgraph in which a look-up's jumps cancel by one Table."""
 
 import math
 from collections.abc import Sequence
@@ -18,8 +18,10 @@ from ._table import Table
 
 
 class _Along(NamedTuple):
-    """Along one axis: the slots that are `continuous`, and among them the `interpolated` ones,
-    which are made from values that are not.
+    """How the slots behave along one axis.
+
+    Some are `continuous` across its edges. Among those, the `interpolated` ones are computed from
+    discontinuous values. The slopes of the `bending` slots jump.
     """
 
     axis: Axis
@@ -61,40 +63,44 @@ def _followed(
 ) -> _Along:
     """Follow the jumps of an axis's switches to where they cancel."""
     own = {switch.operation.outputs[0] for switch in axis.switches}
-    jumping, looked_up, doubtful, interpolated = set(own), set(), set(), set()
+    jumping, looked_up, unverified, interpolated = set(own), set(), set(), set()
     for operation in graph.operations:
         name, inputs, outputs = operation.name, operation.inputs, operation.outputs
         slot = outputs[0]
         if slot in own or slot not in region.switched:
             continue
-        # The probe may have tried only one side of a choice that does not follow this axis.
+        # The probe may have tried only one branch of a selection that is independent of this axis.
         is_hidden = name == "select_n" and dependence.varies(inputs[0])
         is_hidden &= inputs[0] not in region.slots and not jumping.isdisjoint(inputs)
-        if is_hidden or slot in findings.flipping or not doubtful.isdisjoint(inputs):
-            doubtful.update(outputs)
-        # Unless what is looked up changes, the probe may have missed the table altogether.
+        if is_hidden or slot in findings.flipping or not unverified.isdisjoint(inputs):
+            unverified.update(outputs)
+        # If the value looked up never changed, the probe may have missed the table altogether.
         if (name in LOOK_UPS and slot in findings.jumping) or not looked_up.isdisjoint(inputs):
             looked_up.update(outputs)
         if jumping.isdisjoint(inputs):
             # Both branches of a `cond` may hold the table, which should be evaluated only once.
             is_choice = name == "select_n" and not dependence.varies(inputs[0])
-            if is_choice and slot not in doubtful and not interpolated.isdisjoint(inputs):
+            if is_choice and slot not in unverified and not interpolated.isdisjoint(inputs):
                 interpolated.add(slot)
             continue
         if len(outputs) > 1 or slot in findings.jumping or not graph.is_real(slot):
             jumping.update(outputs)
-        elif slot in doubtful:
+        elif slot in unverified:
             jumping.add(slot)
         elif slot in looked_up and dependence.slopes(slot):
             interpolated.add(slot)
-    continuous = region.switched - jumping - doubtful
+    continuous = region.switched - jumping - unverified
     return _Along(axis, region, findings.bending, continuous, interpolated)
 
 
 def _as_table(
     graph: Graph, output: int, along: list[_Along], constants: dict[int, Any]
 ) -> Operation:
-    """It takes in each axis that is interpolated on the way, as when one axis follows another."""
+    """The Table operation that computes `output`.
+
+    It includes every axis that is interpolated on the way, as when one is interpolated after
+    another.
+    """
     own, operations, made = [], [], {output}
     while len(own) < len(
         more := [each for each in along if output in each.continuous and made & each.interpolated]
@@ -126,7 +132,7 @@ def _as_table(
 
 
 def _without_repeats(operations: list[Operation], constants: dict[int, Any]) -> list[Operation]:
-    """Library code computes each weight again for every corner, from numbers that are equal."""
+    """Merge repeated operations, since libraries recompute each weight for every cell corner."""
     firsts: dict[Any, int] = {}
     same = {
         slot: firsts.setdefault((value.dtype, value.tobytes()), slot)

@@ -1,7 +1,12 @@
-"""Evaluate a graph just before and just after each edge of each axis, to see what jumps there.
+"""Evaluate a graph on both sides of each edge of each axis, to see which values jump there.
 
-Only what lies near the look-ups is run. All else that it reads is drawn at random, so that no
-factor which happens to vanish at some input can hide a jump.
+With an edge `e` and a tiny step `h`, a value `v`
+
+    jumps       if  |v(e + h) - v(e - h)|   >  100 (h max|v'| + eps max|v|),
+    has a kink  if  |v'(e + h) - v'(e - h)| >  tolerance * max|v'|.
+
+Only the operations near the look-ups are run. Their unknown inputs are drawn at random, so that a
+factor which happens to vanish at one point cannot hide a jump.
 """
 
 import math
@@ -23,16 +28,19 @@ from ..nonsmooth._dependence import Dependence
 from ._axes import LOOK_UPS, Axis, axes_of
 from ._regions import needed_for, regions_of
 
-# Each axis is crossed in so many random cells of the others.
+# Each axis is probed in so many random cells of the other axes.
 _CROSSINGS = 12
-# A value jumps if it moves this many times as far as its slope explains, and by this many
-# rounding errors.
-_JUMP_PER_SLOPE, _JUMP_PER_ROUNDING = 100, 100
+# A jump must be this many times the change that the slope explains.
+_JUMP_PER_SLOPE = 100
+# It must exceed that by this many rounding errors.
+_JUMP_PER_ROUNDING = 100
 
 
 class Findings(NamedTuple):
-    """Along one axis: the slots that may jump at an edge, those whose slopes do, and the results of
-    other switches that flip between two edges.
+    """What the probe finds along one axis.
+
+    `jumping` slots may jump at an edge, and the slopes of `bending` ones do. `flipping` slots are
+    the results of other switches that change within a cell.
     """
 
     jumping: set[int]
@@ -41,7 +49,7 @@ class Findings(NamedTuple):
 
 
 class _Plan(NamedTuple):
-    """What to run, what to give it, and the columns to examine: values, then switches' modes."""
+    """The operations to run, their inputs, and the columns to examine: values, then modes."""
 
     axes: list[Axis]
     constant: list[Operation]
@@ -58,13 +66,13 @@ class _Plan(NamedTuple):
         coordinates = {axis.coordinate for axis in axes}
         inner = set().union(*(each.slots for each in regions)) - (coordinates - switched)
         varying = needed_for(graph, switched, inner)
-        still = {
+        invariant = {
             slot
             for each in graph.operations
             for slot in each.outputs
             if each.is_safe and not dependence.varies(slot)
         }
-        constant = needed_for(graph, {slot for each in varying for slot in each.inputs}, still)
+        constant = needed_for(graph, {slot for each in varying for slot in each.inputs}, invariant)
         made = {slot for each in (*constant, *varying) for slot in each.outputs} | coordinates
         read = {slot for each in (*constant, *varying) for slot in each.inputs}
         examined = [each for each in varying if each.outputs[0] in switched]
@@ -83,7 +91,7 @@ class _Plan(NamedTuple):
         )
 
     def columns(self, constants: dict[int, Any], *coordinates: Any) -> Array:
-        """A coordinate may itself come from a table. What reads it gets the one that is given."""
+        """The examined columns. A given coordinate overrides one that another table computes."""
         placed = {axis.coordinate: each for axis, each in zip(self.axes, coordinates, strict=True)}
         values = dict(constants)
 
@@ -97,7 +105,7 @@ class _Plan(NamedTuple):
 
 
 def probed(graph: Graph, dependence: Dependence, known: dict[int, Any]) -> list[Findings]:
-    """What each axis shows. `known` has the numbers and the inputs whose values are known."""
+    """The Findings for each axis. `known` has the numbers and inputs whose values are known."""
     plan = _Plan.of(graph, dependence)
     with untraced(), outside_precompilation():
         flags = on_host(_probe(graph, dependence, _samples(graph, known, plan.given)))
@@ -116,7 +124,7 @@ def probed(graph: Graph, dependence: Dependence, known: dict[int, Any]) -> list[
                     for slot, (is_finite, jumps, *_) in of_slots[:count]
                     if jumps or not is_finite
                 },
-                {slot for slot, (*_, bends, _) in of_slots[:count] if bends},
+                {slot for slot, (*_, has_kink, _) in of_slots[:count] if has_kink},
                 {slot for slot, (*_, flips) in of_slots[count:] if flips},
             )
         )
@@ -124,9 +132,9 @@ def probed(graph: Graph, dependence: Dependence, known: dict[int, Any]) -> list[
 
 
 def _samples(graph: Graph, known: dict[int, Any], slots: Sequence[int]) -> list[np.ndarray]:
-    """Known values, and else rising ones that could be a table's nodes.
+    """Each slot's known value, or else increasing random values that could be a table's nodes.
 
-    Slots that are computed alike get the same, as an interpolation's two weights may need.
+    Slots that are computed alike get equal values, as an interpolation's two weights may need.
     """
     seeds = {slot: hashed(of_array(value)) for slot, value in known.items()}
     for operation in graph.operations:
@@ -147,7 +155,7 @@ def _samples(graph: Graph, known: dict[int, Any], slots: Sequence[int]) -> list[
 
 @kernel(ONCE)
 def _probe(graph: Graph, dependence: Dependence, given: list[Any]) -> Bool[Array, "axes 4 columns"]:
-    """Whether each column is ever finite, jumps, bends, and differs between a cell's two ends."""
+    """Whether each column is ever finite, jumps, has a kink, or differs across a cell."""
     plan = _Plan.of(graph, dependence)
     axes, constants = plan.axes, dict(zip(plan.given, given, strict=True))
     for each in plan.constant:
@@ -156,15 +164,15 @@ def _probe(graph: Graph, dependence: Dependence, given: list[Any]) -> Bool[Array
     edges = [jnp.sort(a.edges(constants, like), 0) for a, like in zip(axes, likes, strict=True)]
     longest = max(map(len, edges))
     edges = [each[np.minimum(np.arange(longest), len(each) - 1)] for each in edges]
-    nudges = list(map(_nudges, edges))
+    offsets = list(map(_offsets, edges))
     is_cell = [
-        jnp.all((jnp.diff(at, axis=0) > 4 * nudge[1:]).reshape(longest - 1, at[0].size), axis=1)
-        for at, nudge in zip(edges, nudges, strict=True)
+        jnp.all((jnp.diff(at, axis=0) > 4 * offset[1:]).reshape(longest - 1, at[0].size), axis=1)
+        for at, offset in zip(edges, offsets, strict=True)
     ]
 
     def cross(chosen: tuple[Any, list[Any]]) -> Any:
         number, elsewhere = chosen
-        steps = [jnp.where(number == place, each, 0) for place, each in enumerate(nudges)]
+        steps = [jnp.where(number == place, each, 0) for place, each in enumerate(offsets)]
         points = [
             jnp.where(number == place, jnp.concatenate([at - step, at + step]), cell)
             for place, (at, step, cell) in enumerate(zip(edges, steps, elsewhere, strict=True))
@@ -183,8 +191,8 @@ def _probe(graph: Graph, dependence: Dependence, given: list[Any]) -> Bool[Array
     return jnp.any(flags.reshape(len(axes), _CROSSINGS, *flags.shape[1:]), axis=1)
 
 
-def _nudges(edges: Array) -> Array:
-    """A step from each edge that is tiny beside the axis, yet survives rounding."""
+def _offsets(edges: Array) -> Array:
+    """A step from each edge that is tiny relative to the axis, yet survives rounding."""
     span, is_double = edges[-1] - edges[0], edges.dtype == np.float64
     share = (1e-8 if is_double else 1e-5) * jnp.where(span > 0, span, 1.0)
     return share + 64 * jnp.finfo(edges.dtype).eps * jnp.abs(edges)
@@ -199,12 +207,12 @@ def _within_cells(edges: Array, draw: np.random.Generator, count: int) -> Array:
 
 
 def _flags(values: Array, changes: Array, is_cell: Array) -> Bool[Array, "4 columns"]:
-    """From the values on both sides of each edge, and their changes over one nudge."""
+    """The flags of `_probe`, from the values on both sides of each edge and their jvps."""
     is_finite = jnp.all(jnp.isfinite(values), axis=0)
     size, slope = (jnp.max(jnp.abs(finite_or(each, 0.0)), (0, 1)) for each in (values, changes))
     rounding = _JUMP_PER_ROUNDING * jnp.finfo(values.dtype).eps * size
     jumps = jnp.abs(values[1] - values[0]) > _JUMP_PER_SLOPE * slope + rounding
-    bends = jnp.abs(changes[1] - changes[0]) > by_precision(1e-4, 1e-2) * slope
+    has_kink = jnp.abs(changes[1] - changes[0]) > by_precision(1e-4, 1e-2) * slope
     flips = is_cell[:, None] & (jnp.abs(values[1, :-1] - values[0, 1:]) > 0)
-    rows = (is_finite, is_finite & jumps, is_finite & bends, flips)
+    rows = (is_finite, is_finite & jumps, is_finite & has_kink, flips)
     return jnp.stack([jnp.any(each, axis=0) for each in rows])

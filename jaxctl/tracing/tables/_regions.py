@@ -11,8 +11,8 @@ from ._axes import LOOK_UPS, Axis
 # An interpolation ends within so many real operations of its last look-up. A tricubic one takes
 # about half as many.
 _MOST_OPERATIONS = 24
-# The search treats these with care, so a table must not take one in from its surroundings.
-_ROUGH = JUMPS | KINKS | {"hypot", "pow", "select_n", "sqrt"}
+# These have roles of their own in the search, so a table must not absorb a neighbouring one.
+_NONSMOOTH = JUMPS | KINKS | {"hypot", "pow", "select_n", "sqrt"}
 
 
 class Region(NamedTuple):
@@ -32,7 +32,7 @@ def regions_of(graph: Graph, dependence: Dependence, axes: Sequence[Axis]) -> li
 
 
 def _region(graph: Graph, dependence: Dependence, axis: Axis, others: set[int]) -> Region:
-    """It stops at the `others`, which are the coordinates of other axes."""
+    """The Region of one axis. It stops at `others`, the coordinates of the other axes."""
     chains = {each.outputs[0] for switch in axis.switches for each, _ in switch.chain}
     smooth, own = {axis.coordinate, *chains}, {each.operation.outputs for each in axis.switches}
     distances: dict[int, int] = {}
@@ -45,7 +45,7 @@ def _region(graph: Graph, dependence: Dependence, axis: Axis, others: set[int]) 
             distances |= dict.fromkeys(operation.outputs, 0)
         elif nearest is not None and nearest < _MOST_OPERATIONS:
             distances |= {slot: nearest + graph.is_real(slot) for slot in operation.outputs}
-        elif varying and varying <= smooth - others and operation.name not in _ROUGH:
+        elif varying and varying <= smooth - others and operation.name not in _NONSMOOTH:
             smooth.update(operation.outputs)
     return Region(smooth, set(distances))
 

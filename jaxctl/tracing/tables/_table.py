@@ -1,11 +1,11 @@
-"""An interpolated table as one operation, whose kinks can be rounded.
+"""An interpolated table as one operation, whose kinks can be smoothed.
 
 With `e` the edge nearest to a coordinate `q`, a continuous table obeys
 
     T(q) = T(max(q, e)) + T(min(q, e)) - T(e).
 
-Each term stays within one cell, so rounding that maximum and minimum rounds the table. This needs
-nothing but its values. With several coordinates, their corrections add up.
+Each term stays within one cell, so smoothing that maximum and minimum smooths the table. This needs
+only the table's values. With several coordinates, their corrections add up.
 """
 
 import math
@@ -24,20 +24,20 @@ from ..nonsmooth import _switches
 from ..nonsmooth._rounding import fillet
 from ._axes import Axis
 
-# A short vector may hold the coordinates of one point, so its entries move one at a time. A longer
-# one holds many points, which can all move at once.
+# A vector up to this size may hold the coordinates of one point, so its entries are shifted one at
+# a time. A longer one holds many points, which can all be shifted at once.
 _MOST_DIMENSIONS = 6
-# A rounded edge is convex only while it is this much narrower than the room that it has.
-_ROOM_PER_WIDTH = 4
+# A smoothed kink stays convex only if half a cell is at least this many times its width.
+_HALF_CELL_PER_WIDTH = 4
 # Edges within so many rounding errors are one edge, found by two switches.
 _SAME_EDGE = 1e3
 
 
 class Table(NamedTuple):
-    """`operations` compute the slot `output` from the slots `inputs`, whose first are coordinates.
+    """`operations` compute the slot `output` from the slots `inputs`. The coordinates come first.
 
     `kinks` has the size of each coordinate along which the slope jumps, and 0 for the others.
-    `mode_sizes` are those of the switches, in order.
+    `mode_sizes` has the size of each switch's mode, in order.
     """
 
     axes: tuple[Axis, ...]
@@ -69,7 +69,11 @@ class Table(NamedTuple):
         )
 
     def rounded(self, operands: Sequence[Any], widths: Vector) -> Any:
-        """Few coordinates are cheaper to differentiate by than all that the function reads."""
+        """The table with its kinks smoothed over `widths`.
+
+        With few coordinates, its own Jacobian is cheaper than derivatives with respect to
+        everything that the function reads.
+        """
         if sum(jnp.size(each) for each in operands[: len(self.axes)]) > _MOST_DIMENSIONS:
             return self._rounded(operands, widths)
         return reversible(lambda *each: [self._rounded(each[:-1], each[-1])])(*operands, widths)[0]
@@ -109,16 +113,16 @@ class Table(NamedTuple):
 
 
 def _rounded_edge(edges: Array, q: Array, width: Array) -> tuple[Array, Array]:
-    """The nearest edge, and how far rounding moves the coordinate away from it.
+    """The nearest edge, and how far smoothing shifts the coordinate away from it.
 
     That shift fades out within half a cell, where another edge becomes the nearest.
     """
     edge = jnp.take_along_axis(edges, jnp.argmin(jnp.abs(edges - q), 0, keepdims=True), 0)[0]
     gaps = jax.lax.stop_gradient(jnp.abs(edges - edge))
     is_other = gaps > _SAME_EDGE * jnp.finfo(q.dtype).eps * jnp.max(jnp.abs(edges), axis=0)
-    room = jnp.min(jnp.where(is_other, gaps, math.inf), axis=0) / 2
+    half_cell = jnp.min(jnp.where(is_other, gaps, math.inf), axis=0) / 2
     side = jnp.where(q >= edge, 1.0, -1.0)
     distance = side * (q - edge)
-    fade = jnp.where(distance < room, 1 - (distance / room) ** 2, 0.0) ** 3
-    shift = side * fade * fillet(distance, jnp.minimum(width, room / _ROOM_PER_WIDTH))
+    fade = jnp.where(distance < half_cell, 1 - (distance / half_cell) ** 2, 0.0) ** 3
+    shift = side * fade * fillet(distance, jnp.minimum(width, half_cell / _HALF_CELL_PER_WIDTH))
     return edge, shift.astype(q.dtype)
