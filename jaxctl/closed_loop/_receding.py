@@ -27,7 +27,8 @@ from ..controls._classes import PiecewiseConstant
 from ..integration._integrator import Stepper
 from ..methods._members import Members
 from ..methods._state import State
-from ..methods.gradient._interior_point import InteriorPoint, WarmStart, scaled_values
+from ..methods.gradient._interior_point import InteriorPoint, WarmStart
+from ..methods.gradient._newton_step import scaled_values
 from ..model._dynamic import DynamicModel
 from ..model._equations import Instant
 from ..nlp._newton_system import Iterate, gaps_to_bounds

@@ -71,29 +71,29 @@ def _record(history: History, state: State) -> History:
 
 
 @algebra(ONCE, to_host=False)
-def _opened(state: State, length: int) -> Run:
+def _first_run(state: State, length: int) -> Run:
     # Weak types would make the loop's types change after its first step.
     state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), state)
     return Run(state, _record(History.blank(length), state), state.done)
 
 
 @algebra(ONCE, to_host=False)
-def _reviewed(
+def _record_and_check(
     method: Method, state: State, history: History, steps: Int[Array, ""], seconds: Seconds
 ) -> tuple[Int[Array, ""], History, Bool[Array, ""]]:
     state = eqx.tree_at(lambda state: state.steps, state, steps + 1)
     history = _record(history, state)
-    ruled = False if method.stop is None else method.stop(state, history, seconds)
-    stopped = state.done | ruled
+    rule_fires = False if method.stop is None else method.stop(state, history, seconds)
+    stopped = state.done | rule_fires
     return state.steps, history, unfused(stopped) if method._is_newton else stopped
 
 
 def _begin(
     method: Method, program: Program, key: PRNGKeyArray, start: Members | State | None
 ) -> Run:
-    own = key if method._is_newton else jax.random.fold_in(key, 0)
-    state = start if isinstance(start, State) else method.init(program, start, own)
-    return _opened(state, method.max_steps + 1)
+    own_key = key if method._is_newton else jax.random.fold_in(key, 0)
+    state = start if isinstance(start, State) else method.init(program, start, own_key)
+    return _first_run(state, method.max_steps + 1)
 
 
 def _advance(
@@ -106,14 +106,12 @@ def _advance(
 ) -> Run:
     def step(now: tuple[State, History, Array]) -> tuple[State, History, Array]:
         steps = now[0].steps
-        own = key if method._is_newton else jax.random.fold_in(key, steps + 1)
-        state = method.step(program, now[0], own)
-        steps, history, stopped = _reviewed(method, state, now[1], steps, seconds)
-        return (
-            state if method._is_newton else dataclasses.replace(state, steps=steps),
-            history,
-            stopped,
-        )
+        own_key = key if method._is_newton else jax.random.fold_in(key, steps + 1)
+        state = method.step(program, now[0], own_key)
+        steps, history, stopped = _record_and_check(method, state, now[1], steps, seconds)
+        if not method._is_newton:
+            state = dataclasses.replace(state, steps=steps)
+        return state, history, stopped
 
     def unfinished(now: tuple[State, History, Array]) -> Array:
         xp = namespace(now[2], now[0].steps, until)

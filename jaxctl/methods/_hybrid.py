@@ -15,7 +15,7 @@ class Hybrid(eqx.Module):
 
     When `InteriorPoint` finds several optima of a control or periodic problem, up to `rounds`
     further rounds of candidates follow, each made by rearranging the best control in time. On a
-    static problem with jumps, they start from the pieces beside the best point's.
+    static problem with jumps, they start from the branches next to the best point's.
     """
 
     global_method: Method | None = None

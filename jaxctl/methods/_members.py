@@ -35,7 +35,7 @@ class Members(eqx.Module):
         z: Float[Array, "*count variables"],
         memory: Float[Array, "..."] | None = None,
     ) -> "Members":
-        """Evaluate one point or a population. `memory` is a neighbour's, or one row a member."""
+        """Evaluate one point or a population. `memory` is shared, or has a row per member."""
         memory = program.initial_memory() if memory is None else memory
         memory = jnp.broadcast_to(memory, z.shape[:-1] + memory.shape[-1:])
         if isinstance(program, SpreadProgram) and z.ndim > 1:

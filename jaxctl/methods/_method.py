@@ -27,10 +27,10 @@ class Method(Held):
 
     uses_gradients: ClassVar[bool] = True
     is_local: ClassVar[bool] = False
-    # Whether it takes Newton steps, and so wants a lifted Program and leaves KKT multipliers.
-    # Such a method compiles its own parts, so the driver calls it from Python.
+    # Whether it takes Newton steps, and so needs multiple shooting or collocation and gives KKT
+    # multipliers. Such a method compiles its own parts, so the driver calls it from Python.
     _is_newton: ClassVar[bool] = False
-    # Whether its `init` evaluates anything. If not, that is compiled once for all models.
+    # Whether its `init` evaluates anything. If not, `init` is compiled once for all models.
     _evaluates_at_first: ClassVar[bool] = True
     # Whether it calls each function only where the constraints before it hold.
     _keeps_order: ClassVar[bool] = False

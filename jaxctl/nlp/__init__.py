@@ -1,1 +1,1 @@
-"""The algebra of Newton steps. It knows shapes alone, and nothing of any model."""
+"""The parts of an interior-point step. They know only arrays, and nothing of any model."""

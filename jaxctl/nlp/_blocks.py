@@ -1,4 +1,4 @@
-"""Stacks of small dense blocks, of which only the first so many may be in use."""
+"""Products, scans and maps over stacks of small dense blocks, which may end in padding."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -12,9 +12,10 @@ from .._support._arrays import select
 
 T = TypeVar("T")
 
-# On a CPU, calls of the model at so many points fill the vector registers, and fit the cache.
+# On a CPU, the model is called at this many points at once, which fills the vector registers and
+# still fits the cache.
 GROUP_SIZE = 8
-# Up to this inner size, XLA fuses a sum of products into less time than a call of BLAS takes.
+# Up to this inner dimension, a sum of products that XLA fuses is faster than a call of BLAS.
 _MOST_FUSED = 12
 
 
@@ -36,7 +37,7 @@ def product(
 
 
 def group_shape(count: int, size: int = GROUP_SIZE) -> tuple[int, int]:
-    """How many groups of what size hold so many blocks. An accelerator takes them all at once."""
+    """The number and size of the groups for `count` blocks. An accelerator uses one group."""
     size = min(count, size) if jax.default_backend() == "cpu" else count
     return -(-count // size), size
 
@@ -62,7 +63,7 @@ def scan_used(
     """`lax.scan` over the first `used` rows, or over all if that is None. The others give zeros.
 
     Meshes are padded so that they share compiled code, and this keeps the padding cheap. Reverse
-    mode cannot cross it, unless `used` is None.
+    mode can differentiate it only if `used` is None.
     """
     if used is None:
         return jax.lax.scan(advance, first, rows, reverse=reverse)
@@ -70,12 +71,13 @@ def scan_used(
     count = len(jax.tree.leaves(rows)[0])
 
     def turn(done: Array, loop: tuple[T, Any]) -> tuple[T, Any]:
-        place = (used - 1 - done if reverse else done).astype(np.uint32)  # so no test for a sign
+        # An unsigned index spares the test for a negative one.
+        place = (used - 1 - done if reverse else done).astype(np.uint32)
         row = jax.tree.map(lambda leaf: jax.lax.dynamic_index_in_dim(leaf, place, 0, False), rows)
         (carry, results), put = step(loop[0], row), jax.lax.dynamic_update_index_in_dim
         return carry, jax.tree.map(lambda stack, leaf: put(stack, leaf, place, 0), loop[1], results)
 
-    # Through `jit`, this trace serves the loop too.
+    # Since `step` is jitted, the loop reuses the trace that finds its shapes.
     like = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), rows)
     shapes = step.eval_shape(first, like)[1]
     blank = jax.tree.map(lambda each: jnp.zeros((count, *each.shape), each.dtype), shapes)
@@ -94,7 +96,7 @@ def scan_groups(
 
 
 def each(function: Callable[..., T]) -> Callable[..., T]:
-    """`jax.vmap` over a group. With that on the last axis, derivatives vectorise along it."""
+    """`jax.vmap` over a group, which is moved to the last axis so that derivatives vectorise."""
 
     def mapped(*rows: Any) -> T:
         if len(jax.tree.leaves(rows)[0]) == 1:
@@ -111,16 +113,16 @@ def map_used(function: Callable[..., T], rows: tuple[Any, ...], used: Any, size:
 
     def of_group(_: None, group: tuple[Any, ...]) -> tuple[None, T]:
         places, results = group[0], each(function)(*group[1:])
-        return None, results if used is None or places.size == 1 else _masked(
-            places < used, results
-        )
+        if used is None or places.size == 1:
+            return None, results
+        return None, _masked(places < used, results)
 
     places = jnp.arange(len(jax.tree.leaves(rows)[0]))
     return scan_groups(of_group, None, (places, *rows), used, size)[1]
 
 
 def map_all(function: Callable[..., T], rows: tuple[Any, ...], used: Any) -> T:
-    """`map_used` for reverse mode, which pays for the padding too."""
+    """A `map_used` that reverse mode can differentiate. It computes the padding too."""
     results, count = jax.vmap(function)(*rows), len(jax.tree.leaves(rows)[0])
     return results if used is None else _masked(jnp.arange(count) < used, results)
 

@@ -1,4 +1,12 @@
-"""First and second derivatives of a Program, behind the operations that Newton methods need."""
+"""First and second derivatives of a Program, behind the operations that Newton methods need.
+
+For outputs `F(z)` (objectives, equalities, inequalities) and weights `y`:
+
+    J = dF/dz,    H = sum_i y_i d2F_i/dz2
+    solve (H + J' diag(penalties) J + diag(diagonal)) dz = right side
+
+Nocedal and Wright, "Numerical Optimization", 2006.
+"""
 
 import abc
 from collections.abc import Callable
@@ -14,26 +22,26 @@ Outputs = Float[Array, " outputs"]
 
 
 class Linearisation(eqx.Module):
-    """What a Program's derivatives are before any variable has been eliminated."""
+    """A Program's derivatives before any variable has been eliminated."""
 
     @property
     def eliminates(self) -> bool:
         return False
 
     def overstatements(self) -> Any:
-        """How many times each constraint's residual overstates the step that would cancel it."""
+        """The factor by which each constraint's residual exceeds the step that would cancel it."""
         return 1.0
 
     @abc.abstractmethod
     def condensed(self, residuals: Outputs) -> "Derivatives":
-        """The derivatives on the steps that cancel the `residuals` of any eliminated equations."""
+        """The derivatives restricted to steps that cancel the eliminated equations' `residuals`."""
 
 
 class Derivatives(Linearisation):
     """A Jacobian `J` of all outputs and a Hessian `H` of their weighted sum.
 
-    Some equations may have been solved for as many variables. `J` and `H` are then those of the
-    reduced problem: they pass over those entries of a vector, and leave them zero.
+    Some equations may have been used to eliminate as many variables. `J` and `H` are then those of
+    the reduced problem: they ignore the eliminated entries of a vector, and return zeros there.
     """
 
     @abc.abstractmethod
@@ -70,7 +78,7 @@ class Derivatives(Linearisation):
     def expanded(
         self, step: Variables, dual_step: Outputs, weights: Outputs
     ) -> tuple[Variables, Outputs]:
-        """A reduced step from the multipliers `weights`, with its eliminated entries filled in."""
+        """Fill in a reduced step's eliminated entries. `weights` are the current multipliers."""
         return step, dual_step
 
     def correction(self, residuals: Outputs) -> Variables:
@@ -88,7 +96,7 @@ def jacobian_and_hessian(
     weights: Outputs,
     is_forward: bool = False,
 ) -> tuple[Float[Array, "outputs variables"], Float[Array, "variables variables"]]:
-    """Both from one pass of forward mode over reverse mode, or if `is_forward` over itself."""
+    """Both from one pass of forward-over-reverse mode, or forward-over-forward if `is_forward`."""
 
     def outputs_and_gradient(point: Variables) -> tuple[Outputs, Variables]:
         if is_forward:
@@ -97,13 +105,15 @@ def jacobian_and_hessian(
         outputs, vjp = jax.vjp(function, point)
         return outputs, vjp(weights)[0]
 
-    def along(way: Variables) -> tuple[Outputs, Variables]:
-        return jax.jvp(outputs_and_gradient, (point,), (way,))[1]
+    def along(direction: Variables) -> tuple[Outputs, Variables]:
+        return jax.jvp(outputs_and_gradient, (point,), (direction,))[1]
 
     return jax.vmap(along, out_axes=(1, 0))(jnp.eye(point.size))
 
 
 class DenseDerivatives(Derivatives):
+    """Full matrices, factored by Cholesky's method."""
+
     jacobian: Float[Array, "outputs variables"]
     hessian: Float[Array, "variables variables"]
 

@@ -1,4 +1,14 @@
-"""The elements of a mesh: how they lie, and the linear algebra of one element's equations."""
+"""Where a mesh's elements lie, and the linear algebra of one element's collocation equations.
+
+At the nodes `X_i` of an element of length `h` that starts at `x`:
+
+    X_i - x - h sum_j A_ij f(X_j) = 0    for the differential states
+    g(X_i) = 0                           for the algebraic ones
+
+Without algebraic states the Jacobian is `I - h A (x) J`, where `(x)` is the Kronecker product.
+
+Hairer and Wanner, "Solving Ordinary Differential Equations II", 1996.
+"""
 
 from typing import Any, NamedTuple
 
@@ -15,8 +25,8 @@ from ._radau import STAGES, integration_matrix
 class Topology(NamedTuple):
     """Which interval each of the first `used` elements lies in, and where the samples fall.
 
-    A sample, at which the path constraints are imposed, reads the state at one place or two. Each
-    place is a weighted sum over an element's start and nodes.
+    A sample, at which the path constraints are imposed, reads the state at one place or two. The
+    state at a place is a weighted sum over an element's start and nodes.
     """
 
     interval: Int[Array, " elements"]
@@ -46,7 +56,7 @@ class Topology(NamedTuple):
 
 
 def mixing(states: int, unknowns: int) -> np.ndarray:
-    """How node `i`'s defect of each unknown reads node `j`'s rate or algebraic residual."""
+    """The coefficient of node `j`'s rate or algebraic residual in node `i`'s defect, by unknown."""
     is_differential = np.arange(unknowns) < states
     return np.where(is_differential, -integration_matrix()[..., None], np.eye(STAGES)[..., None])
 

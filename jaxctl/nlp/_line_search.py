@@ -1,4 +1,17 @@
-"""The line search of the interior-point method."""
+"""The filter line search of the interior-point method.
+
+With the residuals `r = (c_E, c_I + s)`, row weights `W`, multipliers `y` and barrier `mu`:
+
+    infeasibility          theta = |W r|_1
+    barrier cost           phi = f - mu sum log(slacks and gaps to the bounds)
+    augmented Lagrangian   phi + y' r + |W r|^2 / (2 dual_regularisation)
+
+A step is halved, and later quartered, until it passes the filter on `(theta, phi)` or lowers the
+augmented Lagrangian. With kinks, the exact penalty `phi + 2 sum |y_i r_i|` replaces the filter.
+
+Waechter and Biegler, "On the implementation of an interior-point filter line-search algorithm for
+large-scale nonlinear programming", 2006.
+"""
 
 from typing import Any, NamedTuple
 
@@ -12,16 +25,18 @@ from ._newton_system import Iterate, Values, gaps_to_bounds
 Bounds = tuple[Variables, Variables]
 
 _MOST_BACKTRACKS = 20
-# The shares of the infeasibility, and of the foretold fall in cost, that a step must gain.
-_FILTER_MARGIN, _SUFFICIENT_DECREASE = 1e-5, 1e-4
-# Below this scaled infeasibility, a step that promises enough must lower the cost.
+# A step must lower the infeasibility or the cost by this share of the infeasibility.
+_FILTER_MARGIN = 1e-5
+# Armijo's condition asks for this share of the predicted fall in cost.
+_SUFFICIENT_DECREASE = 1e-4
+# Below this scaled infeasibility, a step with enough predicted descent must meet that condition.
 _NEARLY_FEASIBLE = 1e-4
-# Above this one a point is far from feasible.
+# Above this scaled infeasibility, a point is far from feasible.
 _FAR = 1e-2
-# A penalty is exact if it exceeds the multiplier.
+# An l1 penalty is exact if its weight exceeds the multiplier.
 _PENALTY_PER_MULTIPLIER = 2
-# A step returns to an earlier point if their measures differ by this share of its own changes.
-_RETURN = 0.1
+# A step has cycled if it ends this near a filter entry, as a share of its change in each measure.
+_CYCLE_RADIUS = 0.1
 
 
 class Trial(NamedTuple):
@@ -42,8 +57,8 @@ class Trial(NamedTuple):
 class Line(NamedTuple):
     """A direction, with what its line search knows of the point that it leaves.
 
-    The path bends at the bounds, so that one bound does not stop a step. A Program that
-    `has_defects` starts further from feasibility, and so gets two more ways to take a long step.
+    The path is projected inside the bounds, so that one bound does not stop a step. A Program that
+    `has_defects` starts further from feasibility, so two more rules let it take long steps.
     """
 
     move: Vector
@@ -52,7 +67,7 @@ class Line(NamedTuple):
     measures: Float[Array, "5"]
     slope: Scalar
     limits: Float[Array, "2 variables"]
-    weights: Any  # of the rows' misses
+    weights: Any  # of the constraints' residuals
 
     @classmethod
     def along(
@@ -68,23 +83,26 @@ class Line(NamedTuple):
     ) -> tuple["Line", Trial]:
         """The line for the moves of the variables and of the slacks, and its first trial."""
         (move, slack_move), gaps, kept = moves, gaps_to_bounds(bounds, point.z), _kept(now)
-        opening = joined(jnp.stack([move, -move]) / gaps, slack_move / now.slacks)
+        gap_rates = joined(jnp.stack([move, -move]) / gaps, slack_move / now.slacks)
         spacing = 4 * jnp.finfo(point.z.dtype).eps * jnp.abs(point.z)
         inset = jnp.where(gaps < jnp.inf, jnp.maximum(kept * gaps, jnp.minimum(spacing, gaps)), 0.0)
         line = cls(
             *moves,
             dual_regularisation,
             _measures(bounds, point, now, now.slacks, dual_regularisation, weights),
-            cost_change - now.barrier * jnp.sum(opening),
+            cost_change - now.barrier * jnp.sum(gap_rates),
             jnp.stack([bounds[0] + inset[0], bounds[1] - inset[1]]),
             weights,
         )
-        # Start within twice the way to the nearest bound, and ten times a variable's size.
+        # The first trial goes at most twice the distance to the nearest bound, and moves no
+        # variable by more than ten times its size.
         reach = largest(move / jnp.maximum(1.0, jnp.abs(point.z)))
         of_bounds, of_slacks = (
-            jnp.max(-each, initial=0.0) / (2 - 2 * kept) for each in jnp.split(opening, [gaps.size])
+            jnp.max(-each, initial=0.0) / (2 - 2 * kept)
+            for each in jnp.split(gap_rates, [gaps.size])
         )
-        # The slack of a broken row shrinks at every step, and would jam the run before it is met.
+        # A violated inequality's slack shrinks at every step, and would jam the run before the
+        # inequality is met. So far from feasibility, the slacks may at most halve the step.
         is_jammed = has_defects & (line.measures[0] > _FAR)
         of_slacks = jnp.where(is_jammed, jnp.minimum(of_slacks, 2.0), of_slacks)
         longest = 1 / jnp.max(jnp.stack([1.0, reach / 10, of_bounds, of_slacks]))
@@ -101,7 +119,7 @@ class Line(NamedTuple):
         has_kinks: bool,
         has_defects: bool = False,
     ) -> Trial:
-        """`trial` accepted, given its values `moved`, or else the next one."""
+        """Accept `trial`, whose values are `moved`, or else return the next, shorter trial."""
         (infeasibility, cost, merit, penalised, lagrangian), length = self.measures, trial.length
         slacks = jnp.maximum(now.slacks + length * self.slack_move, _kept(now) * now.slacks)
         room = -moved.inequalities
@@ -109,33 +127,36 @@ class Line(NamedTuple):
         new_infeasibility, new_cost, new_merit, new_penalised, new_lagrangian = _measures(
             bounds, moved, now, slacks, self.dual_regularisation, self.weights
         )
-        unfiltered = jnp.all(
+        passes_filter = jnp.all(
             (new_infeasibility < now.rejected[:, 0]) | (new_cost < now.rejected[:, 1])
         )
-        unfiltered &= new_infeasibility < jnp.maximum(1.0, 2 * infeasibility)
+        passes_filter &= new_infeasibility < jnp.maximum(1.0, 2 * infeasibility)
         optimising = (infeasibility < _NEARLY_FEASIBLE) & (-length * self.slope > infeasibility)
         improved = new_infeasibility < (1 - _FILTER_MARGIN) * infeasibility
         improved |= new_cost < cost - _FILTER_MARGIN * infeasibility
         noise = by_precision(1e-13, 1e-6) * (1 + jnp.abs(cost))
-        foretold = cost + _SUFFICIENT_DECREASE * length * self.slope + noise
-        improved = jnp.where(optimising, new_cost <= foretold, improved)
-        accepted, negligible = unfiltered & improved, by_precision(1e-6, 1e-3)
+        armijo_bound = cost + _SUFFICIENT_DECREASE * length * self.slope + noise
+        improved = jnp.where(optimising, new_cost <= armijo_bound, improved)
+        accepted, negligible = passes_filter & improved, by_precision(1e-6, 1e-3)
         if has_kinks:
-            # A step past a kink gains the cost that it foretold and breaks the constraint instead,
-            # which a filter would accept again and again. And a kink may be narrower than 1e-6.
+            # A step past a kink achieves the predicted cost but violates the constraint, which a
+            # filter would accept again and again. Also, a kink may be narrower than 1e-6.
             accepted, negligible = new_penalised <= penalised + noise, by_precision(1e-9, 1e-3)
-        # Curved defects make a good step lose in both cost and feasibility (Maratos's effect).
+        # With curved defects a good step can worsen both cost and feasibility (the Maratos
+        # effect), so near feasibility a fall in the Lagrangian is enough.
         is_near = has_defects & (jnp.maximum(infeasibility, new_infeasibility) < _FAR)
         accepted |= (
             is_near & (new_lagrangian < lagrangian - noise) & (new_infeasibility > infeasibility)
         )
         accepted |= new_merit < merit
         if has_defects:
-            # Tests that disagree can send a run to and fro across a kink for ever.
+            # Acceptance tests that disagree could make a run cycle across a kink for ever.
             new = jnp.stack([new_infeasibility, new_cost])
-            is_back = jnp.abs(new - now.rejected) < _RETURN * jnp.abs(new - self.measures[:2])
-            accepted &= ~jnp.any(jnp.all(is_back, axis=1))
-        # So close to a solution, the measures are noisier than the step is long.
+            has_cycled = jnp.abs(new - now.rejected) < _CYCLE_RADIUS * jnp.abs(
+                new - self.measures[:2]
+            )
+            accepted &= ~jnp.any(jnp.all(has_cycled, axis=1))
+        # A negligible step is accepted, since noise in the measures would hide its effect.
         accepted |= largest(self.move) < negligible
         accepted &= jnp.isfinite(new_merit)
 
@@ -150,7 +171,7 @@ class Line(NamedTuple):
 
 
 def _kept(now: Iterate) -> Scalar:
-    """The share of its gap to a bound that a step must leave."""
+    """The share of its gap to a bound that a step must leave (fraction-to-boundary rule)."""
     return jnp.clip(now.kkt_residual, 1e-4, 1e-2)
 
 

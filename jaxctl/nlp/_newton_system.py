@@ -1,4 +1,16 @@
-"""The linear system behind an interior-point step, and the quantities that define it."""
+"""The primal-dual Newton system of an interior-point step, reduced to the variables alone.
+
+With barrier `mu`, slacks `s`, multipliers `y`, bound multipliers `v`, and primal and dual
+regularisations `dp` and `dd`:
+
+    (H + S + dp + J' P J) dz = -(grad f + J' y) + mu / (z - lower) - mu / (upper - z) - J' P r
+    dy = P (J dz + r)
+    S = v_lower / (z - lower) + v_upper / (upper - z)
+    P = 1 / dd,            r = c             for an equality
+    P = 1 / (dd + s / y),  r = c + mu / y    for an inequality
+
+Nocedal and Wright, "Numerical Optimization", 2006.
+"""
 
 from typing import Any, NamedTuple
 
@@ -21,20 +33,20 @@ class Iterate(NamedTuple):
     barrier: Scalar
     most_barrier: Scalar  # zero once the barrier has begun to fall
     regularisation: Scalar  # the last primal one that was needed
-    least_regularisation: Scalar
+    least_regularisation: Scalar  # the first primal one to try
     rejected: Float[Array, "entries 2"]  # the filter: pairs of infeasibility and barrier cost
     kkt_residual: Scalar
     # The stationarity that the last step's multipliers gave, if that step left the point as it was.
     stationarity_at_rest: Scalar
-    least_error: Scalar
-    stalls: Int[Array, ""]
-    was_whole: Bool[Array, ""]  # whether the last step was Newton's own: not regularised or cut
-    overstatement: Scalar  # the most by which a stiff defect overstates its state's error
+    least_error: Scalar  # of the barrier problem, since the barrier last fell
+    stalls: Int[Array, ""]  # counts the steps that made no progress
+    was_whole: Bool[Array, ""]  # whether the last step was a full, unregularised Newton step
+    overstatement: Scalar  # the largest ratio of a stiff defect to its state's error
     # In the restoration phase these are positive and small. None means that it cannot occur.
     elasticity: Any = None
     elasticities: Any = None  # of each row
     cost_weight: Any = 1.0
-    level: Any = None  # the penalty that the last `level_steps` steps have kept near
+    level: Any = None  # the elastic penalty, as it has stood for the last `level_steps` steps
     level_steps: Any = None
     was_indefinite: Any = False  # whether the last step met negative curvature
 
@@ -59,8 +71,9 @@ def gaps_to_bounds(bounds: tuple[Variables, Variables], z: Variables) -> BothSid
 class NewtonSystem(NamedTuple):
     """`H + diag(stiffness + primal_regularisation) + J.T @ diag(penalties) @ J`.
 
-    An equality's penalty is `1 / dual_regularisation`: large but finite, which keeps the matrix
-    positive definite at a minimum even if constraints are dependent or inconsistent.
+    `stiffness` is the bounds' term `S`, and `penalties` is `P`. An equality's penalty is large but
+    finite, which keeps the matrix positive definite at a minimum even if constraints are dependent
+    or inconsistent.
     """
 
     derivatives: Derivatives
@@ -81,15 +94,19 @@ class NewtonSystem(NamedTuple):
     ) -> "NewtonSystem":
         least = jnp.maximum(dual_regularisation, by_precision(1e-8, 1e-4))
         equalities = now.multipliers.size - now.slacks.size
-        give = jnp.pad(now.slacks / now.slack_multipliers, (equalities, 0))
-        penalties = jnp.append(0.0, 1 / (jnp.where(elasticities > 0, elasticities, least) + give))
+        slack_terms = jnp.pad(now.slacks / now.slack_multipliers, (equalities, 0))
+        penalties = jnp.append(
+            0.0, 1 / (jnp.where(elasticities > 0, elasticities, least) + slack_terms)
+        )
         return cls(derivatives, now.bound_multipliers / gaps, penalties, least)
 
     def factored(
         self, first: Scalar, second: Scalar, weights: Any = 1.0, skip: Any = False
     ) -> "NewtonSystem":
-        """Try the primal regularisations `first`, `second`, and then ever more, until the matrix is
-        definite. Each variable's is multiplied by its entry of `weights`.
+        """Factor the matrix, with enough primal regularisation to make it positive definite.
+
+        It tries `first`, then at least `second`, and grows fivefold from there. Each variable's
+        regularisation is multiplied by its entry of `weights`.
         """
 
         def factor(shift: Scalar) -> tuple[Any, Array]:
@@ -117,26 +134,26 @@ class NewtonSystem(NamedTuple):
         is_exact: Bool[Array, " outputs"],
         weights: Outputs,
     ) -> tuple[Variables, Outputs, Outputs]:
-        """The step that cancels `targets`, the outputs' change, and that of their `weights`.
+        """The step that cancels `targets`, the outputs' change, and the multipliers' step.
 
-        A row misses by the dual regularisation times its multiplier's change. For the rows that
-        must be exact, a second pass aims past the target by that much.
+        The step leaves each row a residual of the dual regularisation times its multiplier's
+        step. For the rows that `is_exact` marks, a second pass shifts the target by that much.
         """
         derivatives = self.derivatives
         of_gradient, of_outputs = derivatives.offsets()
         force, targets = force - of_gradient, targets + of_outputs
 
         def solved(_: Any, last: tuple[Array, ...]) -> tuple[Variables, Outputs, Outputs]:
-            aim = last[2] + is_exact * (last[1] + targets)
-            step = self.solve(force - derivatives.vjp(self.penalties * aim))
-            return step, derivatives.jvp(step), aim
+            shifted = last[2] + is_exact * (last[1] + targets)
+            step = self.solve(force - derivatives.vjp(self.penalties * shifted))
+            return step, derivatives.jvp(step), shifted
 
         passes = 1 + jnp.any(is_exact)
-        step, change, aim = jax.lax.fori_loop(0, passes, solved, (force, -targets, targets))
-        step, dual_step = derivatives.expanded(step, self.penalties * (change + aim), weights)
+        step, change, shifted = jax.lax.fori_loop(0, passes, solved, (force, -targets, targets))
+        step, dual_step = derivatives.expanded(step, self.penalties * (change + shifted), weights)
         return step, change + of_outputs, dual_step
 
     def times(self, step: Variables) -> Variables:
-        held = self.derivatives.vjp(self.penalties * self.derivatives.jvp(step))
+        of_constraints = self.derivatives.vjp(self.penalties * self.derivatives.jvp(step))
         diagonal = jnp.sum(self.stiffness, axis=0) + self.primal_regularisation
-        return self.derivatives.hvp(step) + diagonal * step + held
+        return self.derivatives.hvp(step) + diagonal * step + of_constraints

@@ -1,4 +1,11 @@
-"""The three-stage Radau IIA method, of order 5, on an element that runs from 0 to 1."""
+"""The three-stage Radau IIA method, of order 5, on an element that runs from 0 to 1.
+
+    X_i = x + h sum_j A_ij f(X_j),    A_ij = integral of l_j from 0 to c_i
+
+`l_j` is the Lagrange polynomial of the node `c_j`. The last node is the element's end.
+
+Hairer and Wanner, "Solving Ordinary Differential Equations II", 1996.
+"""
 
 from typing import Any
 

@@ -1,9 +1,15 @@
 """Derivatives of a chain of stages, factored by a Riccati sweep in time linear in its length.
 
-The variables are those at each knot, then the global ones. A stage reads the next knot's, its own
-knot's and the global variables, and gives equalities, inequalities and increments to some sums.
-The boundary reads the last knot's, the first knot's, the global variables and those sums, with no
-term that couples the first knot to the last or to the sums.
+The variables are `x_k` at each knot, then the global ones `p`. Stage `k` has the inputs
+`w_k = (x_k+1, x_k, p)`, and gives equalities, inequalities and increments `G_k w_k` to some sums
+`q`. With `Q_k` its block of the Newton matrix, the sweep computes the quadratic forms
+
+    V_k(x_k, p, q) = min over x_k+1 of  w_k' Q_k w_k / 2 + V_k+1(x_k+1, p, q + G_k w_k)
+
+The boundary depends on the last knot, the first knot, `p` and the sums, with no term that couples
+the first knot to the last or to the sums. The matrix is definite if every pivot is positive.
+
+Rao, Wright and Rawlings, "Application of interior-point methods to model predictive control", 1998.
 """
 
 import dataclasses
@@ -91,8 +97,10 @@ class ChainLayout:
 
 
 class ChainDerivatives(Derivatives):
-    """If only the first `used` stages count, the others' blocks are zero, and the boundary reads
-    the knot that follows them.
+    """The blocks of each stage and of the boundary.
+
+    If only the first `used` stages count, the others' blocks are zero, and the boundary takes the
+    end of the last used stage as its last knot.
     """
 
     stages: Block
@@ -137,7 +145,9 @@ class ChainDerivatives(Derivatives):
         size, (_, sums, width) = self.layout.knot_size, self.increments.shape
         (blocks, end), (knots, shared) = matrix, self.layout.split_variables(diagonal)
 
-        def absorb(form: Square, stage: tuple[Square, Array, Vector]) -> tuple[Square, Rows]:
+        def eliminate_knot(
+            form: Square, stage: tuple[Square, Array, Vector]
+        ) -> tuple[Square, Rows]:
             block, increment, own = stage
             matrix = self._widen(self._widen(form).T)
             if sums:
@@ -150,39 +160,43 @@ class ChainDerivatives(Derivatives):
             return matrix[size:, size:], matrix[:size]
 
         last, stages = self._narrow(self._narrow(end).T), (blocks, self.increments, knots[1:])
-        form, rows = scan_used(absorb, last, stages, self.used, reverse=True)
-        # The global variables' own block of the boundary went in with the last knot.
+        form, rows = scan_used(eliminate_knot, last, stages, self.used, reverse=True)
+        # The boundary's block for the global variables alone was already added with the last knot.
         of_first = jnp.arange(width - size) < size
-        opening = jnp.where(of_first | of_first[:, None], end[size:width, size:width], 0.0)
-        opening += form[: width - size, : width - size] + jnp.diag(jnp.append(knots[0], shared))
-        opening = eliminate(opening, width - size)
+        initial = jnp.where(of_first | of_first[:, None], end[size:width, size:width], 0.0)
+        initial += form[: width - size, : width - size] + jnp.diag(jnp.append(knots[0], shared))
+        initial = eliminate(initial, width - size)
         pivots = jnp.diagonal(rows, axis1=1, axis2=2)
-        pivots = jnp.append(jnp.where(self.is_used[:, None], pivots, 1.0), jnp.diagonal(opening))
-        return (rows, opening), jnp.all((pivots > 0) & jnp.isfinite(pivots))
+        pivots = jnp.append(jnp.where(self.is_used[:, None], pivots, 1.0), jnp.diagonal(initial))
+        return (rows, initial), jnp.all((pivots > 0) & jnp.isfinite(pivots))
 
     def solve(self, factors: Any, right_side: Variables) -> Variables:
         size, (_, sums, width) = self.layout.knot_size, self.increments.shape
-        rows, opening = factors
+        rows, initial = factors
         knots, shared = self.layout.split_variables(right_side)
 
-        def absorb(pending: Array, stage: tuple[Rows, Array, Array]) -> tuple[Array, Array]:
+        def eliminate_knot(pending: Array, stage: tuple[Rows, Array, Array]) -> tuple[Array, Array]:
             rows, increment, own = stage
             vector = self._widen(pending) + jnp.pad(own, (0, width + sums - size))
             vector += jnp.pad(jnp.sum(vector[width:, None] * increment, axis=0), (0, sums))
             vector = forward(rows, vector)
             return vector[size:], vector[:size]
 
-        def release(known: Array, stage: tuple[Rows, Array, Array]) -> tuple[Array, Array]:
+        def substitute_knot(known: Array, stage: tuple[Rows, Array, Array]) -> tuple[Array, Array]:
             rows, increment, reduced = stage
             vector = backward(rows, jnp.concatenate([reduced, known]))
             total = vector[width:] + jnp.sum(increment * vector[:width], axis=1)
             return jnp.concatenate([vector[:size], vector[2 * size : width], total]), vector[:size]
 
-        nothing, stages = jnp.zeros(width + sums - size), (rows, self.increments)
-        pending, reduced = scan_used(absorb, nothing, (*stages, knots[1:]), self.used, reverse=True)
+        zeros, stages = jnp.zeros(width + sums - size), (rows, self.increments)
+        pending, reduced = scan_used(
+            eliminate_knot, zeros, (*stages, knots[1:]), self.used, reverse=True
+        )
         first = pending[: width - size] + jnp.append(knots[0], shared)
-        first = backward(opening, forward(opening, first))
-        later = scan_used(release, jnp.pad(first, (0, sums)), (*stages, reduced), self.used)[1]
+        first = backward(initial, forward(initial, first))
+        later = scan_used(
+            substitute_knot, jnp.pad(first, (0, sums)), (*stages, reduced), self.used
+        )[1]
         return joined(first[:size], later, first[size:], jnp.zeros(self.layout.eliminated))
 
     def spread(self, step: Variables) -> tuple[Float[Array, "stages inputs"], Vector]:
@@ -208,5 +222,6 @@ class ChainDerivatives(Derivatives):
         return jnp.concatenate([array[:size], jnp.zeros_like(array[:size]), array[size:]])
 
     def _narrow(self, array: Array) -> Array:
+        """Drop the earlier knot along the first axis."""
         size = self.layout.knot_size
         return jnp.concatenate([array[:size], array[2 * size :]])

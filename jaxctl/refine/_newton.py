@@ -11,7 +11,8 @@ from ..compiling._stage import LOOP, ONCE, algebra, kernel
 from ..methods._driver import run
 from ..methods._members import Members
 from ..methods._state import State
-from ..methods.gradient._interior_point import DIVERGED, WarmStart, scaled_values
+from ..methods.gradient._interior_point import WarmStart
+from ..methods.gradient._newton_step import DIVERGED, scaled_values
 from ..nlp._restoration import Phase, has_least_violation, is_restored
 from ..transcription._program import Program
 from ..transcription._scales import Scales

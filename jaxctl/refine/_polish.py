@@ -10,7 +10,7 @@ from .._support._arrays import has_tracer, known, namespace, select
 from .._support._tolerances import tolerances
 from ..compiling._loops import retry
 from ..compiling._stage import LOOP, kernel
-from ..methods.gradient._interior_point import DIVERGED
+from ..methods.gradient._newton_step import DIVERGED
 from ..transcription._trajectory import Trajectory
 from ..transcription.collocation._mesh import DenseOutput
 from ..verification._certificate import Certificate, Claim

@@ -1,4 +1,12 @@
-"""Evolution under cone dominance."""
+"""Evolution under cone dominance, by non-dominated sorting and crowding distance.
+
+    a dominates b  if  B (J(a) - J(b)) <= 0 in every row, and < 0 in one
+
+The rows of `B` are the cone's weightings. The identity gives Pareto dominance.
+
+Deb, Pratap, Agarwal and Meyarivan, "A fast and elitist multiobjective genetic algorithm: NSGA-II",
+2002.
+"""
 
 import dataclasses
 from typing import ClassVar
@@ -62,8 +70,8 @@ class ConeEvolution(Method):
         matrix = jnp.asarray(weightings(self.cone, pool.objectives.shape[1]))
         scores = matrix @ jnp.where(pool.feasible[:, None], pool.objectives, 0.0).T
         layers = _layers(scores, pool.feasible, self.population)
-        room = _room(scores, layers)
-        order = ordering(layers, jnp.where(pool.feasible, -room, pool.violation))
+        crowding = _crowding_distance(scores, layers)
+        order = ordering(layers, jnp.where(pool.feasible, -crowding, pool.violation))
         return state.advance(pool[order[: self.population]], evaluations=self.population)
 
 
@@ -86,7 +94,8 @@ def _offspring(z: Points, key: PRNGKeyArray) -> tuple[Int[Array, " count"], Poin
 def _layers(scores: Scores, feasible: Array, needed: int) -> Float[Array, " count"]:
     """Peel off non-dominated layers until `needed` members have one. Infeasible ones come last."""
     place = jnp.arange(feasible.size)
-    no_worse, better = feasible[None], place[None] < place[:, None]  # a twin beats its later copies
+    # Of members with equal scores, the first dominates the rest.
+    no_worse, better = feasible[None], place[None] < place[:, None]
     for row in scores:
         no_worse, better = no_worse & (row <= row[:, None]), better | (row < row[:, None])
     beaten_by = no_worse & better
@@ -103,15 +112,15 @@ def _layers(scores: Scores, feasible: Array, needed: int) -> Float[Array, " coun
     return jnp.where(feasible, layers, jnp.inf)
 
 
-def _room(scores: Scores, layers: Float[Array, " count"]) -> Float[Array, " count"]:
+def _crowding_distance(scores: Scores, layers: Float[Array, " count"]) -> Float[Array, " count"]:
     """The crowding distance: the sides of the box between a member's neighbours in its layer."""
-    room, first = jnp.zeros(layers.size), layers == 0
+    crowding, first = jnp.zeros(layers.size), layers == 0
     for row in scores:
         ahead = jnp.where(layers == layers[:, None], row - row[:, None], jnp.nan)
         above = jnp.min(jnp.where(ahead > 0, ahead, jnp.inf), axis=1)
         below = jnp.min(jnp.where(ahead < 0, -ahead, jnp.inf), axis=1)
-        # Members that tie on an end would otherwise all count as infinitely lonely.
+        # Tied members get nothing, or all that tie at an end would have an infinite distance.
         alone = jnp.sum(ahead == 0, axis=1) == 1
         span = jnp.max(jnp.where(first, row, -jnp.inf)) - jnp.min(jnp.where(first, row, jnp.inf))
-        room += jnp.where(alone, above + below, 0.0) / positive_or(span, 1.0)
-    return room
+        crowding += jnp.where(alone, above + below, 0.0) / positive_or(span, 1.0)
+    return crowding

@@ -1,4 +1,11 @@
-"""Crossover: two children from each pair of parents."""
+"""Crossover: two children from each pair of parents `x` and `y`.
+
+    x + a (y - x)  and  y - a (y - x)
+
+Each gene has its own `a`: 0 or 1 where genes are swapped, and in between where they are blended.
+
+Michalewicz, "Genetic Algorithms + Data Structures = Evolution Programs", 1996.
+"""
 
 import abc
 
@@ -25,7 +32,7 @@ class Crossover(eqx.Module):
 
 
 class PointCrossover(Crossover):
-    """Cut both parents at `points` distinct places and swap every other piece."""
+    """Cut both parents at `points` distinct places and swap every other segment."""
 
     points: int = 1
 
@@ -35,7 +42,7 @@ class PointCrossover(Crossover):
     def __call__(
         self, first: Points, second: Points, program: Program, key: PRNGKeyArray
     ) -> tuple[Points, Points]:
-        return _swap(first, second, _alternate_pieces(first.shape, self.points, key))
+        return _swap(first, second, _alternate_segments(first.shape, self.points, key))
 
 
 class ConvexCrossover(Crossover):
@@ -53,7 +60,7 @@ class ConvexCrossover(Crossover):
     def __call__(
         self, first: Points, second: Points, program: Program, key: PRNGKeyArray
     ) -> tuple[Points, Points]:
-        tail = _alternate_pieces(first.shape, 1, key)
+        tail = _alternate_segments(first.shape, 1, key)
         shares = jnp.arange(1, self.levels + 1) / self.levels
         tried = jnp.stack(_blend(first, second, shares[:, None, None] * tail))
         projected = jax.vmap(program.project)(tried.reshape(-1, program.size))
@@ -85,7 +92,7 @@ class ArithmeticCrossover(Crossover):
         return _blend(first, second, jax.random.uniform(key, (len(first), 1)))
 
 
-def _alternate_pieces(
+def _alternate_segments(
     shape: tuple[int, ...], points: int, key: PRNGKeyArray
 ) -> Bool[Array, "count variables"]:
     """Which genes follow an odd number of cuts. Short vectors get as many cuts as fit."""

@@ -1,4 +1,14 @@
-"""The default global method: self-adaptive differential evolution on islands."""
+"""The default global method: self-adaptive differential evolution on islands.
+
+    mutant = base + F (a - b),    base = c,  or  z + F (best - z) for a greedy member
+    child_j = mutant_j with probability CR, and otherwise z_j
+
+`z` is the parent, and `a`, `b`, `c` and `best` are members of its island. Each member carries its
+own `F` and `CR`, and redraws each with probability 0.1.
+
+Brest, Greiner, Boskovic, Mernik and Zumer, "Self-adapting control parameters in differential
+evolution: a comparative study on numerical benchmark problems", 2006.
+"""
 
 import dataclasses
 from typing import ClassVar, NamedTuple
@@ -23,9 +33,9 @@ class _Carry(NamedTuple):
 class DifferentialEvolution(Method):
     """Differential evolution on separate islands, so that several basins survive to the end.
 
-    A child is a base plus a weighted difference of two islanders, crossed with its parent, and
-    replaces the parent if it is no worse. The base is a third islander or, for a greedy member,
-    a step from the parent towards the island's best. The weight, the crossover rate and the
+    A child is a base plus a weighted difference of two members of its island, crossed with its
+    parent, and replaces the parent if it is no worse. The base is a third member or, for a greedy
+    parent, a step from it towards the island's best. The weight, the crossover rate and the
     greed are inherited and now and then redrawn, so the settings that work spread.
 
     Violations below a tolerance count as none. The tolerance falls to zero at four fifths of the
@@ -76,7 +86,7 @@ class DifferentialEvolution(Method):
 
         index = jnp.arange(count)
         island = index - index % size
-        # Three other islanders, the last two distinct.
+        # Draw three members of the same island, of which the last two differ.
         offsets = 1 + (picks[:, :2] * (size - 1)).astype(int)
         offsets = (
             offsets[:, 0],

@@ -1,4 +1,10 @@
-"""A genetic algorithm assembled from replaceable operators."""
+"""A genetic algorithm of replaceable operators: Algorithms 1 to 3 of the periodic-control thesis.
+
+    children = repair(mutate(cross(select(parents))))
+    parents <- succession(parents, children)
+
+Michalewicz, "Genetic Algorithms + Data Structures = Evolution Programs", 1996.
+"""
 
 from typing import ClassVar, Literal
 
@@ -23,7 +29,7 @@ from ._succession import Elitist, Succession
 
 
 class GeneticAlgorithm(Method):
-    """Select, cross, mutate, repair, evaluate, succeed: the periodic-control thesis's loop.
+    """Select, cross, mutate, repair, evaluate, replace: the periodic-control thesis's loop.
 
     If `selection` returns a full pool, its members cross in pairs with probability
     `crossover_rate` (the thesis's variant b). A smaller pool, as from tournaments without

@@ -1,4 +1,12 @@
-"""A penalty that forgives violations below a falling level."""
+"""A penalty that ignores violations below a falling level, from the periodic-control thesis.
+
+    v = mean over constraints of excess_i / scale_i
+    level = first level * (1 - g / G)^power    at generation g of G
+    charged violation = 0 if v <= level, and otherwise v
+
+The nearest standard idea is in Takahama and Sakai, "Constrained optimization by the epsilon
+constrained differential evolution with gradient-based mutation and feasible elites", 2006.
+"""
 
 from typing import NamedTuple
 
@@ -20,7 +28,7 @@ class Calibration(NamedTuple):
 
 
 class LevelPenalty(eqx.Module):
-    """The chi penalty, which lets an early population cross infeasible ground.
+    """The chi penalty, which lets an early population cross infeasible regions.
 
     Each constraint's excess is divided by the largest in the first generation, and the mean of
     these is the member's violation. A member above the current level ranks behind all others.

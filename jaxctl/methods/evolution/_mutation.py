@@ -1,4 +1,11 @@
-"""Mutation: random changes to genes, within the unit box."""
+"""Mutation: random changes to genes, within the unit box.
+
+    normal, Cauchy    z + scale * noise, clipped
+    non-uniform       z + r (1 - progress)^decay (b - z),  r uniform in [0, 1]
+    boundary          b,  where b is 0 or 1 at random
+
+Michalewicz, "Genetic Algorithms + Data Structures = Evolution Programs", 1996.
+"""
 
 import abc
 from typing import Literal

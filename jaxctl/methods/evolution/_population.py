@@ -1,4 +1,4 @@
-"""Small steps that the papers' evolutionary methods share."""
+"""Ordering, sampling and warm starts, which the evolutionary methods share."""
 
 import equinox as eqx
 import jax
@@ -46,7 +46,7 @@ def to_index(draws: Float[Array, "*shape"], count: int | Array) -> Int[Array, "*
 def uniform_population(
     program: Program, start: Members | None, key: PRNGKeyArray, count: int
 ) -> Members:
-    """Unevaluated members, uniform in the unit box but for the guess."""
+    """Unevaluated members, uniform in the unit box. The first is the guess, if there is one."""
     z = with_start(jax.random.uniform(key, (count, program.size)), start)
     members = Members.unevaluated(program, z)
     if start is None:

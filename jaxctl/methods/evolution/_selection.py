@@ -1,4 +1,13 @@
-"""Selection: which members of a genetic algorithm's population become parents."""
+"""Selection: which members of a genetic algorithm's population become parents.
+
+Apart from tournaments, the member of rank `i` (0 is the best of `n`) has a chance proportional to
+
+    roulette          worst cost - cost_i
+    linear rank       pressure - 2 (pressure - 1) i / (n - 1)
+    nonlinear rank    ratio^i
+
+Michalewicz, "Genetic Algorithms + Data Structures = Evolution Programs", 1996.
+"""
 
 import abc
 
@@ -39,7 +48,7 @@ class Tournament(Selection):
         if self.replacement:
             places = to_index(jax.random.uniform(key, (count, self.size)), count)
         else:
-            # The last tournament may be short; its empty seats rank behind everyone.
+            # The last tournament may be short; its padding ranks behind every member.
             places = jnp.pad(shuffled(key, count), (0, -count % self.size), constant_values=count)
         return best_first(members)[jnp.min(places.reshape(-1, self.size), axis=1)]
 
@@ -58,7 +67,7 @@ class Roulette(Selection):
         loss = jnp.where(any_feasible, members.cost, members.violation)
         margin = jnp.where(eligible, jnp.max(jnp.where(eligible, loss, -jnp.inf)) - loss, 0)
         level = eligible | ~jnp.any(eligible)
-        return _spin(jnp.where(jnp.any(margin > 0), margin, level), key)
+        return _draw_by_weight(jnp.where(jnp.any(margin > 0), margin, level), key)
 
 
 class LinearRank(Selection):
@@ -71,7 +80,7 @@ class LinearRank(Selection):
 
     def __call__(self, members: Members, key: PRNGKeyArray) -> Indices:
         weights = jnp.linspace(self.pressure, 2 - self.pressure, members.cost.size)
-        return best_first(members)[_spin(weights, key)]
+        return best_first(members)[_draw_by_weight(weights, key)]
 
 
 class NonlinearRank(Selection):
@@ -84,10 +93,10 @@ class NonlinearRank(Selection):
 
     def __call__(self, members: Members, key: PRNGKeyArray) -> Indices:
         weights = self.ratio ** jnp.arange(members.cost.size, dtype=float)
-        return best_first(members)[_spin(weights, key)]
+        return best_first(members)[_draw_by_weight(weights, key)]
 
 
-def _spin(weights: Float[Array, " count"], key: PRNGKeyArray) -> Indices:
+def _draw_by_weight(weights: Float[Array, " count"], key: PRNGKeyArray) -> Indices:
     edges = jnp.cumsum(weights)
     draws = jax.random.uniform(key, weights.shape) * edges[-1]
     return jnp.sum(draws[:, None] >= edges[:-1], axis=1)

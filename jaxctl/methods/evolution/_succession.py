@@ -75,7 +75,7 @@ class PartialReplacement(Succession):
 
 
 class Elitist(Succession):
-    """The children succeed, but the `count` best parents are kept until children match them.
+    """The children take over, but the `count` best parents are kept until children match them.
 
     The i-th best parent replaces the i-th worst child if it beats the i-th best one. "Best" is by
     true violation and cost, and "worst" is as the penalty judges.
@@ -92,7 +92,7 @@ class Elitist(Succession):
         size = parents.cost.size
         if self.count >= size:
             raise ValueError(f"`count` must be less than the population, {size}.")
-        if self.count == 1:  # the usual case needs no ordering
+        if self.count == 1:  # The usual case needs no sorting.
             elite, judged = parents.best(), judge(children)
             is_worst = judged.violation == jnp.max(judged.violation)
             worst = jnp.arange(size) == jnp.argmax(jnp.where(is_worst, judged.cost, -jnp.inf))

@@ -1,4 +1,10 @@
-"""The hybrid of grey wolf, genetic and particle swarm search."""
+"""The terminal-control paper's hybrid of grey wolf, genetic and particle swarm search.
+
+    minimise  cost + penalty_weight * |(equalities, max(inequalities, 0))|    over the box
+
+Each generation keeps the best of the members and their children. `_swarm_moves.py` gives the moves
+and their sources.
+"""
 
 from typing import ClassVar
 
@@ -61,11 +67,11 @@ class SwarmHybrid(Method):
         members, velocity = state.members, state.carry
         kinds, progress = len(self.moves), state.steps / self.max_steps
         keys = jax.random.split(key, kinds)
-        broods = (
+        of_moves = (
             move(members.z, velocity, (self.transformations + i) // kinds, progress, keys[i])
             for i, move in enumerate(self.moves)
         )
-        offspring = concatenate(*broods)
+        offspring = concatenate(*of_moves)
         z = jax.vmap(program.project)(jnp.clip(offspring.z, 0, 1))
         children = Members.evaluate(program, z, inherited(program, members[offspring.parents]))
         everyone = concatenate(members, children)

@@ -1,4 +1,14 @@
-"""The moves of the swarm hybrid. Each sees the population sorted from best to worst."""
+"""The moves of the swarm hybrid. Each sees the population sorted from best to worst.
+
+For a random member `q`, with each `r` a fresh uniform number:
+
+    grey wolf    mean over the leaders b of  b - 2 (1 - progress) (2 r - 1) |2 r b - q|
+    genetic      one-point crossover with a second member, cut inside a Gray-coded gene
+    particle     q + step * v,  v <- inertia * v + c1 r (best - q) + c2 r (informant - q)
+
+Mirjalili, Mirjalili and Lewis, "Grey Wolf Optimizer", 2014. Kennedy and Eberhart, "Particle swarm
+optimization", 1995.
+"""
 
 import abc
 from typing import NamedTuple
@@ -95,7 +105,7 @@ class GeneticMove(Move):
 
 
 class ParticleMove(Move):
-    """Fly a random member `q` toward the best member and an informant.
+    """Move a random member `q` toward the best member and an informant.
 
     `v = inertia * v + best_pull * r * (best - q) + informant_pull * r * (informant - q)`, and the
     child is `q + step * v`. The informant is the best of `informants` random members.

@@ -1,4 +1,11 @@
-"""A genetic algorithm for constrained problems, with a second, feasible-only population."""
+"""A genetic algorithm for constrained problems, with a second, feasible-only population.
+
+    minimise f(z)  subject to  g(z) <= 0,  |h(z)| <= tolerance
+    a beats b  if  (violation(a), f(a)) < (violation(b), f(b))  in lexicographic order
+
+For that tournament rule see Deb, "An efficient constraint handling method for genetic algorithms",
+2000.
+"""
 
 from typing import ClassVar, Literal, NamedTuple
 
@@ -102,11 +109,11 @@ class TwoPopulationGA(Method):
             bred = self._breed(program, elite, elite[:0], elite_key)
             bred = jnp.clip(bred, *self._box(state.best))
             z = jnp.concatenate([z, jnp.where(carry.elite_is_new, elite.z, bred)])
-        holders = concatenate(free, elite)
+        incumbents = concatenate(free, elite)
         z = jax.vmap(program.project)(z)
-        children = Members.evaluate(program, z, inherited(program, holders))
-        holders = select(self._beats(program, holders, children), holders, children)
-        free, elite = holders[: len(free.z)], holders[len(free.z) :]
+        children = Members.evaluate(program, z, inherited(program, incumbents))
+        incumbents = select(self._beats(program, incumbents, children), incumbents, children)
+        free, elite = incumbents[: len(free.z)], incumbents[len(free.z) :]
         best = state.best.or_better(concatenate(children, feasible).best())
 
         elite_is_new = jnp.array(False)
@@ -116,7 +123,7 @@ class TwoPopulationGA(Method):
             elite_is_new = wanted | jumped & best.beats(elite.best())
             elite = select(elite_is_new, self._draw_elite(program, best, box_key), elite)
 
-        progressed = _gains_on(best, carry.reference)
+        progressed = _improves_on(best, carry.reference)
         carry = _Carry(
             feasible,
             elite,
@@ -134,24 +141,24 @@ class TwoPopulationGA(Method):
         return jnp.where(missed == rival_missed, first.beats(second), missed < rival_missed)
 
     def _breed(
-        self, program: Program, holders: Members, guests: Members, key: PRNGKeyArray
+        self, program: Program, incumbents: Members, other_parents: Members, key: PRNGKeyArray
     ) -> Points:
-        """One challenger for each holder's place, from parents among holders and guests."""
-        pool = concatenate(holders, guests)
-        (count, size), total = holders.z.shape, len(pool.z)
+        """One child to compete with each incumbent, from parents among them and `other_parents`."""
+        pool = concatenate(incumbents, other_parents)
+        (count, size), total = incumbents.z.shape, len(pool.z)
         draws = jax.random.uniform(key, (count, size + 7))
-        genes, (weight, rate, sure) = draws[:, :size], draws.T[size : size + 3, :, None]
+        genes, (weight, rate, forced_gene) = draws[:, :size], draws.T[size : size + 3, :, None]
         one, other, tip, gap = draws.T[size + 3 :]
         one, other, tip = (to_index(draw, total) for draw in (one, other, tip))
         winner = jnp.where(self._beats(program, pool[one], pool[other]), one, other)
         difference = pool.z[tip] - pool.z[(tip + 1 + to_index(gap, total - 1)) % total]
         mutant = pool.z[winner] + (0.3 + 0.6 * weight) * difference
         # Half the children take every gene, which follows ridges; the rest mix a random share.
-        taken = (genes < 2 * rate) | (jnp.arange(size) == to_index(sure, size))
+        taken = (genes < 2 * rate) | (jnp.arange(size) == to_index(forced_gene, size))
         # A gene that leaves the box goes halfway to the bound, so members do not pile up on it.
         inside = jnp.clip(mutant, 0, 1)
-        mutant = jnp.where(inside == mutant, mutant, (holders.z + inside) / 2)
-        return jnp.where(taken, mutant, holders.z)
+        mutant = jnp.where(inside == mutant, mutant, (incumbents.z + inside) / 2)
+        return jnp.where(taken, mutant, incumbents.z)
 
     def _seed(
         self, program: Program, old: Members, wanted: Bool[Array, ""], key: PRNGKeyArray
@@ -199,15 +206,17 @@ def _count_missed(program: Program, members: Members) -> Float[Array, "*count"]:
     return jnp.where(jnp.isfinite(members.violation), missed, jnp.inf)
 
 
-def _promote(free: Members, trained: Members) -> Members:
-    """Put the trained elite in the place of the free part's best member, if it is better."""
+def _promote(free: Members, elite_best: Members) -> Members:
+    """Put the elite's best in the place of the free part's best member, if it is better."""
     least = free.violation == jnp.min(free.violation)
     place = jnp.argmin(jnp.where(least, free.cost, jnp.inf))
-    return select((jnp.arange(len(free.z)) == place) & trained.beats(free), trained[None], free)
+    return select(
+        (jnp.arange(len(free.z)) == place) & elite_best.beats(free), elite_best[None], free
+    )
 
 
-def _gains_on(best: Members, reference: Members) -> Bool[Array, ""]:
-    """Whether `best` is better by more than rounding and creeping."""
+def _improves_on(best: Members, reference: Members) -> Bool[Array, ""]:
+    """Whether `best` is better by more than a negligible share."""
     share = by_precision(1e-7, 1e-5)
     cheaper = best.cost + share * jnp.abs(best.cost) < reference.cost
     return jnp.where(

@@ -1,4 +1,9 @@
-"""The step that lowers the largest of several linear models."""
+"""The step that lowers the largest of several linear models.
+
+    minimise over d    max_i (b_i + g_i' d) + |d|^2 / (2 length),    with z + d admissible
+
+Fliege and Svaiter, "Steepest descent methods for multicriteria optimization", 2000.
+"""
 
 from typing import NamedTuple
 

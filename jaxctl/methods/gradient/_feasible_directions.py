@@ -1,4 +1,14 @@
-"""Methods of feasible directions, which improve all objectives at once."""
+"""Methods of feasible directions, which improve all objectives at once.
+
+For objectives `J_i` and constraints `c_j <= 0`, each divided by its gradient's norm, the move is
+
+    argmin over d of  max(grad J_i' d,  b_j + grad c_j' d) + |d|^2 / (2 length)
+
+Zoutendijk takes the nearly active constraints with `b_j = 0`. Topkis and Veinott take all of them
+with `b_j = c_j`.
+
+Zoutendijk, "Methods of Feasible Directions", 1960.
+"""
 
 import abc
 from typing import ClassVar, NamedTuple
@@ -20,7 +30,7 @@ from ._objective import unevaluated_start
 
 _FIRST_LENGTH = 0.05
 _LONGEST = 1e3
-# So many of the highest constraints keep a gradient of their own beside the smoothed maximum.
+# This many of the highest constraints keep their own gradients, beside the smoothed maximum.
 _OWN_ROWS = 6
 
 
@@ -103,7 +113,8 @@ class _DirectionMethod(Method):
         worst, was_worst = (jnp.max(each[count:], initial=0.0) for each in (values, carry.values))
         nearer = (trial.violation < here.violation) | (worst < was_worst)
         accepted = jnp.where(here.feasible, improves, nearer & jnp.isfinite(trial.violation))
-        # Rows that stand for whichever constraints are highest say nothing of curvature.
+        # Rows that hold the highest constraints may change identity between points, so their
+        # gradients are left out of the Barzilai-Borwein estimate of curvature.
         known = len(values) if len(values) - count == here.inequalities.size else count
         curvature = (descent.weights / norms)[:known] @ (gradients - carry.gradients)[:known] @ move
         spectral = positive_or(distance**2 / curvature, jnp.inf)
@@ -131,9 +142,8 @@ class _DirectionMethod(Method):
             return values, (Members.of(program, z, outputs, remembered), values)
 
         is_wide = len(matrix) + self._rows(program.scales.inequalities, margin).size <= z.size
-        gradients, (point, values) = (jax.jacrev if is_wide else jax.jacfwd)(models, has_aux=True)(
-            z
-        )
+        jacobian = jax.jacrev if is_wide else jax.jacfwd
+        gradients, (point, values) = jacobian(models, has_aux=True)(z)
         return point, values, gradients
 
 
@@ -171,10 +181,9 @@ class FeasibleDirections(_DirectionMethod):
         highest = jax.lax.top_k(constraints, _OWN_ROWS)[0]
         excess = jnp.maximum(constraints + margin, 0.0)
         unit = jax.lax.stop_gradient(positive_or(jnp.max(excess), 1.0))
-        norm = unit * positive_or(jnp.sum((excess / unit) ** self.norm_order), 1.0) ** (
-            1 / self.norm_order
-        )
-        # The maximum's own value, with the gradient of the norm.
+        total = positive_or(jnp.sum((excess / unit) ** self.norm_order), 1.0)
+        norm = unit * total ** (1 / self.norm_order)
+        # The last row has the value of the maximum and the gradient of the norm.
         return jnp.append(highest, norm + jax.lax.stop_gradient(highest[0] - norm))
 
     def _entry(self, rows: Rows, margin: Scalar) -> tuple[Rows, Bool[Array, " rows"]]:

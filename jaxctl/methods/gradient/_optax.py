@@ -1,4 +1,10 @@
-"""Any Optax optimiser as a local method."""
+"""Any Optax optimiser as a local method, with `P` the projection onto bounds and resource limits.
+
+    g = metric * (z - P(z - t grad J / metric)) / t    for a small t
+    z <- P(z + update(g))
+
+`g` is the projected gradient. Bertsekas, "Nonlinear Programming", 1999.
+"""
 
 from typing import Any, ClassVar
 

@@ -1,4 +1,12 @@
-"""The lambda-projected gradient method."""
+"""The lambda-projected gradient method, Algorithm 4 of the periodic-control thesis.
+
+    z <- P(z - t grad J / metric),    t = s' (metric * s) / (s' y)
+
+`P` projects onto the bounds and resource limits, `s` is the last move, and `y` is the change that
+it made in the gradient. A nonmonotone Armijo test accepts the step.
+
+Birgin, Martinez and Raydan, "Nonmonotone spectral projected gradient methods on convex sets", 2000.
+"""
 
 from typing import ClassVar, NamedTuple
 
@@ -72,7 +80,7 @@ class ProjectedGradient(Method):
         moved = _Carry(gradient, jnp.minimum(length, _LONGEST_MOVE / steepness), recent)
 
         tolerance = by_precision(1e-7, 1e-3) if self.tolerance is None else self.tolerance
-        # This bounds the unit step's move, since moves grow with length but less than linearly.
+        # This bounds the move of a unit step, since a projected move grows at most linearly.
         stationary = largest(move) <= tolerance * jnp.minimum(carry.length, 1)
         stuck = ~accepted & (largest(move) <= by_precision(1e-13, 1e-6))
         return state.advance(

@@ -1,4 +1,12 @@
-"""The shifted penalty method, an augmented Lagrangian round a projected method."""
+"""The shifted penalty method, Algorithm 5 of the periodic-control thesis.
+
+    minimise  J + weight / 2 * (|eq - s|^2 + |max(ineq - s, 0)|^2)
+
+A projected method solves this for each weight and shifts `s`. It is an augmented Lagrangian whose
+multipliers are `-weight * s`.
+
+Powell, "A method for nonlinear constraints in minimization problems", 1969.
+"""
 
 from typing import ClassVar, NamedTuple
 
@@ -143,21 +151,21 @@ class ShiftedPenalty(Method):
         shifts = -penalised.excess(Evaluation(here.objectives, here.equalities, here.inequalities))
         change = largest(shifts - penalty.shifts)
         tightened = _Penalty(penalty.weight, shifts, penalty.threshold * self.tightening)
-        stiffened = _Penalty(penalty.weight * self.growth, shifts / self.growth, penalty.threshold)
-        following = select(change <= penalty.threshold, tightened, stiffened)
+        heavier = _Penalty(penalty.weight * self.growth, shifts / self.growth, penalty.threshold)
+        following = select(change <= penalty.threshold, tightened, heavier)
         restarted = self.inner.init(
             _Penalised(program, following, self._tolerance), inner.best, jax.random.fold_in(key, 1)
         )
 
         converged = inner.done & (change <= self._tolerance)
         # Past this weight the cost is lost in rounding, and the constraints are not being met.
-        hopeless = ~jnp.isfinite(here.cost) | (penalty.weight > by_precision(1e14, 1e7))
+        has_failed = ~jnp.isfinite(here.cost) | (penalty.weight > by_precision(1e14, 1e7))
         spent = inner.evaluations - before.evaluations + finished * restarted.evaluations
         best = state.best.or_better(here)
         return state.advance(
             here,
             evaluations=spent,
             carry=select(finished, (following, restarted), (penalty, inner)),
-            done=finished & (converged | hopeless),
+            done=finished & (converged | has_failed),
             best=select(converged & ~(best.feasible & (best.cost < here.cost)), here, best),
         )

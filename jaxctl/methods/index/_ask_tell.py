@@ -48,7 +48,7 @@ class AskTell:
         self._search = search
         self._lower, self._upper = _box(bounds)
         self._ledger = open_ledger(search, self._lower.size, constraints, criteria)
-        self._proposal, self._z, self._converged = _plan(search, self._ledger)
+        self._proposal, self._z, self._converged = _next_point(search, self._ledger)
         self._points: list[np.ndarray] = []
 
     @property
@@ -70,7 +70,7 @@ class AskTell:
         point = self.ask()
         index, values = self._read(objectives, np.atleast_1d(np.asarray(constraints, float)))
         self._ledger = _record(self._ledger, self._proposal, jnp.asarray(index), jnp.array(values))
-        self._proposal, self._z, self._converged = _plan(self._search, self._ledger)
+        self._proposal, self._z, self._converged = _next_point(self._search, self._ledger)
         self._points.append(point)
 
     @property
@@ -105,7 +105,7 @@ _record = eqx.filter_jit(Ledger.record)
 
 
 @eqx.filter_jit
-def _plan(search: IndexSearch, ledger: Ledger) -> tuple[Proposal, Array, Array]:
+def _next_point(search: IndexSearch, ledger: Ledger) -> tuple[Proposal, Array, Array]:
     proposal, converged = next_trial(search, ledger)
     return proposal, curve_point(proposal.position, ledger.dimension), converged
 

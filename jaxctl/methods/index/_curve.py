@@ -1,4 +1,11 @@
-"""A Hilbert curve from the unit interval onto the unit box."""
+"""A Hilbert curve `y` from the unit interval onto the unit box in `N` dimensions.
+
+    |y(s) - y(t)| <= C |s - t|^(1 / N)
+
+So a Lipschitz function on the box is Hoelder continuous along the curve.
+
+Skilling, "Programming the Hilbert curve", 2004.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +18,9 @@ def curve_bits(dimension: int) -> int:
 
 
 def curve_point(position: Float[Array, ""], dimension: int) -> Float[Array, " dimension"]:
-    """The point at `position` on a curve that runs closer near the faces of the box.
+    """The point at `position` on a curve that is denser near the faces of the box.
 
-    Optima often lie on a bound, which an even curve all but never touches. The map `sin**2`
+    Optima often lie on a bound, which a uniform curve almost never touches. The map `sin**2`
     squares a point's distance from a face, and raises Lipschitz constants by at most `pi / 2`.
     """
     return jnp.sin(jnp.pi / 2 * _along_polyline(position, dimension)) ** 2
@@ -35,7 +42,7 @@ def curve_node(number: Int[Array, ""], dimension: int, bits: int) -> Int[Array, 
     gray = number ^ (number >> 1)
     levels, axes = jnp.arange(bits), jnp.arange(dimension)
     digits = (gray >> (levels * dimension + axes[::-1, None])) & 1
-    dealt = jnp.sum(digits << levels, axis=1)
+    transposed = jnp.sum(digits << levels, axis=1)
 
     def orient(level: Int[Array, ""], coordinates: list[Array]) -> list[Array]:
         """Reflect or exchange the finer bits to match the sub-box that this level chose."""
@@ -47,4 +54,4 @@ def curve_node(number: Int[Array, ""], dimension: int, bits: int) -> Int[Array, 
             coordinates[0] ^= jnp.where(reflect, finer, exchanged)
         return coordinates
 
-    return jnp.stack(jax.lax.fori_loop(1, bits, orient, list(dealt)))
+    return jnp.stack(jax.lax.fori_loop(1, bits, orient, list(transposed)))

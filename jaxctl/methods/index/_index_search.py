@@ -1,4 +1,12 @@
-"""The index method for one or two criteria."""
+"""The index method for one or two criteria.
+
+    minimise  f(y(t)) over t in [0, 1]    subject to  g_j(y(t)) <= 0,  j = 1, ..., m
+
+`y` is a space-filling curve. A trial's *index* is the first `j` that it violates, or `m + 1`. The
+form for two criteria follows Markina's paper on approximating the Pareto set.
+
+Strongin and Sergeyev, "Global Optimization with Non-Convex Constraints", 2000.
+"""
 
 from typing import ClassVar
 
@@ -39,7 +47,7 @@ class IndexSearch(Method):
     Reading: for one level, a feasible interval is scored on f1 against the level and on f2 against
     the least f2 within it, and the lesser score counts. The interval takes its best level, and the
     criterion that gave the score places the trial. The lowest level is scored on f1 alone. The
-    curve is drawn closer near the faces of the box, where the optima of designs often lie.
+    curve is denser near the faces of the box, where optima often lie.
 
     `state.members` holds every trial in order. An infeasible trial has infinite objectives, and
     its `violation` is the number of constraints it did not reach plus `g / (1 + g)`, with `g` the
@@ -78,7 +86,7 @@ class IndexSearch(Method):
     def step(self, program: Program, state: State, key: PRNGKeyArray) -> State:
         ledger, proposal = state.carry
         z = program.project(curve_point(proposal.position, program.size))
-        index, values = _try(program, z)
+        index, values = _evaluate_in_order(program, z)
         ledger = ledger.record(proposal, index, values)
         trial = _as_member(program, z, ledger.top - index, values)
         members = jax.tree.map(lambda all, one: all.at[state.steps].set(one), state.members, trial)
@@ -88,7 +96,7 @@ class IndexSearch(Method):
 
 
 def open_ledger(search: IndexSearch, dimension: int, constraints: int, criteria: int) -> Ledger:
-    """An empty ledger, for a problem that the search can resolve."""
+    """An empty record of trials. Refuses a problem that the search cannot resolve."""
     if criteria > 2:
         raise ValueError(f"`method`: IndexSearch takes one or two criteria, not {criteria}.")
     finest = 2.0 ** -curve_bits(dimension)
@@ -111,7 +119,9 @@ def _tolerance(search: IndexSearch) -> float:
     return by_precision(1e-3, 1e-2) if search.tolerance is None else search.tolerance
 
 
-def _try(program: Program, z: Point) -> tuple[Int[Array, ""], Float[Array, " criteria"]]:
+def _evaluate_in_order(
+    program: Program, z: Point
+) -> tuple[Int[Array, ""], Float[Array, " criteria"]]:
     """The index and values at `z`. Nothing after the first violated constraint runs."""
     blocks, criteria = program.ordered_constraints(), program.scales.objectives.size
 
@@ -139,7 +149,7 @@ def _as_member(
         blank,
         (
             jnp.where(finite & (unmet == 0), values, jnp.inf),
-            # The blocks need not match the Program's rows, so only the verdict is kept.
+            # The blocks need not match the Program's rows, so only feasibility is recorded.
             jnp.where(unmet == 0, 0, blank.inequalities),
             jnp.where(finite, violation, jnp.inf),
         ),

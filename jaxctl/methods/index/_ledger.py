@@ -1,4 +1,13 @@
-"""The trials along the curve, and Strongin's rule for placing the next one."""
+"""The record of trials along the curve, and Strongin's rule for placing the next one.
+
+The interval of highest score is split; `IndexSearch` gives the scores. With end values `zl` and
+`zr`, the steepest slope seen `mu`, the reliability `r` and `N` variables, the next trial is at
+
+    middle - sign(zr - zl) (|zr - zl| / mu)^N / (2 r)    if the ends have the same index
+    middle                                               otherwise
+
+Strongin and Sergeyev, "Global Optimization with Non-Convex Constraints", 2000.
+"""
 
 from typing import NamedTuple
 
@@ -8,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._support._arrays import positive_or
 
-ENDS = 2  # the ends of the curve take the first slots
+ENDS = 2  # The ends of the curve take the first slots.
 
 
 class Proposal(NamedTuple):
@@ -74,7 +83,7 @@ class Ledger(eqx.Module):
         )
 
     def propose(self, reliability: float, reserve: float, level_step: float | None) -> Proposal:
-        """Split the interval with the highest score. Each slot stands for the one on its left."""
+        """Split the interval of highest score. Each slot stands for the interval on its left."""
         length = self.position - self.position[self.left]
         diameter = length ** (1 / self.dimension)
         index = jnp.maximum(self.index, self.index[self.left])
@@ -83,21 +92,23 @@ class Ledger(eqx.Module):
         unit = reliability * slopes[index]
         right, left = self.values / unit, self.values[self.left] / unit
 
-        # Each criterion's score is `promise + 4 * target / unit`.
+        # Each criterion's score is `base_score + 4 * target / unit`.
         size = diameter[:, None]
         two_sided = size + (right - left) ** 2 / size - 2 * (right + left)
         one_sided = 2 * size - 4 * jnp.where((self.index == index)[:, None], right, left)
-        promise = jnp.where(alike[:, None], two_sided, one_sided)
+        base_score = jnp.where(alike[:, None], two_sided, one_sided)
 
         highest = jnp.max(self.index)
         least = jnp.min(jnp.where(self.index == highest, self.values[:, 0], jnp.inf))
-        score = promise[:, 0] + 4 * jnp.where(index == highest, least, -reserve) / unit[:, 0]
+        score = base_score[:, 0] + 4 * jnp.where(index == highest, least, -reserve) / unit[:, 0]
         criterion = jnp.zeros_like(index)
         if self.values.shape[1] == 2:
             corners = _corners(self.values, self.index == self.top, level_step)
-            by_level, criterion = _score_levels(promise, 4 * corners / (reliability * slopes[-1]))
+            by_level, criterion = _score_levels(
+                base_score, 4 * corners / (reliability * slopes[-1])
+            )
             score = jnp.where(index == self.top, by_level, score)
-        # Ground with no values is searched too, but more coarsely than the rest.
+        # An interval with no value at either end is searched too, but more coarsely than the rest.
         score = jnp.where(index == 0, length**2, score)
 
         slots = jnp.arange(len(score))
@@ -129,15 +140,15 @@ def _corners(
 
 
 def _score_levels(
-    promise: Float[Array, "slots 2"], corners: Float[Array, "corners 2"]
+    base_score: Float[Array, "slots 2"], corners: Float[Array, "corners 2"]
 ) -> tuple[Float[Array, " slots"], Int[Array, " slots"]]:
     """The largest over corners of the lesser of the two criteria's scores, and its criterion.
 
     From corner to corner the first score rises and the second falls, so the answer is at one of
     the two corners next to where they cross.
     """
-    crossing = jnp.searchsorted(corners[:, 0] - corners[:, 1], promise[:, 1] - promise[:, 0])
+    crossing = jnp.searchsorted(corners[:, 0] - corners[:, 1], base_score[:, 1] - base_score[:, 0])
     crossing = jnp.clip(crossing, 1, len(corners) - 1)
-    on_first = promise[:, 0] + corners[crossing - 1, 0]
-    on_second = promise[:, 1] + corners[crossing, 1]
+    on_first = base_score[:, 0] + corners[crossing - 1, 0]
+    on_second = base_score[:, 1] + corners[crossing, 1]
     return jnp.maximum(on_first, on_second), (on_second > on_first).astype(int)

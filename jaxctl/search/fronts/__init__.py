@@ -1,1 +1,1 @@
-"""Chart a Pareto front with the same parts that solve for one objective."""
+"""Find a Pareto front with the same parts that solve for one objective."""

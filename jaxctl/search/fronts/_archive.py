@@ -1,4 +1,13 @@
-"""The verified points of a search, and which of them make up the front."""
+"""The verified points of a search, and which of them make up the front.
+
+With `W` the cone's scaled weightings, a point of costs `J` has the scores
+
+    S = W J + tie_break / 2 * mean(W J)
+
+The front holds the points that no other matches in every score and beats in one.
+
+Miettinen, "Nonlinear Multiobjective Optimization", 1999.
+"""
 
 from typing import Any, NamedTuple
 
@@ -10,7 +19,7 @@ from ._spacing import Indices, Points, distances, dominated, farthest_first
 
 
 class Found(NamedTuple):
-    """Checked points: their Solution's fields, what restarts them, and their costs' scales."""
+    """Checked points: their Solution's fields, their warm starts, and their costs' scales."""
 
     fields: dict[str, Any]
     start: Any
@@ -42,9 +51,9 @@ class Archive:
 
     @property
     def tie_break(self) -> float:
-        """The weight of the other objectives when one is minimised, lest they be needlessly bad.
+        """The weight of the other objectives when one is minimised, so none is needlessly bad.
 
-        A surface needs more: along its whole rim, this weight alone may decide where a point goes.
+        A surface needs more: along its boundary, this weight alone may decide where a point goes.
         """
         return by_precision(1e-5, 1e-3) if self.ranges.size == 2 else by_precision(1e-3, 1e-2)
 
@@ -54,7 +63,7 @@ class Archive:
         return self.costs[self.kept] / self.ranges
 
     def scores(self, costs: Points) -> Points:
-        """What dominance compares. The tilt stops a gain within the noise from saving a point."""
+        """What dominance compares. With the mean added, a gain of mere noise saves no point."""
         scores = costs @ self.rows.T
         return scores + self.tie_break / 2 * scores.mean(axis=1, keepdims=True)
 
@@ -80,13 +89,16 @@ class Archive:
         return np.argmin(self.costs[self.kept] @ self.end_weights().T, axis=0)
 
     def end_weights(self) -> Points:
-        """Each weighting alone and, if there are over two, all but each: a surface's corners."""
+        """The weights that give the front's ends.
+
+        They are each weighting alone and, if there are more than two, all but each one.
+        """
         alone = np.eye(len(self.matrix))
         mixes = np.vstack([alone, 1 - alone]) if len(alone) > 2 else alone
         return (mixes + self.tie_break) @ self.rows
 
     def front(self, count: int, preferred: Indices | None = None) -> dict[str, Any]:
-        """The fields of up to `count` spread points, or of the least bad if none is verified."""
+        """The fields of up to `count` spread points, or the least violating if none is verified."""
         if not self.kept.size:
             violation = np.nan_to_num(self.found.fields["violation"], nan=np.inf)
             order = np.lexsort((violation, ~np.isfinite(self.costs).all(axis=1)))

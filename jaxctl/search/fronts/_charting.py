@@ -1,4 +1,13 @@
-"""From a rough population to an even front: find its ends and its gaps, then space the points."""
+"""From a rough population to an evenly spaced front, by a series of single-objective solves.
+
+1. Solve for the front's ends, and move well-spread members onto the front.
+2. Solve between neighbours that are far apart, until a coarse front and its gaps are known.
+3. Interpolate evenly spaced targets on the coarse front, and solve for a point at each.
+
+`_goals.py` states each solve. The nearest standard idea is in Das and Dennis, "Normal-boundary
+intersection: a new method for generating the Pareto surface in nonlinear multicriteria optimization
+problems", 1998.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -24,18 +33,19 @@ from ._spacing import (
     over_surface,
 )
 
-# How many points outline a curve, and a surface, before the final ones are placed.
-_CURVE_OUTLINE = 20
-_SURFACE_OUTLINE = 64
+# The size of the coarse front, if it is a curve.
+_COARSE_CURVE_POINTS = 20
+# The size of the coarse front, if it is a surface.
+_COARSE_SURFACE_POINTS = 64
 _MOST_ROUNDS = 12
 _MOST_PLACEMENTS = 3
-_RIM_ROUNDS = 2
+_BOUNDARY_ROUNDS = 2
 # Two neighbours have a gap between them once this many rounds have found nothing there.
 _ATTEMPTS = 2
 
 
 class Chart:
-    """Plans batches of goals from the costs found so far. The plan is data; `refine` does the work.
+    """Plans batches of goals from the costs found so far. `refine` solves each batch.
 
     `members` and `starts` are the same population, as evaluated and as `refine` takes it.
     """
@@ -52,30 +62,27 @@ class Chart:
     ):
         self._refine, self._report, self._count = refine, report, count
         chosen = _promising(members, matrix)
-        self._rough, self._starts = (
-            np.nan_to_num(members.objectives[chosen], posinf=0.0),
-            take(starts, chosen),
-        )
+        self._rough = np.nan_to_num(members.objectives[chosen], posinf=0.0)
+        self._starts = take(starts, chosen)
         self._unused = np.asarray(members.feasible)[chosen]
         self.archive = Archive(matrix, extent(self._rough, scales))
         self.placed: Indices = np.zeros(0, int)
         self._is_curve = matrix.shape[1] == 2
-        self._outline = int(
-            np.clip(count, 8, _CURVE_OUTLINE if self._is_curve else _SURFACE_OUTLINE)
-        )
+        most = _COARSE_CURVE_POINTS if self._is_curve else _COARSE_SURFACE_POINTS
+        self._coarse_points = int(np.clip(count, 8, most))
         self._probed = np.zeros((0, 2, matrix.shape[1]))
-        self._pushed: set[tuple[int, int]] = set()
+        self._tried_ends: set[tuple[int, int]] = set()
         self._last_end: dict[int, int] = {}
 
     def run(self, guessed: Any) -> None:
-        """`guessed` is None, or a stack of one start with states that no member can carry."""
+        """`guessed` is None, or a batch of one start with guessed states, which members lack."""
         self._seed(guessed)
         for _ in range(_MOST_PLACEMENTS if self._is_curve else 1):
             for _ in range(_MOST_ROUNDS):
                 if not (self.archive.kept.size and self._explore()):
                     break
-            for _ in range(0 if self._is_curve else _RIM_ROUNDS):
-                self._push_rim()
+            for _ in range(0 if self._is_curve else _BOUNDARY_ROUNDS):
+                self._extend_boundary()
             if self.archive.kept.size < 2 or self._place():
                 break
         self._warn_of_open_ends()
@@ -100,7 +107,7 @@ class Chart:
     def _seed(self, guessed: Any) -> None:
         archive = self.archive
         best = np.argmin(self._rough @ archive.end_weights().T, axis=0)
-        spread = farthest_first(self._rough / archive.ranges, self._outline, best)
+        spread = farthest_first(self._rough / archive.ranges, self._coarse_points, best)
         ends = self._from_members(end_goals(archive, np.arange(len(best))), best)
         tasks = [ends, self._onto_front(spread)]
         if guessed is not None:
@@ -108,30 +115,32 @@ class Chart:
         self._solve(*tasks)
 
     def _explore(self) -> bool:
-        """One round of pushing the ends out and probing holes. False if nothing is left to try."""
+        """One round of extending the ends and probing gaps. False if nothing is left to try."""
         archive = self.archive
         ends = list(enumerate(archive.kept[archive.ends()].tolist()))
-        which, points = np.array([e for e in ends if e not in self._pushed], int).reshape(-1, 2).T
+        which, points = (
+            np.array([e for e in ends if e not in self._tried_ends], int).reshape(-1, 2).T
+        )
         tasks = [self._from_points(end_goals(archive, which), points)]
         edges, lengths, attempts = self._edges()
         is_open = attempts < _ATTEMPTS
         typical = lengths[is_open].mean() if is_open.any() else 0.0
-        longest = typical * (1.5 if archive.kept.size >= self._outline else 0.75)
-        # A surface has ever more edges of above average length, so its outline needs a cap.
-        if self._is_curve or archive.kept.size < 2 * self._outline:
+        longest = typical * (1.5 if archive.kept.size >= self._coarse_points else 0.75)
+        # A surface keeps gaining edges of above average length, so its points need a cap.
+        if self._is_curve or archive.kept.size < 2 * self._coarse_points:
             wide = is_open & (lengths > max(longest, 4 * resolution()))
             tasks += self._probes(archive.kept[edges[wide]], attempts[wide])
-        tasks.append(self._onto_front(self._rivals(longest)))
+        tasks.append(self._onto_front(self._uncovered(longest)))
         if not any(len(task.warm) for task in tasks):
             return False
         new = self._solve(*tasks)[: len(which)]
         for end, old, result in zip(which.tolist(), points.tolist(), new.tolist(), strict=True):
-            self._pushed |= {(end, old), (end, result)}
+            self._tried_ends |= {(end, old), (end, result)}
             self._last_end[end] = result
         return True
 
     def _edges(self) -> tuple[Edges, np.ndarray, np.ndarray]:
-        """Neighbours in `kept`, their distances, and how often much the same pair was probed."""
+        """Neighbours in `kept`, their distances, and how often nearly the same pair was probed."""
         places, probed = self.archive.places, self._probed / self.archive.ranges
         edges = neighbours(places)
         first, second = places[edges[:, 0]], places[edges[:, 1]]
@@ -143,7 +152,7 @@ class Chart:
         return edges, lengths, np.sum(moved < 0.02 * lengths[:, None], axis=1)
 
     def _probes(self, pairs: Edges, attempts: np.ndarray) -> list[Task]:
-        """Aim between each pair from one side, then from the other and at the rims of a gap."""
+        """Aim between each pair from one side. Retry from the other, and at the gap's ends."""
         archive, costs = self.archive, self.archive.costs
         self._probed = np.concatenate([self._probed, costs[pairs]])
         here, there = np.where(attempts[:, None] == 0, pairs, pairs[:, ::-1]).T
@@ -152,34 +161,38 @@ class Chart:
         if self._is_curve:
             here, there = np.vstack([pairs[attempts > 0], pairs[attempts > 0, ::-1]]).T
             just_better = costs[there] - 2 * resolution() * archive.ranges
-            rims = goals_through(archive, just_better, costs[here] - costs[there], slope=0.0)
-            tasks.append(self._from_points(rims, here))
+            gap_ends = goals_through(archive, just_better, costs[here] - costs[there], slope=0.0)
+            tasks.append(self._from_points(gap_ends, here))
         return tasks
 
-    def _push_rim(self) -> None:
-        """Aim just past a surface's outline, since probes between its points never widen it."""
+    def _extend_boundary(self) -> None:
+        """Aim just past a surface's boundary, since probes between its points never widen it."""
         archive = self.archive
         if archive.kept.size < 2:
             return
-        rim, steps = outward(archive.places, neighbours(archive.places))
-        if rim.size:
+        boundary, steps = outward(archive.places, neighbours(archive.places))
+        if boundary.size:
             costs = archive.costs[archive.kept]
-            anchors = costs[rim] + steps * archive.ranges
+            anchors = costs[boundary] + steps * archive.ranges
             goals = goals_through(archive, anchors, anchors - costs.min(axis=0))
-            self._solve(self._from_points(goals, archive.kept[rim]))
+            self._solve(self._from_points(goals, archive.kept[boundary]))
 
-    def _rivals(self, reach: float) -> Indices:
+    def _uncovered(self, reach: float) -> Indices:
         """Members that beat a point of the front, or lie farther than `reach` from all of it."""
         archive = self.archive
         ours, theirs = archive.scores(archive.costs[archive.kept]), archive.scores(self._rough)
         places = self._rough / archive.ranges
         is_far = distances(places, archive.places).min(axis=1) > max(reach, resolution())
         beats = dominated(-theirs - 10 * resolution(), -ours)
-        rivals = np.flatnonzero(self._unused & (beats | is_far & ~dominated(theirs, ours)))
-        return rivals[farthest_first(places[rivals], self._outline, [])] if rivals.size else rivals
+        uncovered = np.flatnonzero(self._unused & (beats | is_far & ~dominated(theirs, ours)))
+        return (
+            uncovered[farthest_first(places[uncovered], self._coarse_points, [])]
+            if uncovered.size
+            else uncovered
+        )
 
     def _place(self) -> bool:
-        """Solve for evenly spaced points. True if all landed where the outline foretold."""
+        """Solve for evenly spaced points. True if all landed where the coarse front predicted."""
         archive = self.archive
         places, (edges, _, attempts) = archive.places, self._edges()
         if self._is_curve:
@@ -197,7 +210,7 @@ class Chart:
         self.placed = placed
         misses = np.linalg.norm((archive.costs[placed] - anchors) / archive.ranges, axis=1)
         landed = np.isin(placed, archive.kept) & (misses < 0.5 * spacing)
-        return bool(landed.all()) and not self._rivals(np.inf).size
+        return bool(landed.all()) and not self._uncovered(np.inf).size
 
     def _warn_of_open_ends(self) -> None:
         for result in self._last_end.values():

@@ -26,7 +26,7 @@ from ._batch import over_points
 from ._spacing import Indices, Points, dominated, farthest_first
 from ._transdimensional import carried_members
 
-# The grids that stand for function space. Each holds every control of the one before it.
+# These grids approximate function space. Each can represent every control of the one before it.
 GRIDS = (48, 96, 192, 384)
 # Costs have settled when a finer grid moves none by more than this share of its size.
 _SETTLED = 1e-3

@@ -1,4 +1,13 @@
-"""Single-objective problems whose solutions lie at chosen places on the front."""
+"""Single-objective problems whose solutions lie at chosen places on the front.
+
+For costs `J`, an anchor `a`, and the cone's scaled weightings `w_j`, of which `w_k` leads:
+
+    minimise    w_k' J + tie_break * sum_j w_j' J
+    subject to  w_j' (J - a) <= slope * w_k' (J - a)    for every j other than k
+
+A slope of 0 gives the epsilon-constraint method. A slope of 1 searches along a line, much as in
+Pascoletti and Serafini, "Scalarizing vector optimization problems", 1984.
+"""
 
 from typing import Any
 
@@ -16,7 +25,7 @@ def end_goals(archive: Archive, which: Indices) -> Goal:
 
 
 def goals_through(archive: Archive, anchors: Points, towards: Points, slope: float = 1.0) -> Goal:
-    """Find where the front crosses a line through each anchor, be it convex there or not.
+    """Find where the front crosses a line through each anchor, whether or not it is convex.
 
     The weighting that is largest along `towards` is minimised. Each other one may exceed its value
     at the anchor by `slope` times as much as that one does. So 1 gives the diagonal, and 0 plain
@@ -26,7 +35,7 @@ def goals_through(archive: Archive, anchors: Points, towards: Points, slope: flo
     lead = np.argmax(towards @ rows.T, axis=1)
     normals = rows[(lead[:, None] + np.arange(1, count)) % count] - slope * rows[lead, None]
     lengths = np.linalg.norm(normals * archive.ranges, axis=2)
-    is_real = lengths > 1e-12  # a repeated weighting limits nothing
+    is_real = lengths > 1e-12  # A repeated weighting limits nothing.
     normals = normals / np.where(is_real, lengths, np.inf)[..., None]
     limits = np.where(is_real, np.einsum("plo,po->pl", normals, anchors), 1.0)
     return _goals(rows[lead] + archive.tie_break * rows.sum(axis=0), normals, limits)

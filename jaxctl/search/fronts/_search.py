@@ -107,7 +107,7 @@ def _population(request: Request, plan: Plan, program: Any) -> _Population:
 
     searched = program
     if plan.global_control is not None and request.model.allows(Use.CONTROL_GRID):
-        # Marking it as followed by InteriorPoint asks for the rough accuracy of a global stage.
+        # A search that InteriorPoint follows gets the rough accuracy that suits a global stage.
         stages = Stages(explorer, InteriorPoint(), 0)
         searched = search_program(
             dataclasses.replace(request, control=plan.global_control, stages=stages)
@@ -123,9 +123,11 @@ def _population(request: Request, plan: Plan, program: Any) -> _Population:
     members = members if members.z.ndim > 1 else members[None]
     if searched is not program:
         members = carried_members(searched, program, members)
-    price = 1 + plan.embedded_steps
-    history = dataclasses.replace(history, evaluations=price * np.asarray(history.evaluations))
-    spent = price * int(explored.state.evaluations)
+    evaluations_each = 1 + plan.embedded_steps
+    history = dataclasses.replace(
+        history, evaluations=evaluations_each * np.asarray(history.evaluations)
+    )
+    spent = evaluations_each * int(explored.state.evaluations)
     return _Population(members, spent, [history], explored.interrupted)
 
 

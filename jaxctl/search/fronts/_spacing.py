@@ -1,4 +1,13 @@
-"""The geometry of a set of costs: which dominate, which are neighbours, where more should go."""
+"""The geometry of a set of costs: which dominate, which are neighbours, where more should go.
+
+    neighbours       |a - b|^2 <= |a - c|^2 + |c - b|^2 for every c    (the Gabriel graph)
+    farthest first   next = argmax over p of the distance from p to the nearest chosen point
+    on a curve       equal steps of arc length
+    on a surface     a few sweeps that lower the sum over pairs of 1 / |a - b|^8
+
+For farthest-first selection see Gonzalez, "Clustering to minimize the maximum intercluster
+distance", 1985.
+"""
 
 from collections.abc import Sequence
 
@@ -12,7 +21,8 @@ Edges = Int[np.ndarray, "edges 2"]
 _SAMPLES_PER_POINT = 30
 _MOST_SAMPLES = 6000
 _SWEEPS = 12
-# The mean direction to a point's neighbours has length 0 inside an even mesh, and 0.43 on its rim.
+# The mean unit vector to a point's neighbours has length 0 inside an even mesh, and 0.43 on its
+# boundary. Above this length, a point counts as on the boundary.
 _ONE_SIDED = 0.35
 
 
@@ -51,33 +61,31 @@ def neighbours(points: Points) -> Edges:
 
 
 def outward(points: Points, edges: Edges) -> tuple[Indices, Points]:
-    """The points whose neighbours all lie to one side, and half an edge to the other side."""
+    """The points whose neighbours lie to one side, and a step of half an edge away from them."""
     here, there = np.vstack([edges, edges[:, ::-1]]).T
     steps = points[here] - points[there]
-    lengths, pull = np.linalg.norm(steps, axis=1), np.zeros_like(points)
-    np.add.at(pull, here, steps / (lengths * np.bincount(here)[here])[:, None])
-    strength = np.linalg.norm(pull, axis=1)
-    rim = np.flatnonzero(strength > _ONE_SIDED)
-    # The further a goal lies past the rim, the further its solution slides along it.
-    return rim, np.median(lengths) / 2 * pull[rim] / strength[rim, None]
+    lengths, away = np.linalg.norm(steps, axis=1), np.zeros_like(points)
+    np.add.at(away, here, steps / (lengths * np.bincount(here)[here])[:, None])
+    strength = np.linalg.norm(away, axis=1)
+    boundary = np.flatnonzero(strength > _ONE_SIDED)
+    # The further a goal lies past the boundary, the further its solution slides along it.
+    return boundary, np.median(lengths) / 2 * away[boundary] / strength[boundary, None]
 
 
 def along_curve(points: Points, edges: Edges, is_gap: np.ndarray, count: int) -> Points:
-    """`count` places at equal distances along the pieces of a broken line, with their ends."""
-    intervals = np.split(points[np.append(edges[:, 0], edges[-1, 1])], np.flatnonzero(is_gap) + 1)
-    arcs = [
-        np.append(0, np.linalg.norm(np.diff(each, axis=0), axis=1).cumsum()) for each in intervals
-    ]
-    if count < 2 * len(intervals) or is_gap.all():
+    """`count` evenly spaced places on a polyline with gaps, including every end."""
+    parts = np.split(points[np.append(edges[:, 0], edges[-1, 1])], np.flatnonzero(is_gap) + 1)
+    arcs = [np.append(0, np.linalg.norm(np.diff(each, axis=0), axis=1).cumsum()) for each in parts]
+    if count < 2 * len(parts) or is_gap.all():
         return points[farthest_first(points, count, [edges[0, 0], edges[-1, 1]])]
-    # Each further point goes to the piece whose spacing is then the widest.
+    # Each further point goes to the connected part whose spacing is then the widest.
     spacings = np.array([arc[-1] for arc in arcs])[:, None] / np.maximum(np.arange(count), 1e-9)
-    winners = np.argsort(-spacings, axis=None)[: count - len(intervals)] // count
-    shares = 1 + np.bincount(winners, minlength=len(intervals))
+    winners = np.argsort(-spacings, axis=None)[: count - len(parts)] // count
+    shares = 1 + np.bincount(winners, minlength=len(parts))
     return np.vstack(
         [
-            np.column_stack([np.interp(np.linspace(0, arc[-1], share), arc, y) for y in interval.T])
-            for interval, arc, share in zip(intervals, arcs, shares, strict=True)
+            np.column_stack([np.interp(np.linspace(0, arc[-1], share), arc, y) for y in part.T])
+            for part, arc, share in zip(parts, arcs, shares, strict=True)
         ]
     )
 
@@ -102,12 +110,12 @@ def over_surface(points: Points, edges: Edges, ends: Indices, count: int) -> Poi
 
 
 def _on_facets(points: Points, edges: Edges, count: int) -> Points:
-    """Blends of a point and some of its neighbours. Many lie on an edge, as the rim does."""
+    """Blends of a point and some of its neighbours. Many lie on an edge, as the boundary does."""
     random, dimension = np.random.default_rng(0), points.shape[1]
-    junctions = np.vstack([edges, edges[:, ::-1]])
-    junctions = junctions[np.argsort(junctions[:, 0], kind="stable")]
-    centres = random.choice(junctions[:, 0], count)
-    begin, end = (np.searchsorted(junctions[:, 0], centres, side) for side in ("left", "right"))
-    others = junctions[random.integers(begin, end, (dimension - 1, count)), 1]
+    directed = np.vstack([edges, edges[:, ::-1]])
+    directed = directed[np.argsort(directed[:, 0], kind="stable")]
+    centres = random.choice(directed[:, 0], count)
+    begin, end = (np.searchsorted(directed[:, 0], centres, side) for side in ("left", "right"))
+    others = directed[random.integers(begin, end, (dimension - 1, count)), 1]
     weights = random.exponential(size=(dimension, count, 1))
     return np.sum(weights * points[np.vstack([centres, others])], axis=0) / weights.sum(axis=0)

@@ -1,4 +1,11 @@
-"""A global stage on few control parameters, and a local stage on many."""
+"""The trans-dimensional search: a global stage on few control parameters, a local one on many.
+
+    in sequence    evolve z on J(E z),  then descend from E z
+    embedded       evolve z on J(L(E z + d)),  with d <- L(E z + d) - E z
+
+`E` resamples a coarse control in the fine class, and `L` takes a few local steps. Children inherit
+the correction `d`.
+"""
 
 import dataclasses
 from typing import Any
@@ -110,8 +117,8 @@ class Embedded(Program):
 
     def improved(self, z: Point, memory: Memory) -> tuple[Point, Memory]:
         """The point of `fine` that a member stands for, and its memory there."""
-        gain, memory = jnp.split(memory, [self.fine.size])
-        return carried(self.coarse, self.fine, z) + gain, memory
+        correction, memory = jnp.split(memory, [self.fine.size])
+        return carried(self.coarse, self.fine, z) + correction, memory
 
     def evaluate(self, z: Point) -> Evaluation:
         return self.evaluate_near(z, self.initial_memory())[0]
@@ -127,6 +134,6 @@ class Embedded(Program):
         # One more step evaluates the start.
         first = self.method.init(self.fine, start, key)
         best = jax.lax.fori_loop(0, self.steps + 1, advance, first).best
-        gain = best.z - carried(self.coarse, self.fine, z)
+        correction = best.z - carried(self.coarse, self.fine, z)
         values = Evaluation(best.objectives, best.equalities, best.inequalities)
-        return values, jnp.append(gain, best.memory)
+        return values, jnp.append(correction, best.memory)
