@@ -1,4 +1,4 @@
-"""The course of a search."""
+"""The progress of a search, step by step."""
 
 import dataclasses
 
@@ -33,7 +33,7 @@ class History(eqx.Module):
 
 
 def end_to_end(histories: list[History], traced: bool) -> History:
-    """Stages end to end. Eagerly the padding is cut; a traced stage is thinned to save memory."""
+    """Join the stages. Padding is cut eagerly; a traced stage is thinned to save memory."""
     stages, spent = [History(*[np.zeros(0)] * 4)], 0.0  # type: ignore[arg-type]
     for history in histories:
         stage = _thinned(history) if traced else _trimmed(history)

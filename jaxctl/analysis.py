@@ -1,4 +1,13 @@
-"""Would cycling beat steady operation? `steady_state` and `pi_test`."""
+"""Would cycling beat steady operation? `steady_state` and `pi_test`.
+
+The best steady state solves a static problem, in which each average is its integrand's value:
+
+    min cost(x, u)    subject to    f(x, u) = 0, and the averaged and path constraints.
+
+The pi test is the second-order condition for small oscillations round it; see `pi_test`.
+
+Bittanti, Fronza and Guardabassi, "Periodic Control: A Frequency Domain Approach", 1973.
+"""
 
 import dataclasses
 import functools
@@ -47,7 +56,7 @@ _ACTIVE = 1e-6
 
 
 class _Parts(NamedTuple):
-    """The steady problem's pieces at one state and control; its variables are the two, joined."""
+    """The steady problem's functions at one point, which is the state followed by the control."""
 
     rates: Vector
     averages: Vector
@@ -180,7 +189,7 @@ def _starts(
         program, model=dataclasses.replace(static, free_bounds=(lower, upper)), box=box
     )
     draws = jax.random.uniform(key, (_STARTS, program.size))
-    # From the guess itself to several times it, keeping the sign of a state that has one.
+    # The starts range from the guess to several times it, and keep the sign of a nonzero state.
     spread = 4 * jnp.linspace(0, 1, _STARTS)[:, None] ** 2 * (draws[:, states] - 0.5)
     around = jnp.where(guess == 0, spread, guess * jnp.exp(spread))
     return program, Trajectory.static(jax.vmap(program.free)(draws).at[:, states].set(around))
@@ -233,14 +242,12 @@ def pi_test(problem: PeriodicProblem, *, frequencies: Any = None, seed: Any = 0)
 
     `frequencies` are angular; by default they span the plant's own rates widely.
     """
-    steady, model, outcome, point = _steady(problem, seed)
+    steady, model, optimum, point = _steady(problem, seed)
     if is_traced(point):
         raise TypeError("`pi_test` gives a verdict, so call it outside jit, vmap and grad.")
-    count, scale = (
-        model.state_count,
-        np.asarray(outcome.candidate.scaling.sizes.free)[-point.size :],
-    )
-    hessian, dynamics, held = map(np.asarray, _linearised(model, point, outcome.candidate))
+    count = model.state_count
+    scale = np.asarray(optimum.candidate.scaling.sizes.free)[-point.size :]
+    hessian, dynamics, active = map(np.asarray, _linearised(model, point, optimum.candidate))
     if frequencies is None:
         rates = np.abs(np.linalg.eigvals(np.nan_to_num(dynamics[:, :count])))
         rates = rates[rates > 1e-9 * rates.max()] if rates.any() else np.ones(1)
@@ -255,7 +262,7 @@ def pi_test(problem: PeriodicProblem, *, frequencies: Any = None, seed: Any = 0)
             1j * frequency * np.eye(count) - dynamics[:, :count], dynamics[:, count:]
         )
         motion = np.vstack([response, np.eye(model.control_count)])
-        _, singular, rows = np.linalg.svd(held @ motion * scale[count:])
+        _, singular, rows = np.linalg.svd(active @ motion * scale[count:])
         allowed = np.linalg.qr(scale[count:, None] * rows[np.sum(singular > 1e-12) :].conj().T)[0]
         if allowed.size:
             motion = motion @ allowed
@@ -272,11 +279,11 @@ def pi_test(problem: PeriodicProblem, *, frequencies: Any = None, seed: Any = 0)
 
 
 @kernel(ONCE)
-def _linearised(model: DynamicModel, point: Vector, outcome: Any) -> tuple[Array, Array, Array]:
-    """The Hamiltonian's Hessian, the dynamics' Jacobian, and the rows that a motion must keep."""
-    scales, scale = outcome.scaling.sizes.finish, outcome.scaling.sizes.free[-point.size :]
+def _linearised(model: DynamicModel, point: Vector, optimum: Any) -> tuple[Array, Array, Array]:
+    """The Hamiltonian's Hessian, the dynamics' Jacobian, and the active constraints' Jacobian."""
+    scales, scale = optimum.scaling.sizes.finish, optimum.scaling.sizes.free[-point.size :]
     weights = (
-        jnp.append(1.0, outcome.iterate.multipliers)
+        jnp.append(1.0, optimum.iterate.multipliers)
         * scales.objectives[0]
         / jnp.concatenate(scales)
     )

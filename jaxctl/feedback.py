@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ._support._arrays import has_tracer, namespace, on_host
-from .closed_loop._gains import Nominal, course_along
+from .closed_loop._gains import Nominal, nominal_and_gains
 from .closed_loop._policy import Policy
 from .model._feature import Use
 from .model.building._entry import model_of
@@ -17,9 +17,9 @@ from .transcription._multipliers import from_keywords
 
 
 def feedback(problem: Problem, solution: Solution) -> Policy:
-    """The neighbouring-optimal policy along a solution, which `simulate` can fly.
+    """The neighbouring-optimal policy along a solution, which `simulate` can apply.
 
-    Its gain is the best answer to a small deviation. End constraints count as stiff penalties, and
+    Its gain is the optimal response to a small deviation. End constraints are stiff penalties, and
     a control with no curvature of its own, as on a bang-bang arc, is given some. For a cycle the
     gain is periodic, and `floquet_multipliers` are the closed loop's.
     """
@@ -47,7 +47,7 @@ def feedback(problem: Problem, solution: Solution) -> Policy:
     free = known_free_values(model, solution)
     costate = solution.costate and solution.costate._laid_out(model.differential_layout, "solution")
     nominal = Nominal(solution.control, solution.state, costate, free, integrals, multipliers)
-    course, floquet = course_along(model, nominal)
+    signal, floquet = nominal_and_gains(model, nominal)
     lower, upper = (namespace(side).atleast_2d(side) for side in model.stated_bounds)
     layouts = (model.differential_layout, model.control_layout)
-    return Policy(floquet, course, (lower, upper), solution, layouts, model.state_layout)
+    return Policy(floquet, signal, (lower, upper), solution, layouts, model.state_layout)

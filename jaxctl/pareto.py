@@ -56,7 +56,7 @@ def pareto(
             as they are; or a local one, which starts from `guess` or else from samples.
         points: the most points to return.
         cone: preferences that keep only part of the front.
-        control: the control class. The default is 40 straight pieces whose switches move.
+        control: the control class. The default is 40 linear intervals whose switches move.
         integrator: as in `solve`.
         guess: as in `solve`; it joins the first population. Guessed states also start a solve
             for each end of the front.
@@ -102,7 +102,7 @@ def _stages(method: Any, model: Any) -> Stages:
 
 
 def _under_cone(stages: Stages, cone: Cone | None, objectives: int) -> tuple[Stages, Cone]:
-    """Give the cone to each method that takes one and has none. A method's own can stand in."""
+    """Give the cone to each method that takes one and has none. With no `cone`, use a method's."""
     cones = [cone, *(getattr(method, "cone", None) for method in stages[:2])]
     chosen = next((each for each in cones if each is not None), Cone(np.eye(objectives)))
 

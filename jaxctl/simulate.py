@@ -1,7 +1,6 @@
 """`simulate`: what a given control does, checked as a solve's result is."""
 
 import dataclasses
-import math
 from functools import partial
 from typing import Any
 
@@ -10,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ._support._arrays import frozen, has_tracer, largest, namespace, on_host, positive_or
+from ._support._arrays import frozen, largest, namespace, on_host, positive_or
 from ._support._tolerances import tolerances
 from .closed_loop._limits import policy_verdict
 from .closed_loop._policy import Policy
 from .compiling._stage import LOOP, is_traced, kernel
-from .controls._fitting import EVEN_PIECES, fit, fit_adaptively
 from .controls._signal import Signal, polynomial
 from .integration._flow import Flow
 from .integration._integrator import Integrator, Stepper, as_integrator
@@ -23,7 +21,7 @@ from .integration._sampling import along_branch, integrated_samples
 from .model._dynamic import DynamicModel
 from .model._feature import Use
 from .model._interval import ControlInterval, intervals_of
-from .model._model import Evaluation, FreeValues
+from .model._model import FreeValues
 from .model.building._entry import model_of
 from .model.features._orbit import find_orbit, implicitly
 from .model.features._periodic import Periodic
@@ -34,21 +32,19 @@ from .refine._fields import fields_of, named, sampled_fields
 from .refine._finding import Finding
 from .refine._sensitivity import with_derivatives
 from .request._by_name import by_name
-from .request._guess import check_single, check_takes_control, known_free_values, sample_control
-from .request._matched import matched
+from .request._given_control import control_signal, fitted_signal, stated_free_values
+from .request._guess import check_single, check_takes_control, known_free_values
 from .request._request import integrator_and_stops
 from .results._solution import Solution, without_padding
 from .transcription._scales import Scales, measure
 from .transcription._trajectory import on_grid_time
-from .transcription.staged._jumps import knots_with_jumps, with_jumps_scheduled
+from .transcription.staged._jumps import with_jumps_scheduled
 from .verification._certificate import overruled
 from .verification._inspection import Inspection
-from .verification._replay import replay
+from .verification._replay import replay, unmeasured_scales
 from .verification._trajectories import certify_trajectory
 
 _MOST_ORBIT_STEPS = 40
-# A scale so large that error control ignores what it measures.
-_UNWATCHED = 1e30
 
 
 def simulate(problem: Problem, control: Any, *, integrator: Any = None) -> Solution:
@@ -71,16 +67,16 @@ def simulate(problem: Problem, control: Any, *, integrator: Any = None) -> Solut
     check_takes_control("control", control, model)
     model = with_jumps_scheduled(model)
     if isinstance(control, Policy):
-        return _flown(model, structure, on_host(control)._for(model, structure), chosen)
+        return _simulate_policy(model, structure, on_host(control)._for(model, structure), chosen)
     if isinstance(control, Guess) or (control is None and not model.control_count):
-        free = _stated_free_values(model, structure, control or Guess())
+        free = stated_free_values(model, structure, control or Guess())
         nothing = Signal._unbounded(model.start_time + np.zeros(2), np.zeros((1, 1, 0)), False)
-        signal = _as_signal(model, nothing, free)[0]
+        signal = control_signal(model, nothing, free)[0]
         return simulate_signal(model, structure, signal, free, chosen, None)
     check_single("control", control)
     control = by_name("control", on_host(control), model, structure)
     free, orbit = known_free_values(model, control), _orbit_of(model, control)
-    signal, is_resolved = _as_signal(
+    signal, is_resolved = control_signal(
         model, control.control if isinstance(control, Solution) else control, free
     )
     return simulate_signal(model, structure, signal, free, chosen, orbit, is_resolved)
@@ -95,14 +91,18 @@ def simulate_signal(
     states: Any,
     is_resolved: Any = np.True_,
 ) -> Solution:
-    """`states` is a cycle's rough start, or a row for each knot to check the pieces one by one."""
+    """Integrate and verify a control that is a Signal.
+
+    `states` is a cycle's rough start, or else has a row for each knot, and each interval is then
+    checked from its own.
+    """
     inputs, is_piecewise = (model, signal, free), np.bool_(np.ndim(states) > 1)
 
     def simulated(stiff: bool) -> tuple[Finding, Inspection, Array]:
         stepper = Stepper.of(integrator.solver, stiff, integrator._longest_step)
         flow = Flow(frozen(model), stepper, 1, 0, False)
         inspection = Inspection.of(flow, len(signal.coefficients), is_batched=False, clips=False)
-        intervals, starts, sizes = _first_look(inspection, *frozen((signal, free, states)))
+        intervals, starts, sizes = _first_pass(inspection, *frozen((signal, free, states)))
         certificate = certify_trajectory(
             inspection, intervals, frozen(free), starts, sizes, is_piecewise
         )
@@ -129,21 +129,6 @@ def simulate_signal(
     return without_padding(finding.solution(structure), merge=True)
 
 
-def _stated_free_values(model: DynamicModel, structure: Structure, guess: Guess) -> FreeValues:
-    if model.control_count or guess.state is not None:
-        raise TypeError(
-            "`simulate` takes a Guess only for a problem with no control, and with no `state`. "
-            "Pass the control itself, or a Solution."
-        )
-    stated, (lower, upper) = matched(guess, model, structure), model.free_bounds
-    if not np.all(stated.is_given | (not has_tracer(lower, upper) and lower == upper)):
-        raise ValueError(
-            "`problem` has a Free time or entry of `args`, and `control` does not say what value "
-            "it takes. Pass a Solution, or Guess(horizon=..., args=...) with a value for each."
-        )
-    return namespace(stated, lower).where(stated.is_given, stated.free, lower)
-
-
 def _orbit_of(model: DynamicModel, source: Any) -> Any:
     if not (model.find(Periodic) and isinstance(source, Solution) and source.state is not None):
         return None
@@ -152,14 +137,14 @@ def _orbit_of(model: DynamicModel, source: Any) -> Any:
     ]
 
 
-def _flown(
+def _simulate_policy(
     model: DynamicModel, structure: Structure, policy: Policy, integrator: Integrator
 ) -> Solution:
     """The closed loop, with the control that the policy gave along it."""
-    free, course = known_free_values(model, policy._solution), policy._course
+    free, nominal = known_free_values(model, policy._solution), policy._signal
     begin, edges = model.start_time, model.edges(free)
-    xp, knots = namespace(course, begin, edges, model.schedule), course.knots
-    if course.is_periodic and not model.find(Periodic):
+    xp, knots = namespace(nominal, begin, edges, model.schedule), nominal.knots
+    if nominal.is_periodic and not model.find(Periodic):
         if xp is not np:
             raise ValueError("To fly a cycle's Policy for other than its period, call eagerly.")
         period = knots[-1] - knots[0]
@@ -167,73 +152,21 @@ def _flown(
         knots = np.ravel(knots + period * turns[:, None])
     knots = xp.concatenate([knots, model.schedule.times, begin + edges])
     knots = xp.clip(knots, begin, begin + edges[-1])
-    signal = _fitted(course._flat, np.unique(knots) if xp is np else xp.sort(knots), model)
-    orbit = policy._parts(course.knots[0])[1] if model.find(Periodic) else None
-    steered = policy._steering(model)
-    flown = simulate_signal(steered, structure, signal, free, integrator, orbit)
-    state, count = flown.state, model.state_count
+    signal = fitted_signal(nominal._flat, np.unique(knots) if xp is np else xp.sort(knots), model)
+    orbit = policy._parts(nominal.knots[0])[1] if model.find(Periodic) else None
+    steered = policy._closed_loop_model(model)
+    closed_loop = simulate_signal(steered, structure, signal, free, integrator, orbit)
+    state, count = closed_loop.state, model.state_count
     assert state is not None
     # With phases, each clips for itself.
     law = policy._flat if len(policy._bounds[0]) > 1 else policy._unclipped
-    applied = _fitted(lambda t: law(t, state._flat(t)[:, :count]), state.knots, model)
+    applied = fitted_signal(lambda t: law(t, state._flat(t)[:, :count]), state.knots, model)
     lower, upper = policy._bounds
     applied = dataclasses.replace(applied, lower=lower.min(axis=0), upper=upper.max(axis=0))
-    flown = dataclasses.replace(flown, control=named(applied, model.control_layout))
+    closed_loop = dataclasses.replace(closed_loop, control=named(applied, model.control_layout))
     assert steered.feedback_bounds is not None
-    verdict = policy_verdict(*frozen((model, steered.feedback_bounds, applied, free, flown)))
-    return dataclasses.replace(flown, **verdict)
-
-
-def _fitted(sample: Any, knots: Any, model: DynamicModel) -> Signal:
-    knots = namespace(knots).asarray(knots)
-    coefficients = fit(sample, knots[:-1], knots[1:] - knots[:-1])[0]
-    return model.boundary.extended(Signal._unbounded(knots, coefficients))
-
-
-def unmeasured_scales(
-    model: DynamicModel, state: Array, control: Array, free: FreeValues
-) -> Scales:
-    """Scales for an integration that watches the state alone."""
-    nothing, integral = free[:0], jnp.full(model.integral_count, _UNWATCHED)
-    outputs = Evaluation(nothing, nothing, nothing)
-    return Scales(
-        state, control, positive_or(jnp.abs(free), 1.0), integral, nothing, outputs, nothing
-    )
-
-
-def _as_signal(model: DynamicModel, control: Any, free: FreeValues) -> tuple[Signal, Any]:
-    """The control as a Signal with a knot on each edge and breakpoint, and whether it matches."""
-    begin, edges = model.start_time, model.edges(free)
-
-    def sample(elapsed: Any) -> Array:
-        return sample_control("control", control, begin + elapsed, model)
-
-    known = [
-        getattr(control, "knots", np.zeros(0)) - begin,
-        model.schedule.times - begin,
-        edges[1:-1],
-    ]
-    if is_traced(model, control, free) or has_tracer(sample(np.zeros(1))):
-        even = edges[-1] * jnp.linspace(0, 1, EVEN_PIECES + 1)
-        knots = knots_with_jumps(model, even, jnp.clip(jnp.concatenate(known), 0, edges[-1]), edges)
-        coefficients, errors, size = fit(sample, knots[:-1], jnp.diff(knots))
-        # A piece of no real length has no say.
-        is_resolved = jnp.all(
-            errors * jnp.diff(knots)[:, None] <= tolerances().gap * size * edges[-1]
-        )
-    else:
-        knots, coefficients, is_resolved = fit_adaptively(
-            sample, float(edges[-1]), np.concatenate(known)
-        )
-        spare = 2 ** math.ceil(math.log2(max(len(coefficients), 2 * EVEN_PIECES))) - len(
-            coefficients
-        )
-        knots = np.pad(knots, (0, spare), "edge")
-        coefficients, is_resolved = (
-            np.pad(coefficients, ((0, spare), (0, 0), (0, 0)), "edge"),
-            np.bool_(is_resolved),
-        )
-    return model.boundary.extended(Signal._unbounded(begin + knots, coefficients)), is_resolved
+    verdict = policy_verdict(*frozen((model, steered.feedback_bounds, applied, free, closed_loop)))
+    return dataclasses.replace(closed_loop, **verdict)
 
 
 def _intervals(model: DynamicModel, signal: Signal, free: FreeValues) -> ControlInterval:
@@ -244,10 +177,10 @@ def _intervals(model: DynamicModel, signal: Signal, free: FreeValues) -> Control
 
 
 @kernel(LOOP)
-def _first_look(
+def _first_pass(
     inspection: Inspection, signal: Signal, free: FreeValues, given: Any
 ) -> tuple[ControlInterval, Array, Scales]:
-    """The states at the knots, and the scales that the real pass's tolerances need."""
+    """A first integration, for the states at the knots and the scales that verification needs."""
     flow, model = inspection.flow, inspection.flow.model
 
     def of_case(model: DynamicModel) -> tuple[Array, Scales]:
@@ -261,10 +194,8 @@ def _states_and_scales(
     flow: Flow, signal: Signal, free: FreeValues, given: Any
 ) -> tuple[Array, Scales]:
     model = flow.model
-    intervals, start = (
-        _intervals(model, signal, free),
-        model.initial_state(free) if given is None else given,
-    )
+    intervals = _intervals(model, signal, free)
+    start = model.initial_state(free) if given is None else given
     controls = jnp.max(jnp.abs(polynomial(signal.coefficients, 0.5)), axis=0)
     others = positive_or(controls, 1.0), positive_or(jnp.abs(free), 1.0)
 
@@ -275,7 +206,7 @@ def _states_and_scales(
     def states_from(x: Array, sizes: Scales) -> tuple[Array, Array]:
         starts = jnp.tile(x, (len(intervals.start), 1))
         run = replay(flow, intervals, free, starts, False, sizes, 1, 0)
-        # The size of a blow-up would hide every error on the way to it.
+        # Scales taken from a blow-up would hide every error on the way to it.
         is_sound = jnp.isnan(run.failed_at)
         states = jnp.concatenate([x[None], jnp.where(is_sound, run.arrivals, x)])
         return states, jnp.where(is_sound, jnp.abs(run.integrals), 0.0)
@@ -302,12 +233,11 @@ def _no_surrogate(inputs: Any, found: Any) -> dict[str, Any]:
 def _surrogate(
     inputs: tuple[DynamicModel, Signal, FreeValues], found: tuple[Inspection, Solution, Array]
 ) -> dict[str, Any]:
+    """A differentiable integration in fixed steps, which supplies the Solution's derivatives."""
     (model, signal, free), (inspection, solution, cost_scale) = inputs, found
     assert solution.state is not None
-    fine, intervals = (
-        dataclasses.replace(inspection.flow, model=model).with_steps(2),
-        _intervals(model, signal, free),
-    )
+    fine = dataclasses.replace(inspection.flow, model=model).with_steps(2)
+    intervals = _intervals(model, signal, free)
     flow = fine.with_steps(2 * inspection.kept)
     checked = solution.state.coefficients[:, 0]
     start, scale = model.initial_state(free), positive_or(jnp.max(jnp.abs(checked), axis=0), 1.0)

@@ -42,7 +42,7 @@ def sweep(
     The result is a Solution of NumPy arrays with a leading axis. Each case has its own status, and
     is solved as `solve` would under `jit`: at a fixed resolution, whatever the other cases are.
 
-    - `batch_size`: how many cases are solved, and saved to the checkpoint, as one piece.
+    - `batch_size`: how many cases are solved, and saved to the checkpoint, together.
     - `checkpoint`: a directory of finished batches. The same call resumes from it.
     - `guess`, `seed`: as for `solve`, or a batched Solution and an array with one entry a case.
 

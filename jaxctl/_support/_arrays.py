@@ -28,7 +28,7 @@ def is_key(leaf: Any) -> bool:
 
 
 def namespace(*trees: Any) -> Any:
-    """NumPy for known numbers, so that bookkeeping compiles nothing, and else `jax.numpy`."""
+    """NumPy for concrete values, so that bookkeeping compiles nothing, and else `jax.numpy`."""
     return jnp if has_tracer(trees) else np
 
 
@@ -38,7 +38,7 @@ def known(value: Any, dtype: Any = None) -> Any:
 
 
 def on_host(tree: T) -> T:
-    """JAX's arrays as NumPy's. Keys have no such form, and tracers no value."""
+    """The tree with JAX's arrays as NumPy's. Keys and tracers cannot convert, and stay."""
 
     def fetched(leaf: Any) -> Any:
         is_known = isinstance(leaf, jax.Array) and not isinstance(leaf, Tracer)
@@ -92,7 +92,7 @@ def finite_or(value: Float[Array, "*shape"], fallback: ArrayLike) -> Float[Array
 
 
 def highest(values: Any, axis: Any = None, initial: float | None = None) -> Any:
-    """`jnp.max` that keeps NaN. On a CPU, XLA's own drops it from a few thousand numbers."""
+    """`jnp.max` that keeps NaN, which XLA drops on a CPU once there are a few thousand numbers."""
     has_nan = jnp.any(jnp.isnan(values), axis)
     return jnp.where(has_nan, jnp.nan, jnp.max(values, axis, initial=initial))
 

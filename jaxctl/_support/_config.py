@@ -12,7 +12,7 @@ _LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
 
 def with_loop_flag(flags: str) -> str:
     """Add the option that compiles a CPU loop as one kernel, keeping the user's own flags."""
-    is_file = flags.strip() and not flags.lstrip().startswith("--")  # XLA reads its flags there
+    is_file = flags.strip() and not flags.lstrip().startswith("--")  # a file of XLA's flags
     if _LOOP_OPTION in flags or is_file:
         return flags
     option = f"{_LOOP_OPTION}=1000000000"

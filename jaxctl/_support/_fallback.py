@@ -1,4 +1,4 @@
-"""Steps that only help, so that a solve goes on without one that fails."""
+"""Run an optional step of a solve, and go on without it if it fails."""
 
 import contextlib
 import logging

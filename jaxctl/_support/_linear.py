@@ -1,4 +1,14 @@
-"""Small dense algebra in plain loops. A LAPACK call would keep XLA from fusing a loop round it."""
+"""Small dense algebra in plain loops. A LAPACK call would keep XLA from fusing a loop round it.
+
+`eliminate` factors the leading block of a symmetric matrix, as `A = L U`:
+
+    [A  B']      [U  L^-1 B'      ]
+    [B  C ]  ->  [0  C - B A^-1 B']
+
+`forward` and `backward` are the two substitutions with its upper rows.
+
+Golub and Van Loan, "Matrix Computations", 2013.
+"""
 
 from typing import Any
 
@@ -45,6 +55,7 @@ def eliminate(matrix: Square, pivots: int) -> Square:
 
 
 def forward(rows: Rows, vector: Array) -> Array:
+    """Apply the row operations of `eliminate` to a right-hand side."""
     index = jnp.arange(vector.size)
 
     def clear(pivot: Any, vector: Array) -> Array:
@@ -55,6 +66,7 @@ def forward(rows: Rows, vector: Array) -> Array:
 
 
 def backward(rows: Rows, vector: Array) -> Array:
+    """Solve for the pivots' unknowns. The rest of `vector` holds the other unknowns."""
     index = jnp.arange(vector.size)
 
     def substitute(done: Any, vector: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Threads that compute as their caller would."""
+"""Worker threads that inherit their caller's JAX settings."""
 
 import contextlib
 import contextvars
@@ -12,7 +12,7 @@ import jax
 class Workers(ThreadPoolExecutor):
     """A pool whose tasks get the context variables and JAX settings of the thread that made it.
 
-    Settings made by `with jax.enable_x64():` and its kin belong to one thread. If a setting cannot
+    Settings made by `with jax.enable_x64():` and the like belong to one thread. If a setting cannot
     be made again in a worker, the task runs at once in the caller's thread.
     """
 

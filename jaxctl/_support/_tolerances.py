@@ -8,9 +8,9 @@ import jax
 class Tolerances(NamedTuple):
     # A constraint is met within this share of its scale, and within this many of its own units.
     feasible: float
-    # A large one may miss by more units, if moving each variable by this share of its value,
+    # A large constraint may miss by more units, if a small move of each variable would meet it.
+    # That move is `rounding` times its value plus `resolution` times its peak along the trajectory.
     rounding: float
-    # and by this share of its largest value along the trajectory, would meet it.
     resolution: float
     # A Floquet multiplier may exceed its limit by this much.
     multiplier: float

@@ -23,13 +23,13 @@ from ..problems._numbers import Bounds
 from ..results._solution import Solution
 from ..verification._certificate import overruled, overshoot
 
-# Where each piece of a fed-back control is compared with the bounds.
+# Where the feedback control is compared with the bounds, in each interval.
 _POSITIONS = np.linspace(0, 1, 9)
 
 
 @kernel(ONCE)
 def policy_verdict(
-    plant: DynamicModel, limits: Bounds, control: Signal, free: FreeValues, flown: Solution
+    plant: DynamicModel, limits: Bounds, control: Signal, free: FreeValues, closed_loop: Solution
 ) -> dict[str, Any]:
     """The status and violation once the plant's `control_bounds` and `resources` count too.
 
@@ -46,19 +46,17 @@ def policy_verdict(
     flow = Flow(plant, Stepper.of(None, False), 1, 0, True)
     checks = _worst(outside, starts, scale)
     if (means := plant.find(Means)) is not None:
-        intervals, unread = (
-            ControlInterval(starts, widths, control.coefficients, None, None),
-            scale[:0],
-        )
+        intervals = ControlInterval(starts, widths, control.coefficients, None, None)
+        unused = scale[:0]
         names, own = means.checks(
-            plant, Replayed(intervals, unread, unread, scale, flow.quadrature, unread)
+            plant, Replayed(intervals, unused, unused, scale, flow.quadrature, unused)
         )
         labels, checks = labels + names, Checks(*map(joined, checks, own))
-    return _verdict(flown, labels, checks)
+    return _verdict(closed_loop, labels, checks)
 
 
 def without_means(plant: DynamicModel) -> DynamicModel:
-    """Under a policy the control is known only afterwards, so `policy_verdict` checks them."""
+    """The plant without `resources`. `policy_verdict` checks those once the control is known."""
     return plant.with_limit(Means, None)
 
 
@@ -69,7 +67,7 @@ def with_stepped_rates(model: DynamicModel) -> DynamicModel:
 
 
 def following_on(model: DynamicModel, applied: Vector) -> DynamicModel:
-    """The model whose first step is from the control last `applied`, which is NaN if none was."""
+    """The model whose rate limit starts from the control last `applied`, NaN if there is none."""
     if (rates := model.find(RateLimits)) is None:
         return model
     initial = jnp.where(jnp.isnan(applied), rates.initial, applied)
@@ -77,7 +75,7 @@ def following_on(model: DynamicModel, applied: Vector) -> DynamicModel:
 
 
 def within_limits(model: DynamicModel, u: Vector, interval: Scalar) -> Vector:
-    """Whatever became of the plan, the control keeps to its rate limit and its bounds."""
+    """Clip the control to its rate limit and its bounds, which a failed plan may violate."""
     if (rates := model.find(RateLimits)) is not None:
         least, most = (rates.initial[0] + side[0] * interval for side in (rates.lower, rates.upper))
         u = jnp.fmin(jnp.fmax(u, least), most)
@@ -85,13 +83,13 @@ def within_limits(model: DynamicModel, u: Vector, interval: Scalar) -> Vector:
 
 
 def with_rate_verdict(
-    plant: DynamicModel, times: Any, held: Any, interval: Any, flown: Solution
+    plant: DynamicModel, times: Any, held: Any, interval: Any, closed_loop: Solution
 ) -> Solution:
     """The closed loop, checked against the plant's `rate_limit` at its sampling `times`."""
     if plant.find(RateLimits) is None:
-        return flown
+        return closed_loop
     return dataclasses.replace(
-        flown, **_rate_verdict(*frozen((plant, times, held, interval, flown)))
+        closed_loop, **_rate_verdict(*frozen((plant, times, held, interval, closed_loop)))
     )
 
 
@@ -101,7 +99,7 @@ def _rate_verdict(
     times: Float[Array, " samples"],
     held: Float[Array, "samples controls"],
     interval: Float[Array, ""],
-    flown: Solution,
+    closed_loop: Solution,
 ) -> dict[str, Any]:
     """`rate_limit` bounds the change from one held control to the next."""
     rates = plant.find(RateLimits)
@@ -121,7 +119,7 @@ def _rate_verdict(
         for label in plant.control_layout.labels
     ]
     checks = _worst(excess, times, jnp.tile(_scale_of(held), 3))
-    return _verdict(flown, labels, checks)
+    return _verdict(closed_loop, labels, checks)
 
 
 def _scale_of(values: Float[Array, "times controls"]) -> Float[Array, " controls"]:
@@ -134,15 +132,18 @@ def _worst(
     return Checks(highest(excess, 0), linear_allowance(scale), times[jnp.argmax(excess, axis=0)])
 
 
-def _verdict(flown: Solution, labels: list[str], checks: Checks) -> dict[str, Any]:
-    ratios, status = overshoot(checks.excess, checks.allowed), flown.status
+def _verdict(closed_loop: Solution, labels: list[str], checks: Checks) -> dict[str, Any]:
+    ratios, status = overshoot(checks.excess, checks.allowed), closed_loop.status
     worst = jnp.argmax(ratios)
     status = overruled(
         dataclasses.replace(status, _labels=(*status._labels, *labels)),
-        flown.success & (ratios[worst] > 1),
+        closed_loop.success & (ratios[worst] > 1),
         "infeasible",
         culprit=len(status._labels) + worst,
         amount=checks.excess[worst],
         time=checks.time[worst],
     )
-    return {"status": status, "violation": jnp.maximum(flown.violation, jnp.max(checks.excess))}
+    return {
+        "status": status,
+        "violation": jnp.maximum(closed_loop.violation, jnp.max(checks.excess)),
+    }

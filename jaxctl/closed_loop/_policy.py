@@ -28,8 +28,8 @@ class Policy(eqx.Module):
     """
 
     floquet_multipliers: Complex[Array, " states"] | None
-    # The nominal control, the nominal state and the gain, end to end.
-    _course: Signal
+    # The nominal control, the nominal state and the flattened gain, concatenated.
+    _signal: Signal
     _bounds: Bounds  # a row for each segment
     _solution: Solution
     _layouts: tuple[Layout, Layout] = eqx.field(static=True)
@@ -45,7 +45,7 @@ class Policy(eqx.Module):
 
     def _parts(self, t: ArrayLike) -> tuple[Any, Any, Any]:
         states, controls = (layout.size for layout in self._layouts)
-        row = self._course._flat(t)
+        row = self._signal._flat(t)
         gain = row[..., controls + states :].reshape(*row.shape[:-1], controls, states)
         return row[..., :controls], row[..., controls : controls + states], gain
 
@@ -69,20 +69,20 @@ class Policy(eqx.Module):
         )
         gains = controls.size + states.size * (1 + controls[:, None]) + states
         order = np.concatenate([controls, controls.size + states, gains.ravel()])
-        course = dataclasses.replace(
-            self._course, coefficients=self._course.coefficients[..., order]
+        signal = dataclasses.replace(
+            self._signal, coefficients=self._signal.coefficients[..., order]
         )
         lower, upper = (side[:, controls] for side in self._bounds)
         solution = with_args_by_name(self._solution, structure)
         return Policy(
-            self.floquet_multipliers, course, (lower, upper), solution, layouts, model.state_layout
+            self.floquet_multipliers, signal, (lower, upper), solution, layouts, model.state_layout
         )
 
-    def _steering(self, model: DynamicModel) -> DynamicModel:
-        """The model under this policy, whose control is the course."""
+    def _closed_loop_model(self, model: DynamicModel) -> DynamicModel:
+        """The closed-loop model, whose "control" is the nominal control, nominal state and gain."""
         if not model.allows(Use.FEEDBACK):
             raise ValueError("A Policy does not combine with `switching`, `rate_limit` or cases.")
-        count, limit = len(model.segments), np.full(self._course.lower.size, np.inf)
+        count, limit = len(model.segments), np.full(self._signal.lower.size, np.inf)
         rows = np.minimum(np.arange(count), len(self._bounds[0]) - 1)
         return dataclasses.replace(
             without_means(model),

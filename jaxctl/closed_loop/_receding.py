@@ -1,10 +1,20 @@
-"""One step of a receding horizon: shift the last primal-dual point, and take Newton steps."""
+"""One step of a receding horizon: shift the last primal-dual point, and take Newton steps.
+
+Given the measured state `x` at time `t`, it solves by multiple shooting
+
+    min cost(y, u) over [t, t + T]    subject to    y' = f(s, y, u), y(t) = x, and the limits,
+
+and applies the first interval's control. If that is infeasible, it solves again with soft limits. A
+cap on the Newton steps makes this a real-time iteration.
+
+Diehl, Bock and Schloeder, "A Real-Time Iteration Scheme for Nonlinear Optimization in Optimal
+Feedback Control", 2005.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
@@ -14,62 +24,38 @@ from .._support._arrays import (
     as_key,
     finite_or,
     frozen,
-    highest,
     joined,
     largest,
     select,
 )
 from .._support._tolerances import tolerances
 from ..compiling._loops import repeat, retry
-from ..compiling._parts import Held, Packed
+from ..compiling._parts import Packed
 from ..compiling._stage import ONCE, WIDE, kernel
-from ..controls._classes import PiecewiseConstant
-from ..integration._integrator import Stepper
 from ..methods._members import Members
 from ..methods._state import State
-from ..methods.gradient._interior_point import InteriorPoint, WarmStart, scaled_values
+from ..methods.gradient._interior_point import WarmStart, scaled_values
 from ..model._dynamic import DynamicModel
-from ..model._equations import Instant
 from ..nlp._newton_system import Iterate, gaps_to_bounds
 from ..refine._candidate import scaled_violation
 from ..refine._sensitivity import attached, shifted_optimum
 from ..results._status import Status, code_of
-from ..transcription._grid import flow_for
-from ..transcription._scales import Scales
 from ..transcription._trajectory import Trajectory
-from ..transcription._transcription import Accuracy, Resolution, Scaling
 from ..transcription.shooting._program import MultipleShooting
 from ..transcription.shooting._softening import Softenable
-from ..transcription.shooting._transcription import ShootingTranscription
 from ..transcription.staged._memory import StagedMemory
 from ..transcription.staged._transcription import DynamicTranscription
-from ..verification._allowance import allowance
+from ._horizon import (
+    Carried,
+    Controller,
+    program_at,
+    scaling_at,
+    shifted_duals,
+    shifted_rows,
+    transcription_at,
+)
 from ._limits import following_on, within_limits
 from ._signature import Signature
-
-# The width of rounded kinks, and the most integration steps in an interval.
-_ROUNDING, _MOST_STEPS = 1e-4, 256
-
-
-class Controller(Held):
-    """What no step changes. With no `tolerances`, the stepper's own step count is used."""
-
-    model: DynamicModel
-    control: PiecewiseConstant
-    method: InteriorPoint
-    interval: Any
-    tolerances: tuple[Any, Any] | None  # relative and absolute
-    signature: Signature = eqx.field(static=True)
-
-
-class Carried(NamedTuple):
-    plan: Trajectory
-    time: Scalar  # at which the plan starts
-    sizes: Scales
-    stepper: Stepper
-    # The multipliers and the integration's step counts, which count only if it is warm.
-    duals: Any
-    is_warm: Bool[Array, ""]
 
 
 class Memory(eqx.Module):
@@ -90,8 +76,8 @@ class _Attempt(NamedTuple):
     point: Members
     iterate: Iterate
     steps: Int[Array, ""]
-    is_cut: Bool[Array, ""]  # by the cap on steps
-    missed: Scalar
+    is_cut: Bool[Array, ""]  # whether the cap on Newton steps stopped it
+    missed: Scalar  # the scaled violation
 
 
 class _Optimum(NamedTuple):
@@ -106,69 +92,6 @@ def _status(name: str, culprit: int, amount: Any, time: Any) -> Status:
     return Status(code, row, jnp.asarray(amount, float), jnp.asarray(time, float), labels)
 
 
-def _shooting(
-    controller: Controller, model: DynamicModel, carried: Carried
-) -> ShootingTranscription:
-    return ShootingTranscription(
-        typical=carried.sizes,
-        flow=flow_for(model, controller.control, carried.stepper),
-        control=controller.control,
-        chooses_steps=controller.tolerances is not None,
-        hidden=jnp.zeros(model.state_count),
-    )
-
-
-def _program(
-    controller: Controller, shooting: ShootingTranscription, scaling: Scaling, is_soft: Any = False
-) -> MultipleShooting:
-    zero = jnp.zeros((), int)
-    target_error: Any = None
-    if controller.tolerances is not None:
-        relative, absolute = controller.tolerances
-        target_error = relative + absolute / jnp.max(shooting.typical.state)
-    program = shooting.program(scaling, Resolution(target_error, zero, zero + _MOST_STEPS))
-    stated = shooting.model.finish_labels[1:]
-    return (
-        Softenable.of(program, jnp.asarray(is_soft))
-        if shooting.model.path_rows or any(stated)
-        else program
-    )
-
-
-def _scaling(shooting: ShootingTranscription, plan: Trajectory) -> tuple[Scaling, Scalar]:
-    """The frame, and by how much the state itself breaks limits that no control can now mend."""
-    model, sizes, excess = shooting.model, shooting.typical, jnp.zeros(())
-    margins = jnp.zeros((shooting.control.intervals, shooting.flow.parts + 1, sizes.path.size))
-    if sizes.path.size:
-        now = Instant(None, model.start_time, plan.states[0], plan.values[0], plan.free)
-        is_past = jnp.all(jax.jacfwd(lambda u: model.path(now._replace(u=u)))(now.u) == 0, axis=1)
-        rows = lambda x: model.path(now._replace(x=x))  # noqa: E731
-        allowed = allowance(rows, now.x, sizes.state, jnp.abs(now.x))
-        allowed = jnp.maximum(allowed, tolerances().drift * sizes.path)
-        excess = highest(jnp.where(is_past & (rows(now.x) > allowed), rows(now.x), 0.0))
-        margins = margins.at[0, 0].set(jnp.where(is_past, jnp.inf, 0.0))
-    accuracy = Accuracy(jnp.ones(()), jnp.asarray(_ROUNDING), None, margins, jnp.zeros((), bool))  # type: ignore[arg-type]
-    return shooting.scaling(plan, sizes, accuracy), excess
-
-
-def _ahead(rows: Array, by: Array) -> Array:
-    """The rows from `by` on, with the last one repeated."""
-    return rows[jnp.minimum(jnp.arange(len(rows)) + by, len(rows) - 1)]
-
-
-def _shifted_duals(program: MultipleShooting, duals: Any, by: Array) -> tuple[Vector, Array]:
-    multipliers, of_bounds, _ = duals
-    count, equalities = program.control.intervals, program.scales.equalities.size
-    layout, parts, sides = program.layout.chain, [], []
-    sizes = (layout.stage_equalities, layout.stage_inequalities)
-    for rows, size in zip(jnp.split(multipliers, [equalities]), sizes, strict=True):
-        parts += [_ahead(rows[: count * size].reshape(count, size), by), rows[count * size :]]
-    for side in of_bounds:
-        knots, shared = layout.split_variables(side)
-        sides.append(joined(_ahead(knots[:-1], by), knots[-1], shared))
-    return joined(*parts), jnp.stack(sides)
-
-
 def _at(controller: Controller, memory: Memory, t: Scalar, x: Vector) -> DynamicModel:
     return dataclasses.replace(
         following_on(controller.model, memory._applied), start=x, start_time=t
@@ -179,7 +102,7 @@ def _at(controller: Controller, memory: Memory, t: Scalar, x: Vector) -> Dynamic
 def step(
     controller: Controller, memory: Memory, t: Scalar, x: Vector, cap: Int[Array, ""]
 ) -> tuple[Any, Memory]:
-    """A negative `cap` leaves the method its own limit on Newton steps."""
+    """The control and the next memory. With a negative `cap`, the method limits its own steps."""
     model = _at(controller, memory, t, x)
     carried = frozen(memory._carried).opened()
     u, following, found = _solved(*frozen((controller, carried, model)), cap)
@@ -195,24 +118,28 @@ def _solved(
     method, t, x, old = controller.method, model.start_time, model.start, carried.plan
     by = jnp.round(finite_or((t - carried.time) / controller.interval, 1.0))
     by = jnp.clip(by, 0, controller.control.intervals).astype(int)
-    held = old._replace(values=_ahead(old.values, by), states=_ahead(old.states, by))
-    shooting = _shooting(controller, model, carried)
+    held = old._replace(values=shifted_rows(old.values, by), states=shifted_rows(old.states, by))
+    shooting = transcription_at(controller, model, carried)
     plan = held._replace(states=held.states.at[0].set(x))
-    scaling, excess = _scaling(shooting, plan)
-    program = _program(controller, shooting, scaling)
+    scaling, excess = scaling_at(shooting, plan)
+    program = program_at(controller, shooting, scaling)
     start = Members.unevaluated(program, shooting.point(program, plan))
-    duals, key = _shifted_duals(program, carried.duals, by), as_key(0)
-    # A cold start's first step only estimates the multipliers, and a warm one counts it as taken.
+    duals, key = shifted_duals(program, carried.duals, by), as_key(0)
+    # A cold start's first step only estimates the multipliers, so it does not count against the
+    # cap. A warm start skips that step.
     most = jnp.where(cap < 0, method.max_steps, cap + 1)
 
     def attempt(is_soft: Array) -> _Attempt:
-        own, is_warm = _program(controller, shooting, scaling, is_soft), carried.is_warm & ~is_soft
+        own, is_warm = (
+            program_at(controller, shooting, scaling, is_soft),
+            carried.is_warm & ~is_soft,
+        )
         point = dataclasses.replace(start, memory=carried.duals[2] * is_warm)
         first = method._resumed(own, point, WarmStart(*duals, is_warm))
         first = dataclasses.replace(first, steps=is_warm.astype(int))
 
         def advance(state: State) -> State:
-            return _settled(own, state, method.step(own, state, key), method._tolerance)
+            return _with_early_stop(own, state, method.step(own, state, key), method._tolerance)
 
         state = repeat(lambda state: ~state.done & (state.steps < most), advance, first)
         is_cut = (cap >= 0) & ~state.done
@@ -221,7 +148,7 @@ def _solved(
         return _Attempt(point, state.carry, state.steps - first.steps, is_cut, missed)
 
     def review(is_soft: Array, new: _Attempt, kept: _Attempt) -> tuple[Array, _Attempt, Array]:
-        """Where no plan keeps to the limits, the next best one breaks them least."""
+        """If no plan meets the limits, try again with soft ones, to violate them least."""
         is_stuck = (
             ~is_soft
             & ~new.is_cut
@@ -267,10 +194,12 @@ def _solved(
     return u, following, found
 
 
-def _settled(program: MultipleShooting, before: State, after: State, tolerance: Any) -> State:
-    """A Newton step that is short enough leaves about the square of its length as the residual.
+def _with_early_stop(
+    program: MultipleShooting, before: State, after: State, tolerance: Any
+) -> State:
+    """Stop early after a short full Newton step, whose residual is about the square of its length.
 
-    That spares the derivatives which would only confirm it.
+    That saves evaluating derivatives which would only confirm convergence.
     """
     point, now, length = after.members, after.carry, largest(after.members.z - before.members.z)
     gaps = gaps_to_bounds(program._bounds, point.z)
@@ -287,8 +216,9 @@ def _settled(program: MultipleShooting, before: State, after: State, tolerance: 
 
 
 def _surrogate(model: DynamicModel, found: Any) -> dict[str, Any]:
+    """The first control as a function of the model, with the derivatives of the optimum."""
     controller, carried, (scaling, optimum) = found
-    program = _program(controller, _shooting(controller, model, carried), scaling)
+    program = program_at(controller, transcription_at(controller, model, carried), scaling)
     counts = program.for_exact_hessians(optimum.memory)
     z, _ = shifted_optimum(
         program, lambda z: program.evaluate_at(z, counts), optimum._replace(memory=counts)
@@ -309,8 +239,8 @@ def first_memory(
     plan = plan._replace(states=finite_or(plan.states, plan.states[0]))
     time = jnp.asarray(model.start_time, float)
     carried = Carried(plan, time, sizes, stepper, None, jnp.zeros((), bool))
-    own = _shooting(controller, model, carried)
-    program = _program(controller, own, _scaling(own, plan)[0])
+    own = transcription_at(controller, model, carried)
+    program = program_at(controller, own, scaling_at(own, plan)[0])
     rows = program.scales.equalities.size + program.scales.inequalities.size
     duals = (jnp.zeros(rows), jnp.zeros((2, program.size)), program.initial_memory())
     packed = Packed.of(carried._replace(duals=duals))

@@ -1,4 +1,4 @@
-"""What a Memory has to share with the controller that takes it up."""
+"""What must match for a controller to use a Memory that another one made."""
 
 import dataclasses
 from typing import Any

@@ -33,7 +33,7 @@ def by_name(keyword: str, given: Any, model: Any, structure: Structure | None) -
 
 
 def with_args_by_name(solution: Solution, structure: Structure) -> Solution:
-    """An entry that the Solution lacks is empty, and so offers nothing for a `Free` one."""
+    """Reorder the Solution's `args`. A missing entry is empty, so guesses no `Free` value."""
     own, wanted = _paths_of(solution._structure), _paths_of(structure)
     if own == wanted or not (_has_names(own) and _has_names(wanted)):
         return solution

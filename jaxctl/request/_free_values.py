@@ -72,7 +72,7 @@ def _check_range(entry: _Entry, lower: Numbers, upper: Numbers) -> None:
 
 
 def _check_fixed(label: str, given: Any, fixed: Any) -> None:
-    """A guess may repeat what the problem fixes, so that a Solution's `args` serve whole."""
+    """A guess may repeat a fixed value, so that a Solution's whole `args` can be passed."""
     if has_tracer(given, fixed):
         raise ValueError(
             f"`{label}` is not Free in the problem, and traced numbers cannot be seen to agree. "
@@ -107,7 +107,7 @@ def _durations(horizon: Any, model: Any) -> Iterator[_Entry]:
 
 
 def _leaves_of(model: Any, structure: Structure) -> Any:
-    """The problem's `args`, made of Leaf objects."""
+    """The problem's `args`, with a `_Leaf` for each leaf."""
     values = model.numbers(np.zeros(model.free_count))  # type: ignore[arg-type]
     numbers = map(_Leaf, model.arguments.places, values)
     leaves = [next(numbers) if each is None else _Leaf(None, each) for each in structure.fixed]

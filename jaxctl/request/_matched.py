@@ -22,9 +22,10 @@ from ._profile import Profile, Target
 
 
 class MatchedGuess(eqx.Module):
-    """Each method lays what is guessed over a default. Of `free`, only what `is_given` counts.
+    """A checked Guess, whose methods overlay a default with it. `is_given` masks `free`.
 
-    `probes` are the profiles at the start. They show whether a function closes over a tracer.
+    `probes` are the profiles' values at the start time. They show whether a function closes over a
+    tracer.
     """
 
     control: Profile | None
@@ -34,7 +35,7 @@ class MatchedGuess(eqx.Module):
     probes: tuple[Any, ...]
 
     def free_values(self, model: Any, default: FreeValues) -> FreeValues:
-        """Times that are not guessed stretch to end with the tables."""
+        """Durations that are not guessed stretch, so that the horizon ends with the tables."""
         xp = namespace(self, default, model)
         default = xp.clip(default, *model.free_bounds)
         free = xp.clip(xp.where(self.is_given, self.free, default), *model.free_bounds)
@@ -93,7 +94,8 @@ class MatchedGuess(eqx.Module):
 
 
 def _is_variable(model: Any, grid: Grid) -> Bool[Array, "knots states"]:
-    """All but the initial state, which is given, and what a phase lacks, which is zero."""
+    """Which states a guess may set: not a given initial state, nor one that a phase lacks."""
+    # A state that a phase lacks is held at zero there.
     has = np.ones((len(model.segments), model.state_count), bool)
     wide = model.differential_layout
     for row, (own, _) in zip(has, model.phases.layouts, strict=False):

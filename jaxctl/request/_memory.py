@@ -13,7 +13,7 @@ from ._request import Request
 
 # Copies of its main arrays that a stage holds at once, roughly.
 _COPIES = 8
-# Of the path constraints, in an interval.
+# Samples of the path constraints in each interval.
 _SAMPLES = 5
 
 
@@ -49,7 +49,7 @@ def _newton_numbers(model: DynamicModel, intervals: int, node_rows: int) -> int:
 
 
 def fits_in_memory(model: DynamicModel, intervals: int) -> bool:
-    """Whether Newton steps on a default control of so many intervals do."""
+    """Whether Newton steps on a default control of so many intervals fit in memory."""
     return _bytes(_newton_numbers(model, intervals, 2)) <= _limit()
 
 

@@ -33,7 +33,7 @@ class Target(eqx.Module):
     whole: Layout = eqx.field(static=True)
 
     def packed(self, value: Any, rows: tuple[int, ...] = (), spreads: bool = False) -> Any:
-        """Real vectors, NaN where a dict is silent. If it `spreads`, one number serves for all."""
+        """Real vectors, NaN for names that a dict omits. If `spreads`, a number is broadcast."""
         layout = self.layout
         if not isinstance(value, Mapping):
             if layout.names is None:

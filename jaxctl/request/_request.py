@@ -106,7 +106,7 @@ def integrator_and_stops(integrator: Any) -> tuple[Integrator | None, Any]:
 
 
 class Affordable(StepLimit):
-    """Marks the default search, which is cut short where trajectories are dear."""
+    """Marks the default search, which is cut short where trajectories are costly to integrate."""
 
 
 def stages_of(method: Any, model: Model) -> Stages:

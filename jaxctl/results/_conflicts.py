@@ -1,4 +1,11 @@
-"""The limits that cannot all hold, and how far each would have to move."""
+"""The limits that cannot all hold, and how far each would have to move.
+
+At a point of least infeasibility `V`, the multipliers give its sensitivity to each limit `b`:
+
+    pressure = -(dV/db) / V,    move = 1 / |pressure|,    share = |pressure| * scale.
+
+So `move` would remove all the infeasibility, to first order, and `share` ranks the limits.
+"""
 
 import dataclasses
 import re
@@ -15,13 +22,17 @@ from ._text import printable
 # A limit whose share in the conflict is below this much of the greatest is the barrier's noise.
 _LEAST_SHARE = 2e-3
 # The message leads with the limits whose shares are at least this much of the greatest, or that
-# would have to move by no more than their scales. It gives at most so many.
-_LEADING_SHARE, _MOST_NAMED = 0.1, 6
+# would have to move by no more than their scales.
+_LEADING_SHARE = 0.1
+# The most limits in each list of the message.
+_MOST_NAMED = 6
 
 
 class Limit(NamedTuple):
-    """`lower` and `upper` are its present values, on the sides where it has to move. Both are None
-    for a function of the user's.
+    """One limit in a conflict.
+
+    `lower` and `upper` are its present values, on the sides where it has to move. Both are None for
+    a function of the user's.
     """
 
     label: str
@@ -51,7 +62,7 @@ class Limit(NamedTuple):
 
 
 def _moved(value: float, move: float) -> str:
-    """With the digits that show about three of the move's."""
+    """`value + move` as text, with enough digits to show about three digits of the move."""
     digits = 3 + np.log10(max(abs(value), abs(move)) / abs(move))
     return np.format_float_positional(value + move, round(min(digits, 12)), False, False, "-")
 
@@ -88,7 +99,7 @@ class Conflicts(eqx.Module):
         return dataclasses.replace(self, labels=labels, subjects=subjects)
 
     def limits(self) -> list[Limit]:
-        """Those that take part, the weightiest first."""
+        """The limits in the conflict, the largest share first."""
         pressures, values, scales = map(np.asarray, (self.pressures, self.values, self.scales))
         shares = np.nan_to_num(np.abs(pressures) * scales)
         counts = shares > _LEAST_SHARE * np.max(shares, initial=0.0)

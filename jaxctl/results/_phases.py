@@ -31,13 +31,11 @@ class PhaseSolution(eqx.Module):
 
 
 def _part(signal: Signal, begin: Any, end: Any, own: Layout) -> Signal:
-    """The signal's own components, with every piece outside the two times made empty."""
+    """The phase's own components of the signal, with every piece outside the phase made empty."""
     xp = namespace(signal, begin)
-    knots, begin, end = (
-        xp.asarray(signal.knots),
-        xp.asarray(begin)[..., None],
-        xp.asarray(end)[..., None],
-    )
+    knots = xp.asarray(signal.knots)
+    begin = xp.asarray(begin)[..., None]
+    end = xp.asarray(end)[..., None]
     near = by_precision(1e-13, 1e-6) * xp.maximum(abs(begin), abs(end))
     knots = xp.where(knots < begin + near, begin, xp.where(knots > end - near, end, knots))
     wide = signal._layout or Layout.plain(own.symbol, signal.coefficients.shape[-1])

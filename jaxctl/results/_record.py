@@ -52,7 +52,7 @@ class Record(eqx.Module):
     # With integer controls, the cost if their modes could be blended.
     relaxed_cost: Float[Array, "*batch"] | None = None
 
-    # Of a RobustProblem.
+    # The cost in each of a RobustProblem's cases.
     case_costs: Float[Array, "*batch cases"] | None = None
 
     # The real times at which several segments begin, and the last one ends.
@@ -85,7 +85,7 @@ class Record(eqx.Module):
     def conflicts(self) -> dict[str, float]:
         """If `infeasible`: how far each limit in the conflict would have to move, if it alone did.
 
-        The moves are to first order, and the weightiest limit comes first. Otherwise it is empty.
+        The moves are to first order, and the main limit comes first. Otherwise it is empty.
         """
         if self.violation.ndim:
             raise TypeError("Each case has its own conflicts: use solution[i].conflicts.")
@@ -93,7 +93,7 @@ class Record(eqx.Module):
 
     @property
     def _seconds(self) -> dict[str, float]:
-        """Where the time went. It lies outside the pytree, which the seed alone decides."""
+        """Seconds by activity. They are outside the pytree, so that a seed gives equal pytrees."""
         return vars(self).get("_timed", {})
 
     def _with_seconds(self, seconds: dict[str, float]) -> Self:

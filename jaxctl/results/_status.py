@@ -56,7 +56,7 @@ _MESSAGES = {
     ),
     "time_limit": "time ran out; this is the best point so far{known}. Pass it as guess to go on.",
 }
-# A culprit of -1 blames nothing in particular, and one of -2 marks these causes.
+# A culprit of -1 blames nothing in particular. One of -2 selects these messages instead.
 _OTHER_CAUSES = {
     "too_coarse": (
         "the control's grid is too coarse: a finer one could lower the cost by about {amount:.2g} "
@@ -137,7 +137,7 @@ class Status(eqx.Module):
         return f"{self.name}: {message}"
 
     def _moves(self) -> dict[str, float]:
-        """Where no multipliers have shown a conflict, the worst constraint stands for it."""
+        """Each conflicting limit's move or, if none is known, the worst constraint's violation."""
         if self.name != "infeasible":
             return {}
         limits = [] if self._conflicts is None else self._conflicts.limits()
@@ -149,7 +149,7 @@ class Status(eqx.Module):
         return dataclasses.replace(self, _conflicts=conflicts and conflicts.named(structure))
 
     def _stopped(self, name: str) -> "Status":
-        """The status of a solve that was stopped at a point with this one."""
+        """The status `name` of a solve that was stopped, at a point whose own status is this."""
         is_lost = (self == "not_finite") | (self == "integration_failed")
         culprit = np.where(is_lost, -1, self._culprit)
         is_met = (self == "success") | (self == "not_converged") | (self == "unbounded")

@@ -1,4 +1,4 @@
-"""Keep the user's names as text, where a spreadsheet, a plot or a terminal would act on them."""
+"""Escape the user's names, which a spreadsheet, a plot or a terminal might interpret."""
 
 from typing import Any
 

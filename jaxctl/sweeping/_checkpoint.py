@@ -20,8 +20,8 @@ from ._recipe import Job
 from ._results import Results
 
 _MANIFEST = "sweep.json"
-# Earlier manifests have digests of the problem that follow classes which no longer exist. The first
-# have no version, and the same goes for their digests of the settings.
+# An older manifest's digest of the problem cannot be compared with this version's. In a manifest
+# with no version, neither can the digest of the settings.
 _VERSION = 5
 # So many saved cases, evenly spread, are solved again where no digest vouches for the problem.
 _CONFIRMED = 32
@@ -35,7 +35,7 @@ _MEANINGS = {
 
 
 class Checkpoint:
-    """Opening one changes nothing on disk, and refuses the directory of another sweep."""
+    """A sweep's directory. Opening it changes nothing on disk, and refuses another sweep's."""
 
     def __init__(self, path: FilePath, job: Job):
         self._directory, self._job = as_path("checkpoint", path), job
@@ -95,7 +95,7 @@ class Checkpoint:
             raise self._refusal(f"was written for {reasons}")
 
     def _belongs(self, results: Results, kernel: Kernel) -> bool:
-        """Whether the saved successes answer today's problem."""
+        """Whether the saved successes answer the present problem."""
         if self._version == _VERSION and not self._job.runs_python:
             return True
         done = np.flatnonzero(results.is_done)
@@ -119,7 +119,7 @@ class Checkpoint:
 
 
 def _relabelled(batch: Solution, like: Status) -> Solution:
-    """The batch with the labels of today's status. Conflicts that it lacks play no part."""
+    """The batch with the labels of the present status. Conflicts that it lacks play no part."""
     status, labels, conflicts = batch.status, like._labels, batch.status._conflicts
     if like._conflicts is not None and (conflicts and conflicts.labels) != like._conflicts.labels:
         conflicts = jax.tree.map(

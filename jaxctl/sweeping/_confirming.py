@@ -1,4 +1,4 @@
-"""Whether saved answers belong to today's problem, where a digest cannot tell."""
+"""Whether saved answers belong to the present problem, where a digest cannot tell."""
 
 from collections.abc import Callable
 

@@ -34,7 +34,7 @@ def _thread_count() -> int:
 
 
 def default_batch_size() -> int:
-    """It reads nothing but the devices, since every process must arrive at the same number."""
+    """It depends only on the devices, since every process must arrive at the same number."""
     if _is_vectorised():
         return _DEFAULT_BATCH * jax.device_count()
     return max(_DEFAULT_BATCH * jax.process_count(), _CPU_WIDTH * jax.device_count())
@@ -90,7 +90,8 @@ def solve_block(
     mesh, whole, split = local_mesh(), PartitionSpec(), PartitionSpec(AXIS)
     if mesh.size == 1:
         return on_one_device(shared, rows, counts)
-    # The solver's loops start from constants and go on to vary, which the check would refuse.
+    # `check_vma` would refuse the solver's loops, whose carries start equal on every device and
+    # then differ.
     spread = jax.shard_map(
         on_one_device, mesh=mesh, in_specs=(whole, split, split), out_specs=split, check_vma=False
     )

@@ -39,7 +39,7 @@ from ..tracing._graph import Graph
 from ..tracing._reading import read
 from ._settings import split_settings
 
-# In a description, the word before each piece of traced code.
+# This word precedes each traced function in the output of `_described`.
 _TRACED = "traced"
 
 
@@ -66,7 +66,7 @@ class _Signature(NamedTuple):
 
     @classmethod
     def of(cls, tree: Any) -> tuple["_Signature", list[Any], list[Any]]:
-        """The outline, the concrete arrays, and the traced ones."""
+        """The signature, the concrete arrays, and the traced ones."""
         leaves, treedef = jax.tree.flatten(tree)
         arrays: dict[str, list[Any]] = {"concrete": [], "traced": []}
         marks = []
@@ -90,7 +90,7 @@ class _Signature(NamedTuple):
 
 
 class _TracedGuess(eqx.Module):
-    """A guess that is a function of time, as it behaves now."""
+    """A guessed function of time, traced so that its present behaviour is captured."""
 
     numbers: list[Any]
     graph: Graph = eqx.field(static=True)
@@ -179,10 +179,10 @@ class Job(NamedTuple):
 
 
 def _described(value: Any) -> Iterator[Any]:
-    """Words for a value's content. Python code that cannot be traced is known by its name."""
+    """The words that a digest hashes. Python code that cannot be traced is known by its name."""
     if isinstance(value, _Signature):
         value = value.marked
-    if all(callable(getattr(value, name, None)) for name in ("init", "update")):  # Optax's
+    if all(callable(getattr(value, name, None)) for name in ("init", "update")):  # from Optax
         yield _TRACED
         yield describe(Body.tracing(functools.partial(_one_update, value), np.ones(2))).digest
     elif isinstance(value, Graph) or hasattr(value, "roles"):
@@ -264,7 +264,7 @@ def job_of(build: Callable[[Any], Any], cases: Any, settings: dict[str, Any]) ->
 def _with_matched_guess(
     settings: dict[str, Any], model: Model, structure: Structure
 ) -> dict[str, Any]:
-    """Only while `build` is traced are the names in `args`, and the shared numbers, known."""
+    """Match the guess while `build` is traced: only then are `args` and shared numbers known."""
     guess = settings.get("guess")
     if isinstance(guess, Solution):
         return settings | {"guess": with_args_by_name(guess, structure)}

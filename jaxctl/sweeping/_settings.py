@@ -24,7 +24,8 @@ def split_settings(settings: dict[str, Any], count: int) -> tuple[dict[str, Any]
         varying["seed"] = seed
     else:
         shared["seed"] = as_key(seed)
-    if isinstance(guess, Solution):  # its conflicts decide nothing, and older checkpoints lack them
+    # A guess's conflicts do not affect the solve, and older checkpoints' digests lack them.
+    if isinstance(guess, Solution):
         guess = dataclasses.replace(
             guess, status=dataclasses.replace(guess.status, _conflicts=None)
         )

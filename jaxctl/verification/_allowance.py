@@ -1,4 +1,12 @@
-"""By how much a constraint may be exceeded at a point."""
+"""The tolerance of a constraint `g(z) <= 0` at one point, which adapts to the constraint's units.
+
+    fall(r)   = min(|g'(z)| . r, g(z) - g(z - sign(g'(z)) r))    what a move within r takes off g
+    relative  = max(fall(feasible * scale), feasible * slope)
+    allowance = max(min(relative, feasible), fall(rounding * |z| + resolution * peak))
+
+`slope` sums, over the scaled variables, the smaller of each one's two one-sided secants.
+`feasible`, `rounding` and `resolution` are fields of `Tolerances`.
+"""
 
 from collections.abc import Callable
 
@@ -13,10 +21,10 @@ from ..transcription._scales import secants
 def allowance(
     rows: Callable[[Vector], Vector], point: Vector, scale: Vector, peak: Vector
 ) -> Vector:
-    """For each of `rows`, which must be `<= 0`. `peak` is each variable's largest magnitude.
+    """The tolerance of each of `rows`. `peak` is each variable's largest magnitude.
 
-    Only the rows' values right beside the point count, and of a variable's two sides the gentler.
-    So no wall, steep flank or huge value at another time can widen the allowance.
+    It uses only values right beside the point, and the gentler of each variable's two sides. So
+    neither a jump, a steep slope on one side, nor a huge value at another time can widen it.
     """
     limits = tolerances()
     values, sides = secants(rows, point, scale)
@@ -26,7 +34,7 @@ def allowance(
     slopes = finite_or(jax.jacfwd(rows)(point), 0.0)
 
     def fall_within(reach: Vector) -> Vector:
-        """What a move within `reach` would take off each row, by its slope and in fact."""
+        """How far a move within `reach` lowers each row: the lesser of predicted and actual."""
         moved = jnp.diagonal(jax.vmap(rows)(point - jnp.sign(slopes) * reach))
         return jnp.minimum(jnp.abs(slopes) @ reach, finite_or(values - moved, 0.0))
 

@@ -15,7 +15,7 @@ from ..transcription._scales import Scales
 
 
 class Certificate(NamedTuple):
-    """`path` is what the check saw along a trajectory, if there is one."""
+    """The result of verification. `path` describes the replayed trajectory, if there is one."""
 
     objectives: Vector
     violation: Scalar
@@ -25,7 +25,7 @@ class Certificate(NamedTuple):
 
 
 class Claim(NamedTuple):
-    """What the search believes of its point. `cost_error` is scaled.
+    """What the search reports of its point, for the check to confirm. `cost_error` is scaled.
 
     A search that claims no optimality counts as converged.
     """
@@ -37,12 +37,12 @@ class Claim(NamedTuple):
 
 
 def overshoot(excess: Array, allowed: Array) -> Array:
-    """Above 1 just where a constraint is not met. An allowance may be zero."""
+    """`excess / allowed`, which is above 1 just where a constraint fails. `allowed` may be zero."""
     return jnp.where(excess <= 0, 0.0, excess / jnp.maximum(allowed, 1e-20 * excess))
 
 
 def judge(objectives: Vector, checks: Checks, labels: list[str]) -> Status:
-    """`labels` names the checks, then the objectives."""
+    """The status that the worst check gives. `labels` names the checks, then the objectives."""
     ratio = joined(overshoot(checks.excess, checks.allowed), 0 * objectives)
     worst = jnp.argmax(jnp.where(jnp.isnan(ratio), jnp.inf, ratio))
     code = jnp.where(ratio[worst] > 1, code_of("infeasible"), code_of("success"))
@@ -52,7 +52,7 @@ def judge(objectives: Vector, checks: Checks, labels: list[str]) -> Status:
 
 
 def overruled(status: Status, condition: Any, name: str, **details: Any) -> Status:
-    """`status`, unless `condition` holds."""
+    """The status `name`, with these `details`, where `condition` holds, and elsewhere `status`."""
     fields = {"code": code_of(name)} | {f"_{key}": value for key, value in details.items()}
     xp = namespace(status, condition, details)
     changed = {
@@ -63,20 +63,20 @@ def overruled(status: Status, condition: Any, name: str, **details: Any) -> Stat
 
 
 def with_input_checks(status: Status, checks: dict[str, Any]) -> Status:
-    """Blame the first input that is not valid. Only traced inputs get this far."""
+    """Blame the first invalid input. Only a traced one gets this far without raising an error."""
     valid, known = jnp.stack([jnp.all(each) for each in checks.values()]), len(status._labels)
     status = dataclasses.replace(status, _labels=(*status._labels, *checks))
     return overruled(status, ~jnp.all(valid), "invalid_input", culprit=known + jnp.argmin(valid))
 
 
 def confirmed(certificate: Certificate, claim: Claim) -> Certificate:
-    """The certificate, with the status that it earns beside what the search claims."""
+    """The certificate, with its status revised by comparing the check with the search's claim."""
     status, limits = certificate.status, tolerances()
     is_met, agrees = status == "success", claim.cost_error <= limits.cost
     if certificate.path is not None:
         path, xp = certificate.path, namespace(certificate.path.drift)
         agrees &= path.drift <= xp.where(path.is_piecewise, limits.gap, limits.drift)
-        # No resolution mends a limit that is broken from the start.
+        # A finer resolution cannot mend a limit that the initial state already violates.
         is_late = status._time != path.state.knots[0]
         is_missed = (status == "infeasible") & is_late | (status == "no_orbit")
         status = overruled(status, claim.is_feasible & is_missed, "too_coarse")
@@ -86,11 +86,11 @@ def confirmed(certificate: Certificate, claim: Claim) -> Certificate:
 
 
 def cost_size(cost: Any, scale: Any) -> Any:
-    """What a change in cost is a share of: the cost, unless it is near zero or mostly offset."""
+    """The denominator of a relative change in cost: `|cost|`, unless near zero or mostly offset."""
     return namespace(cost, scale).clip(abs(cost), 1e-3 * scale, scale)
 
 
 def with_grid_gain(status: Status, gain: Any) -> Status:
-    """`gain` is the share of the cost that a finer grid is expected to gain."""
+    """A success becomes `too_coarse` if a finer grid would `gain` too large a share of the cost."""
     is_coarse = (status == "success") & ~(gain <= tolerances().grid_gain)
     return overruled(status, is_coarse, "too_coarse", culprit=-2, amount=gain)

@@ -24,6 +24,7 @@ from ._replay import Replay
 def ending_checks(
     model: DynamicModel, run: Replay, free: FreeValues, sizes: Scales, peak: Vector
 ) -> tuple[Vector, Checks]:
+    """The objectives, and the checks of the terminal and integral constraints."""
     parts = (run.arrivals[-1], run.integrals, free)
     objectives, equalities, inequalities = model.finish(*parts)
     excess = joined(jnp.abs(equalities), inequalities)
@@ -49,12 +50,12 @@ def path_checks(
     peak: Vector,
     split: int,
 ) -> tuple[Peaks, Checks]:
+    """The path constraints' peaks in each part of each interval, and each one's worst check."""
     model, shape = flow.model, (len(intervals.start), flow.parts, split, sizes.path.size)
     if not sizes.path.size:
         nothing = jnp.zeros((*shape[:2], 0))
-        return Peaks(
-            nothing, nothing, jnp.zeros((shape[0], shape[1] + 1, 0)), nothing[:, :1]
-        ), timeless(jnp.zeros(0), 0.0)
+        peaks = Peaks(nothing, nothing, jnp.zeros((shape[0], shape[1] + 1, 0)), nothing[:, :1])
+        return peaks, timeless(jnp.zeros(0), 0.0)
 
     def allowed_at(interval: ControlInterval, worst: Vector) -> Vector:
         now = flow.instant(interval, worst[0], worst[1 : 1 + model.state_count], free)

@@ -18,7 +18,8 @@ from ._certificate import overruled
 from ._constraints import input_checks
 from ._inspection import Inspection
 
-# Enough to show sliding where one side pushes hundreds of times harder than the other.
+# So many steps detect sliding even where the field on one side of the surface is hundreds of times
+# stronger than on the other.
 _SLIDING_STEPS = 2048
 
 
@@ -45,7 +46,7 @@ def diagnosed(
         time=time,
         culprit=-2,
     )
-    # It stops just short of the trouble, so look ahead too.
+    # The integration stops just short of the bad point, so probe a little ahead too.
     ahead = np.array([0, 1e-12, 1e-9, 1e-6, 1e-3]) * by_precision(1, 10)
     points = jax.vmap(lambda ds: flow.instant(interval, position + ds, x + ds * rate, free))(ahead)
     broken = ~jnp.isfinite(jax.vmap(model.outputs)(points))
@@ -62,7 +63,7 @@ def diagnosed(
 
 
 def _rates(model: DynamicModel, now: Instant) -> Vector:
-    """For a short look ahead. Algebraic states only pick the branch, so they need not move."""
+    """The rates for a short extrapolation. Algebraic states only select the branch, so get zero."""
     return jnp.pad(model.rates(now)[0], (0, model.algebraic_count))
 
 

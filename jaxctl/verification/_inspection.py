@@ -13,14 +13,18 @@ from ..controls._signal import Signal
 from ..integration._flow import Flow
 from ..model._dynamic import DynamicModel
 
-# Samples over the horizon: for a path constraint or an eager result, and else, as a batch must
-# stay small.
-_DENSE, _SPARSE = 1024, 96
+# Samples over the horizon, for a path constraint or an eager result.
+_DENSE = 1024
+# Samples over the horizon otherwise, since a batch of results must stay small.
+_SPARSE = 96
 _MOST_DENSE_CASES = 8
 
 
 class Inspection(Held):
-    """The search's flow, with each part `split` for the check, and `kept` for `state(t)`."""
+    """The search's flow, and how finely it is sampled.
+
+    Each part of an interval has `split` subdivisions for the check, and `kept` for `state(t)`.
+    """
 
     flow: Flow
     split: int = eqx.field(static=True)
@@ -28,7 +32,7 @@ class Inspection(Held):
 
     @classmethod
     def of(cls, flow: Flow, intervals: int, is_batched: bool, clips: bool = True) -> "Inspection":
-        """A solve's control `clips`, as its Signal does, so rounding cannot cross a bound."""
+        """If `clips`, the control is clipped as its Signal is, so rounding cannot cross a bound."""
 
         def split(total: int, least: int) -> int:
             return 2 ** math.ceil(math.log2(max(total / intervals / flow.parts, least)))
@@ -48,7 +52,7 @@ class Inspection(Held):
 
 
 class Peaks(NamedTuple):
-    """The path constraints over each of the search's parts, and at their ends."""
+    """The path constraints' maxima over each part of an interval, and values at the parts' ends."""
 
     height: Float[Array, "intervals parts rows"]
     place: Float[Array, "intervals parts rows"]  # as a share of the part
@@ -57,7 +61,7 @@ class Peaks(NamedTuple):
 
 
 class Path(NamedTuple):
-    """`drift` is how far the replay strays from the search's states, over their scales."""
+    """The replayed trajectory. `drift` is its largest scaled distance from the search's states."""
 
     state: Signal
     integrals: Vector

@@ -1,4 +1,13 @@
-"""Whether a point meets a static problem, and whether any point near it does better."""
+"""Verify a point of a static problem: that it is feasible and, at a kink, that it is a minimum.
+
+The KKT conditions do not apply at a kink, so there the test is a poll, as in direct search. For
+many short moves `d` that stay nearly feasible, it requires
+
+    f(x) - f(x + d) - multipliers . (added violation of the constraints) <= tolerance.
+
+Kolda, Lewis and Torczon, "Optimization by Direct Search: New Perspectives on Some Classical and
+Modern Methods", 2003.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -59,10 +68,11 @@ def _in_order(model: StaticModel, free: FreeValues) -> tuple[Vector, Vector]:
 def is_unimprovable_kink(
     model: StaticModel, free: FreeValues, sizes: Scales, weights: Vector
 ) -> Bool[Array, ""]:
-    """Whether a switch flips beside the point, and no point nearby has a lower weighted cost.
+    """Whether the point is at a switch, and no point nearby has a lower weighted cost.
 
-    A descent may run along a ridge or a constraint, which scattered points would miss. So it also
-    tries the steepest way that keeps every active switch, constraint and bound as it is.
+    A descent direction may lie along a ridge or a constraint, which random directions would miss.
+    So the directions, steepest descent among them, are also projected onto the null space of the
+    active switches, constraints and bounds.
     """
     model, limits, scale = model.for_tolerances(), tolerances(), sizes.free
     functions, finish, near = model.ending.functions, sizes.finish, by_precision(1e-5, 1e-3)
@@ -90,23 +100,28 @@ def is_unimprovable_kink(
     is_switching = margins(here) < near * jnp.sum(jnp.abs(of_switches), axis=1)
     lower, upper = ((side - free) / scale for side in model.free_bounds)
 
-    def keeping(rows: Array, ways: Array) -> Array:
+    def projected(rows: Array, directions: Array) -> Array:
         rows = finite_or(rows / jnp.linalg.norm(rows, axis=1, keepdims=True), 0.0)
-        return ways - ways @ jnp.linalg.pinv(rows, rtol=near) @ rows if len(rows) else ways
+        return (
+            directions - directions @ jnp.linalg.pinv(rows, rtol=near) @ rows
+            if len(rows)
+            else directions
+        )
 
     draws = np.random.default_rng(0).normal(size=(_RANDOM_DIRECTIONS, free.size))
-    ways = jnp.vstack([-gradient, np.eye(free.size), -np.eye(free.size), draws])
+    directions = jnp.vstack([-gradient, np.eye(free.size), -np.eye(free.size), draws])
     active = [of_eq, of_ineq * (ineq > -near)[:, None], jnp.diag(jnp.minimum(-lower, upper) < near)]
     held = (active[:1], active, [*active, of_switches * is_switching[:, None]])
-    ways = jnp.vstack([keeping(jnp.vstack(rows), ways) for rows in held])
-    ways = finite_or(ways / jnp.max(jnp.abs(ways), axis=1, keepdims=True), 0.0)
+    directions = jnp.vstack([projected(jnp.vstack(rows), directions) for rows in held])
+    directions = finite_or(directions / jnp.max(jnp.abs(directions), axis=1, keepdims=True), 0.0)
 
     def multipliers(of_active: Array) -> Vector:
         rows = jnp.vstack([of_eq, of_active, *held[2][2:]])
         return (-gradient @ jnp.linalg.pinv(rows, rtol=near))[: eq.size + ineq.size]
 
-    # What a curved constraint would take back is priced by its multiplier. Of two that face each
-    # other, as a relaxed equality's do, only one can push.
+    # A move along a curved constraint violates it slightly, and is charged for that by the
+    # multiplier. Of two opposed inequalities, as in a relaxed equality, only one can have a
+    # positive multiplier, so the estimate is repeated with those alone.
     prices = multipliers(active[1] * (multipliers(active[1])[eq.size :] > 0)[:, None])
 
     def gain(move: Vector) -> Array:
@@ -117,6 +132,6 @@ def is_unimprovable_kink(
         is_close &= jnp.all((missed[eq.size :] == 0) | (prices[eq.size :] > 0))
         return jnp.where(is_close, finite_or(cost - there - prices @ missed, 0.0), 0.0)
 
-    moves = np.array([1e-3, 1e-4, 1e-5])[:, None, None] * ways
+    moves = np.array([1e-3, 1e-4, 1e-5])[:, None, None] * directions
     gains = jax.vmap(gain)(jnp.reshape(moves, (-1, free.size)))
     return jnp.any(is_switching) & (jnp.max(gains) <= limits.feasible / 10)

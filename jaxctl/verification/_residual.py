@@ -1,7 +1,15 @@
-"""The optimality residual between the knots, which shows what a finer control could gain.
+"""The optimality residual between the knots, which estimates what a finer control could gain.
 
-By the minimum principle, the best control minimises the Hamiltonian at every time. What the
-control leaves of that minimum, integrated over an interval, estimates the interval's gain.
+By the minimum principle, the optimal control minimises the Hamiltonian at every time. So with the
+state and the costate held fixed,
+
+    H(t, v) = costate . f(t, x, v) + prices . integrands(t, x, v)
+    gain_k  = integral over interval k of H(t, u(t)) - min_v H(t, v).
+
+The minimum is taken over a set of admissible trial controls, with a penalty on path constraints.
+
+Pontryagin, Boltyanskii, Gamkrelidze and Mishchenko, "The Mathematical Theory of Optimal Processes",
+1962.
 """
 
 from collections.abc import Callable
@@ -24,22 +32,25 @@ from ..transcription.staged._duals import Duals
 from ..transcription.staged._records import Samples
 from ._certificate import Certificate
 
-# Trial moves of a control grow evenly in ratio, from this share of its own scale to twice its
-# typical one. A control that rests near zero has a tiny scale, yet may have far to go.
-_MOVES, _LEAST_MOVE = 20, 1e-4
-# Sampling each piece at its own phase keeps fast data from falling in step with the samples.
+# A control's trial moves form a geometric series of this many terms, up to twice its typical
+# scale. That is because a control that rests near zero has a tiny scale, yet may have far to go.
+_MOVES = 20
+# The first move, as a share of the control's own scale.
+_LEAST_MOVE = 1e-4
+# Each subdivision is sampled at a different phase, so that fast data cannot alias.
 _GOLDEN = (5**0.5 - 1) / 2
-# A trial that breaks a constraint pays this multiple of what that first gains.
+# The penalty on violating a path constraint is this multiple of its estimated multiplier.
 _PENALTY = 1.5
-# The Hamiltonian's curvature is measured over this share of each control's scale. So many squarings
-# of its matrix tell apart two curvatures that differ by a billionth of the largest.
-_PROBE, _SQUARINGS = 1e-2, 32
+# The finite-difference step for the Hamiltonian's Hessian, as a share of each control's scale.
+_PROBE = 1e-2
+# So many squarings of a matrix separate two eigenvalues that differ by a billionth of the largest.
+_SQUARINGS = 32
 
 
 def samples_of(
     flow: Flow, intervals: ControlInterval, certificate: Certificate
 ) -> tuple[Samples, Array]:
-    """The verified states at which to look, and those that the intervals reach."""
+    """The verified states at which the residual is sampled, and those at the intervals' ends."""
     cubics = certificate.path.state.coefficients
     cubics = cubics.reshape(len(intervals.start), -1, *cubics.shape[1:])
     shape = cubics.shape[:2]
@@ -85,8 +96,12 @@ def grid_gains(
             moves = lengths[:, None] * np.eye(now.u.size)
             if now.u.size > 1:
                 bounds = model.bounds_in(now.segment)
-                ways = _joint_ways(lambda u: total(outputs(u)[0]), now.u, scales[0], bounds)
-                moves = jnp.hstack([moves, jnp.max(lengths / scales[0], 1)[:, None, None] * ways])
+                directions = _joint_directions(
+                    lambda u: total(outputs(u)[0]), now.u, scales[0], bounds
+                )
+                moves = jnp.hstack(
+                    [moves, jnp.max(lengths / scales[0], 1)[:, None, None] * directions]
+                )
             trials = now.u + jnp.concatenate([0 * moves[:1], moves, -moves])
             trials = _allowed(model, interval, place, now, trials)
             return _gain(written, now, outputs, jnp.max(masses, 0), trials, total)
@@ -109,12 +124,13 @@ def _allowed(
     return jnp.clip(trials, *model.bounds_in(now.segment))
 
 
-def _joint_ways(
+def _joint_directions(
     hamiltonian: Callable[[Vector], Array], u: Vector, scale: Vector, bounds: Any
 ) -> Float[Array, "2 controls"]:
-    """Newton's direction for the Hamiltonian, and that of its least curvature.
+    """Newton's direction for the Hamiltonian, and the direction of its least curvature.
 
-    Controls may be tied so tightly that none can gain alone. Differences see a tie by a kink too.
+    Controls may be coupled so tightly that moving one alone gains nothing. Finite differences,
+    unlike derivatives, also detect a coupling through a kink.
     """
     step, unit = _PROBE * scale, np.eye(u.size)
     centre = jnp.clip(u, bounds[0] + 2 * step, jnp.maximum(bounds[0], bounds[1] - 2 * step))
@@ -123,31 +139,37 @@ def _joint_ways(
     both, first, second, neither = jax.vmap(hamiltonian)(probes).reshape(moves.shape[:3])
     slope = finite_or(jnp.sum(unit * (both - neither), axis=1), 0.0)
     is_free = ~jnp.where(slope > 0, u < bounds[0] + step, u > bounds[1] - step)
-    bend = finite_or(both - first - second + neither, 0.0)
-    bend /= positive_or(largest(jnp.sum(jnp.abs(bend), axis=1)), 1.0)
-    bend = jnp.where(is_free & is_free[:, None], bend, unit)
+    hessian = finite_or(both - first - second + neither, 0.0)
+    hessian /= positive_or(largest(jnp.sum(jnp.abs(hessian), axis=1)), 1.0)
+    hessian = jnp.where(is_free & is_free[:, None], hessian, unit)
 
     def squared(_: Any, power: Array) -> Array:
         power = product(power, power)
         return power / positive_or(largest(power), 1.0)
 
-    power = jax.lax.fori_loop(0, _SQUARINGS, squared, unit - bend)
-    newton = times(inverse(bend + jnp.finfo(float).eps ** 0.75 * unit), is_free * slope)
-    ways = finite_or(jnp.stack([newton, times(power, np.cos(1 + np.arange(u.size)))]), 0.0)
-    return scale * ways / positive_or(largest(ways, 1), 1.0)[:, None]
+    power = jax.lax.fori_loop(0, _SQUARINGS, squared, unit - hessian)
+    newton = times(inverse(hessian + jnp.finfo(float).eps ** 0.75 * unit), is_free * slope)
+    directions = finite_or(jnp.stack([newton, times(power, np.cos(1 + np.arange(u.size)))]), 0.0)
+    return scale * directions / positive_or(largest(directions, 1), 1.0)[:, None]
 
 
 def _gain(model: Any, now: Instant, outputs: Any, mass: Vector, trials: Array, total: Any) -> Array:
-    """How far the Hamiltonian falls over moves of each control in turn, or else of all at once."""
+    """How far the Hamiltonian falls: summed over single controls, or by a joint move if more."""
     (values, rates, rows), count = jax.vmap(jax.vmap(outputs))(trials), now.u.size
     gains = total(values[0] - values)
     if rows.size:
-        # The smallest move gives the slopes that say what each constraint is worth.
-        pull, push = (finite_or(a[1, :count] - a[_MOVES + 1, :count], 0.0) for a in (gains, rows))
-        prices = finite_or(jnp.abs(pull @ push) / jnp.sum(push**2, axis=0), 0.0)
+        # Slopes from the smallest move give a least-squares estimate of each constraint's
+        # multiplier.
+        gain_slopes, row_slopes = (
+            finite_or(a[1, :count] - a[_MOVES + 1, :count], 0.0) for a in (gains, rows)
+        )
+        prices = finite_or(jnp.abs(gain_slopes @ row_slopes) / jnp.sum(row_slopes**2, axis=0), 0.0)
         gains -= total(_PENALTY * jnp.maximum(rows - jnp.maximum(rows[0], 0.0), 0.0) @ prices)
-        # Along an active limit on the state, the costate is known only to one sample's multiplier.
-        doubt = jax.jacfwd(lambda x: mass @ model.path(now._replace(x=x)))(now.x)
-        gains -= total(jnp.abs((rates - rates[0]) @ finite_or(doubt[: model.state_count], 0.0)))
+        # Along an active state constraint, the costate is uncertain by one sample's multiplier
+        # times the constraint's gradient. A gain within that uncertainty does not count.
+        uncertainty = jax.jacfwd(lambda x: mass @ model.path(now._replace(x=x)))(now.x)
+        gains -= total(
+            jnp.abs((rates - rates[0]) @ finite_or(uncertainty[: model.state_count], 0.0))
+        )
     gains = jnp.max(finite_or(gains, 0.0), axis=0, initial=0.0)
     return jnp.max(gains[count:], initial=0.0).clip(jnp.sum(gains[:count]))

@@ -1,4 +1,12 @@
-"""Diffrax solvers that estimate their error, and share no formula with those of the search."""
+"""Diffrax solvers that estimate their error, and share no formula with those of the search.
+
+The explicit one is a Runge-Kutta pair of orders 5 and 4. The stiff one crosses a step `dt` in n =
+1, ..., 6 linearly implicit Euler steps, and extrapolates the results to `h = 0`:
+
+    (I - h f_y) (y_next - y) = h f(t, y) + h^2 f_t,    h = dt / n.
+
+Hairer and Wanner, "Solving Ordinary Differential Equations II", 1996.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -36,7 +44,8 @@ class Embedded(StatelessSolver):
         table = (np.append(0, tableau.c), rows, np.eye(count, dtype=bool))
         slopes = jax.lax.scan(stage, jnp.zeros((y.size, count)), table)[0]
         ends = {"first": slopes[:, 0], "last": slopes[:, -1]}
-        # Copies, since JAX remembers a lasting NumPy array in the precision of its first use.
+        # These are copied, since JAX caches a long-lived NumPy array in the precision of its first
+        # use.
         weights, of_error = np.array(tableau.b_sol), np.array(tableau.b_error)
         return y + dt * times(slopes, weights), dt * times(slopes, of_error), ends
 

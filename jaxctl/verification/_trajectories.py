@@ -1,4 +1,4 @@
-"""What a control really does, and whether that meets the problem."""
+"""Verify a trajectory: integrate its control independently, and check every constraint."""
 
 from functools import partial
 from typing import Any
@@ -67,7 +67,7 @@ def _of_every_case(
     sizes: Scales,
     is_piecewise: Bool[Array, ""],
 ) -> Certificate:
-    """The status is the worst case's. In the path's state, the cases of each component adjoin."""
+    """The status is the worst case's. The path's state is ordered by component, then by case."""
     model = inspection.flow.model
     assert isinstance(model.cases, Cases)
 
@@ -109,7 +109,7 @@ def _replayed(
     run = replay(
         flow, intervals, free, starts, is_piecewise, sizes, split, model.boundary.variable_count
     )
-    # The first sample is to be free of the scaling's rounding.
+    # Restore the exact initial state, which scaling and unscaling have rounded.
     first = joined(start, run.states[0, 0, start.size :])
     run = run._replace(states=run.states.at[0, 0].set(first))
     peak, misses = largest(run.states[..., : start.size], (0, 1)), run.arrivals - states[1:]
@@ -143,7 +143,7 @@ def _replayed(
     status = overruled(status, (status == "infeasible") & (status._culprit >= others), "no_orbit")
     completed = jnp.isnan(run.failed_at)
     status = overruled(status, ~completed, "integration_failed", time=run.failed_at, culprit=-1)
-    # Nothing may be vouched for beyond what was integrated.
+    # Intervals that do not cover the horizon cannot give a success.
     is_short = jnp.abs(jnp.sum(intervals.width) / model.horizon(free) - 1) > tolerances().feasible
     status = overruled(status, is_short & (status == "success"), "too_coarse", culprit=-1)
     status = with_input_checks(status, input_checks(model, free))
@@ -155,18 +155,14 @@ def _replayed(
     drift = finite_or(largest(misses / sizes.state), jnp.inf)
     roughness = _interpolation_error(signal, inspection.kept, sizes.state)
     path = Path(signal, run.integrals, multipliers, peaks, drift, roughness, is_piecewise)
-    objectives, violation = (
-        jnp.where(completed, objectives, jnp.nan),
-        jnp.where(completed, violation, jnp.inf),
-    )
-    return Certificate(objectives, violation, status, sizes, path), (
-        run.failed_at,
-        run.states[-1, -1],
-    )
+    objectives = jnp.where(completed, objectives, jnp.nan)
+    violation = jnp.where(completed, violation, jnp.inf)
+    certificate = Certificate(objectives, violation, status, sizes, path)
+    return certificate, (run.failed_at, run.states[-1, -1])
 
 
 def _floquet_multipliers(monodromy: Float[Array, "columns states"]) -> Array:
-    """The largest comes first. Only a cycle has any."""
+    """The monodromy matrix's eigenvalues, the largest first. Only a cycle has any."""
     if not monodromy.size:
         return jnp.zeros(0, complex)
     multipliers = jnp.linalg.eigvals(finite_or(monodromy, 0.0))
@@ -178,6 +174,6 @@ def _output_labels(model: DynamicModel) -> list[str]:
 
 
 def _interpolation_error(signal: Signal, kept: int, scale: Vector) -> Scalar:
-    """From the change in the cubic term between neighbouring pieces of one part."""
+    """The spline's scaled error, from the change in its cubic term between pieces of one part."""
     cubic = signal.coefficients[:, 3, : scale.size].reshape(-1, kept, scale.size)
     return largest(jnp.diff(cubic, axis=1) / scale) / 64

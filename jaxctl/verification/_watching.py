@@ -1,4 +1,12 @@
-"""Look within one trial step, for what its samples and its error estimate would miss."""
+"""Bound the model's functions within a trial step, where its samples and error estimate are blind.
+
+Interval bounds say how far the rates may stray between samples, and give each path constraint `g` a
+ceiling over the step. The peak of `g` is resolved once
+
+    ceiling <= (1 + share) * max(0, highest sample of g so far) + multiple * noise.
+
+Moore, "Interval Analysis", 1966.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,14 +24,19 @@ from ..transcription._scales import Scales
 
 Rows = Float[Array, "samples rows"]
 
-# A peak of a path constraint is followed until it is known to this many times its noise. If it is
-# higher than that, to a few times, or to a share of its height.
-_PEAK_NOISE, _HIGH_PEAK_NOISE, _PEAK_SHARE = 1e3, 4.0, 1e-4
+# The peak of a path constraint is resolved to this multiple of its rounding noise.
+_PEAK_NOISE = 1e3
+# A peak that is higher than that is resolved to this smaller multiple.
+_HIGH_PEAK_NOISE = 4.0
+# Either may be missed by this share of the peak's height too.
+_PEAK_SHARE = 1e-4
 
 
 class Watch(NamedTuple):
-    """`rates` and `residuals` say how far those may stray unseen, over their scales. `rows` are
-    the path constraints at the samples.
+    """What the bounds show of one step. `rows` are the path constraints at the samples.
+
+    `rates` and `residuals` bound the scaled deviation, between samples, of the rates and of the
+    algebraic residuals.
     """
 
     rates: Vector
