@@ -1,0 +1,71 @@
+"""The nesting of `args` as JSON, so that a file needs neither pickle nor the user's classes."""
+
+import collections
+from typing import Any
+
+import jax
+
+from ...problems._arguments import Structure
+
+_SEQUENCES = {"list": list, "tuple": tuple}
+_MAPPINGS = {"dict": dict, "ordered_dict": collections.OrderedDict}
+_NUMBER = object()
+
+
+def layout_of(args: Any, structure: Structure) -> Any:
+    """Nested `[tag, content...]` lists. The numbers are stored apart, in their tags' order."""
+    fixed = iter(structure.fixed)
+
+    def visit(node: Any) -> Any:
+        if node is None:
+            return _constant(None)
+        if jax.tree_util.all_leaves([node]):
+            return ["number"] if next(fixed) is None else _constant(node)
+        level = jax.tree.flatten_with_path(node, is_leaf=lambda child: child is not node)[0]
+        children = [visit(child) for _, child in level]
+        if type(node) in (list, tuple):
+            return [type(node).__name__, children]
+        if isinstance(node, tuple) and hasattr(node, "_fields"):
+            return ["namedtuple", type(node).__name__, list(getattr(node, "_fields")), children]  # noqa: B009
+        keys = [_constant(_plain_key(path[0])) for path, _ in level]
+        # JAX sorts a dict's keys, so any whose order could change on loading keeps it explicitly.
+        is_plain = type(node) is dict and all(key[0] != "opaque" for key in keys)
+        return ["dict" if is_plain else "ordered_dict", keys, children]
+
+    return visit(args)
+
+
+def structure_of(layout: Any) -> Structure:
+    leaves, treedef = jax.tree.flatten(_rebuilt(layout))
+    return Structure(treedef, tuple(None if leaf is _NUMBER else leaf for leaf in leaves))
+
+
+def _plain_key(entry: Any) -> Any:
+    return next(getattr(entry, name) for name in ("key", "name", "idx") if hasattr(entry, name))
+
+
+def _constant(value: Any) -> Any:
+    if isinstance(value, bool | int | float | str | None):
+        return ["constant", value]
+    if isinstance(value, complex):
+        return ["complex", value.real, value.imag]
+    if isinstance(value, tuple):
+        return ["tuple", [_constant(part) for part in value]]
+    return ["opaque", f"<{value.__name__}>" if hasattr(value, "__name__") else repr(value)]
+
+
+def _rebuilt(layout: Any) -> Any:
+    match layout:
+        case ["number"]:
+            return _NUMBER
+        case ["constant" | "opaque", value]:
+            return value
+        case ["complex", real, imaginary]:
+            return complex(real, imaginary)
+        case [tag, children] if tag in _SEQUENCES:
+            return _SEQUENCES[tag](map(_rebuilt, children))
+        case [tag, keys, children] if tag in _MAPPINGS:
+            return _MAPPINGS[tag](zip(map(_rebuilt, keys), map(_rebuilt, children), strict=True))
+        case ["namedtuple", name, fields, children]:
+            return collections.namedtuple(name, fields, rename=True)(*map(_rebuilt, children))  # type: ignore[misc]
+    raise ValueError(f"{layout!r} does not describe args")
