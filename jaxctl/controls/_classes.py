@@ -1,4 +1,10 @@
-"""Control classes: how a few numbers describe a control on a grid of intervals."""
+"""Control classes: how a few numbers describe a control on a grid of intervals.
+
+    u(t) = sum_j c_kj s^j,  s = (t - t_k) / (t_{k+1} - t_k),  t_k <= t < t_{k+1},
+
+where the coefficients c are linear in the control's values. This is control vector
+parameterisation. See Biegler, Nonlinear Programming, 2010.
+"""
 
 import abc
 from typing import Any, ClassVar
@@ -24,7 +30,7 @@ class Control(eqx.Module):
 
     free_knots: eqx.AbstractVar[bool]
     # Multiple shooting keeps `node_rows` rows of numbers at each knot, of which the first
-    # `value_rows` are values. A continuous control's piece reads the next knot's node too.
+    # `value_rows` are values. A continuous control's interval reads the next node too.
     node_rows: ClassVar[int] = 1
     value_rows: ClassVar[int] = 1
     is_continuous: ClassVar[bool] = False
@@ -182,7 +188,7 @@ class Segments(Control):
         return namespace(node).stack([node[0], node[1] - node[0]])
 
     def positions(self, knots: Float[Array, " knots"]) -> Float[Array, " values"]:
-        # Inside the interval, since the sampled function may jump at a knot.
+        # The samples lie inside the interval, since the sampled function may jump at a knot.
         return (
             knots[:-1, None] + (knots[1:] - knots[:-1])[:, None] * np.array([0.25, 0.75])
         ).ravel()

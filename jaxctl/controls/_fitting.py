@@ -1,4 +1,8 @@
-"""Approximate any function of time by a Signal, so that it can be integrated and saved."""
+"""Approximate any function of time by a Signal, so that it can be integrated and saved.
+
+Each piece interpolates at 8 Chebyshev points, and is halved until |p(t) - u(t)| <= tol max |u| at
+test points between them. See Pachon, Platte and Trefethen, "Piecewise-smooth chebfuns", 2010.
+"""
 
 from collections.abc import Callable
 from typing import Any

@@ -1,4 +1,7 @@
-"""A `while` loop that both modes of differentiation can cross."""
+"""A `while` loop that both modes of differentiation can cross.
+
+It is two nested scans of fixed length, which are checkpointed and skip their work once it is done.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -12,7 +15,7 @@ from .._support._arrays import select
 
 T = TypeVar("T")
 
-# It has room for the square of this many turns, and skips the idle ones a block at a time.
+# The loop has room for the square of this many iterations, and skips idle ones a block at a time.
 _BLOCK = 72
 
 
@@ -28,7 +31,7 @@ def _(size: int, is_batched: Any, flag: Array) -> tuple[Array, bool]:
 
 
 def bounded_loop(unfinished: Callable[[T], Any], advance: Callable[[T], T], first: T) -> T:
-    """`lax.while_loop`, whose floats are NaN if it has not ended within its room."""
+    """`lax.while_loop`, whose floats are NaN if it needs more than `_BLOCK ** 2` iterations."""
 
     def unless_done(work: Callable[[T], T]) -> Callable[[T, None], tuple[T, None]]:
         @jax.checkpoint

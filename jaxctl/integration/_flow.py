@@ -1,4 +1,12 @@
-"""Integrate a model across control intervals, on steps that straddle no knot or breakpoint."""
+"""Integrate a model across control intervals, on steps that straddle no knot or breakpoint.
+
+On an interval that starts at t_k and has the width h, with the position 0 <= s <= 1,
+
+    d(x, q)/ds = h (f, l)(t_k + s h, x, u(s), p),
+
+where q holds the integrals. See Betts, Practical Methods for Optimal Control and Estimation Using
+Nonlinear Programming, 2010, for this change of the time variable.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -99,7 +107,7 @@ class Flow(Held):
     def cross(
         self, x: StateVector, interval: ControlInterval, free: FreeValues
     ) -> tuple[StateVector, Float[Array, " integrals"], Float[Array, "parts states"]]:
-        """The state past an interval and its link, the integrals, and the state after each part."""
+        """The state past an interval and any junction, the integrals, and each part's end state."""
         y, states = self._cross(self._pack(x, jnp.zeros(self.model.integral_count)), interval, free)
         return *self._unpack(y), self._stacked(states)
 
@@ -140,8 +148,9 @@ class Flow(Held):
         interval: ControlInterval,
         free: FreeValues,
     ) -> Float[Array, "parts+1 rows"]:
-        """The path constraints at the start of an interval and after each part. A swept row gives
-        its highest value over the part.
+        """The path constraints at the start of an interval and after each part.
+
+        A row that is checked between samples gives its peak over the part.
         """
         return self.path_at(
             self.positions(interval), jnp.concatenate([x[None], later]), interval, free
@@ -211,13 +220,14 @@ class Flow(Held):
         return joined(times, np.full(self.cuts + 1, np.inf)), near
 
     def _clock(self, interval: ControlInterval) -> Any:
-        """Makes Instants. At an end that is on a breakpoint, time keeps to the interval's side."""
+        """The function that makes an interval's Instants.
+
+        At an end that lies on a breakpoint, the time is kept on the interval's own side of it.
+        """
         limits = None
         if self.model.schedule.times.size:
-            (times, near), ends = (
-                self._breakpoints(interval),
-                interval.start + interval.width * np.arange(2),
-            )
+            times, near = self._breakpoints(interval)
+            ends = interval.start + interval.width * np.arange(2)
             following = times[jnp.searchsorted(times, ends - 2 * near)]
             inward = np.array([1.0, -1.0])
             limits = jnp.where(
@@ -307,7 +317,7 @@ class Flow(Held):
         `x` may end with algebraic states, as an Instant's may. The result never does.
         """
         now = self.instant(interval, 1.0, x, free)._replace(t=interval.start + interval.width)
-        # Elsewhere the link's functions may give NaN, which must not reach a derivative.
+        # Elsewhere the junction's functions may give NaN, which must not reach a derivative.
         moving = (now.t, now.x, now.u, now.free)
         moving = select(interval.closes, moving, jax.lax.stop_gradient(moving))  # type: ignore[arg-type]
         following, impulses = self.model.through_junction(Instant(now.segment, *moving))

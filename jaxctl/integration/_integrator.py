@@ -1,4 +1,8 @@
-"""The user's choice of integration method, and the stepper that the search makes of it."""
+"""The user's choice of integration method, and the stepper that the search makes of it.
+
+A Stepper advances y' = f(s, y) over a length L in n equal steps, y_{i+1} = Phi(s_i, y_i, L / n).
+Its caller chooses n, so for a fixed n the result is a smooth function of a smooth model's inputs.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -181,26 +185,25 @@ class Stepper(eqx.Module):
                 y = select(result == diffrax.RESULTS.successful, y, failed)
             return y, memory
 
-        def afresh(begin: Any, size: Any, y: PyTree, modes: Any) -> PyTree:
+        def restarted_step(begin: Any, size: Any, y: PyTree, modes: Any) -> PyTree:
             memory = self.solver.init(term, begin, begin + size, y, modes)
             return step(begin, size, y, modes, memory)[0]
 
-        def in_turn(index: Any, carry: tuple[PyTree, Any]) -> tuple[PyTree, Any]:
+        def nth_step(index: Any, carry: tuple[PyTree, Any]) -> tuple[PyTree, Any]:
             return step(start + index * size, size, carry[0], None, carry[1])
 
         if events is not None:
             is_forward = self.loop == "forward" and not isinstance(steps, int)
             loop = jax.lax.while_loop if is_forward else bounded_loop
-            return across_events(afresh, events, loop, (start, start + length, size), y)
+            return across_events(restarted_step, events, loop, (start, start + length, size), y)
         carry = (y, self.solver.init(term, start, start + size, y, None))
         if isinstance(steps, int) or self.loop == "forward":
-            return jax.lax.fori_loop(0, steps, in_turn, carry)[0]
+            return jax.lax.fori_loop(0, steps, nth_step, carry)[0]
         if self.loop == "reverse":
-            return reversible_loop(in_turn, steps, carry)[0]
+            return reversible_loop(nth_step, steps, carry)[0]
         first = (jnp.zeros((), int), carry)
-        return bounded_loop(lambda at: at[0] < steps, lambda at: (at[0] + 1, in_turn(*at)), first)[
-            1
-        ][0]
+        last = bounded_loop(lambda at: at[0] < steps, lambda at: (at[0] + 1, nth_step(*at)), first)
+        return last[1][0]
 
 
 def with_root_tolerance(solver: Any, tolerance: float) -> Any:

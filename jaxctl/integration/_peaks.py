@@ -1,4 +1,10 @@
-"""The highest value of a path constraint between two samples, as a smooth function of both."""
+"""The highest value of a path constraint between two samples, as a smooth function of both.
+
+    peak = max of c(x(s)) over 0 <= s <= 1,
+
+where x(s) is the cubic Hermite interpolant of the two samples. Nested grids find the maximiser, and
+one Newton step s - c' / c'' gives it the derivatives of the implicit function theorem.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,7 +18,7 @@ from .._support._arrays import Scalar, by_precision
 
 Ends = Float[Array, "2 states"] | Sequence[Float[Array, " states"]]
 
-# Each zoom looks at so many even steps to each side, and then keeps one of them.
+# Each zoom samples this many even steps to each side, and then narrows to one step round the best.
 _STEPS = 4
 
 
@@ -43,7 +49,7 @@ def peak(height: Callable[[Scalar], Scalar]) -> Scalar:
         return jax.jvp(height, (at,), (jnp.ones_like(at),))[1]
 
     rise, bend = jax.jvp(slope, (place,), (jnp.ones_like(place),))
-    # Values alone fix a smooth top to only half the digits.
-    is_smooth_top = (jnp.abs(rise) < -bend * reaches[-1] ** 0.5) & (place > 0) & (place < 1)
-    bend = jax.lax.stop_gradient(jnp.where(is_smooth_top, bend, -1.0))
-    return height(place - jnp.where(is_smooth_top, rise / bend, 0.0))
+    # Comparing values locates a smooth maximum to only half the digits.
+    is_smooth_peak = (jnp.abs(rise) < -bend * reaches[-1] ** 0.5) & (place > 0) & (place < 1)
+    bend = jax.lax.stop_gradient(jnp.where(is_smooth_peak, bend, -1.0))
+    return height(place - jnp.where(is_smooth_peak, rise / bend, 0.0))

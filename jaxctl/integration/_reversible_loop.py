@@ -1,4 +1,9 @@
-"""A loop whose length is an array, and which reverse-mode differentiation can still cross."""
+"""A loop whose length is an array, and which reverse-mode differentiation can still cross.
+
+For y_{i+1} = step(i, y_i), the backward pass needs each y_i in reverse order. It recomputes them
+from O(log n) checkpoints. See Griewank, "Achieving logarithmic growth of temporal and spatial
+complexity in reverse automatic differentiation", 1992.
+"""
 
 import functools
 from collections.abc import Callable
@@ -14,9 +19,9 @@ from .._support._arrays import take
 
 T = TypeVar("T")
 
-# A loop is marked at even strides, at most this often. The state at each mark is kept in the slot
-# whose number is that of the ones among the mark's binary digits. So the slots always hold the
-# marks that those digits spell on the way, and going back costs only a logarithm more.
+# Checkpoints, or marks, fall at even strides. The state at mark m is kept in the slot numbered by
+# the count of ones in m's binary digits. So the slots always hold each mark that results from
+# clearing m's lowest ones, and going back costs only a logarithmic factor more.
 _SLOTS = 9
 _MOST_MARKS = 2 ** (_SLOTS - 1) - 1
 

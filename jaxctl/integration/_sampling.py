@@ -1,4 +1,8 @@
-"""The state as a Signal, from samples of it."""
+"""The state as a Signal, from samples of it.
+
+Between two samples it is the cubic Hermite interpolant of x and x' = f. An algebraic state's slope
+comes from differentiating its equation g(t, x, z, u) = 0 along the trajectory.
+"""
 
 from typing import Any
 

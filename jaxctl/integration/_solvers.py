@@ -1,4 +1,10 @@
-"""Diffrax solvers for fixed steps, written to give XLA a small or a flat graph."""
+"""Diffrax solvers for fixed steps, written to give XLA a small or a flat graph.
+
+    k_i = f(t + c_i h, y + h sum_j a_ij k_j),  y_next = y + h sum_i b_i k_i,
+
+with j < i for an explicit method, and j <= i for a diagonally implicit one. See Hairer and Wanner,
+Solving Ordinary Differential Equations II, 1996.
+"""
 
 from collections.abc import Callable
 from typing import Any, ClassVar

@@ -1,4 +1,4 @@
-"""Constraints as the check reports them: how far each is exceeded, and how far it may be."""
+"""Constraints as verification reports them: how far each is exceeded, and how far it may be."""
 
 from typing import Any, NamedTuple
 

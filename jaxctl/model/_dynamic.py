@@ -38,7 +38,7 @@ L = TypeVar("L", bound=Limit)
 class Integrals(NamedTuple):
     """The parts of the vector of integrals, in order.
 
-    What the junctions cost and require counts as integrated at once. The algebraic states at the
+    The junctions' costs and constraints are added to it as impulses. The algebraic states at the
     end are carried in the same way, if the ending reads them.
     """
 
@@ -68,8 +68,8 @@ class DynamicModel(Equations):
     # Under feedback, these are each segment's bounds on the control. What stands in for the control
     # is then a nominal control, a nominal state and a gain, end to end.
     feedback_bounds: Bounds | None = eqx.field(kw_only=True, default=None)
-    # A search checks these path rows between its samples too, since they were broken there by so
-    # much.
+    # A search checks these path rows between its samples too, because they were violated there. The
+    # depths are the sizes of those violations.
     rows_between_samples: tuple[int, ...] = eqx.field(kw_only=True, static=True, default=())
     depths_between_samples: tuple[Numbers, ...] = eqx.field(kw_only=True, default=())
 
@@ -122,8 +122,8 @@ class DynamicModel(Equations):
         if self.feedback_bounds is not None:
             lower, upper = take(self.feedback_bounds, 0 if now.segment is None else now.segment)
             x = now.x[: self.state_count]
-            nominal, course, gain = jnp.split(u, [lower.size, lower.size + x.size])
-            u = nominal + jnp.sum(gain.reshape(lower.size, -1) * (x - course), axis=1)
+            nominal, nominal_state, gain = jnp.split(u, [lower.size, lower.size + x.size])
+            u = nominal + jnp.sum(gain.reshape(lower.size, -1) * (x - nominal_state), axis=1)
             u = jnp.clip(u, lower, upper)
         for limit in self.limits:
             u = limit.applied(u)

@@ -110,7 +110,7 @@ class Equations(Timeline):
         return rows
 
     def rates(self, now: Instant, modes: Vector | None = None) -> tuple[StateVector, Vector]:
-        """The rates of the state and of the integrals, on the pieces `modes` of any events."""
+        """The rates of the state and the integrals, on the branches `modes` of any events."""
 
         def own(index: int, regime: Regime, inputs: Inputs) -> tuple[Vector, Vector]:
             held = None if modes is None else self._own_modes("events", index, modes)
@@ -149,7 +149,7 @@ class Equations(Timeline):
         return self._side_by_side(now, sizes, -1.0, lambda _, r, at: r.path(at, self.smoothing))
 
     def unseen(self, now: Instant) -> Unseen:
-        """At one of the SAMPLES of a step."""
+        """Bounds on what samples may miss. Call it under a `vmap` over the axis SAMPLES."""
         sizes = [len(regime.path_rows) for regime in self.regimes]
 
         def own(index: int, regime: Regime, inputs: Inputs) -> Unseen:
@@ -189,7 +189,7 @@ class Equations(Timeline):
         return self._side_by_side(now, sizes, 1.0, own)
 
     def algebraic_residuals(self, now: Instant) -> Vector:
-        """Those of `equations` alone, with slopes that are finite even as written."""
+        """The algebraic residuals alone, with slopes that are finite even as written."""
         inputs = self._as_given(now)
         return self._of_algebraic(now, lambda eq: eq.with_finite_slopes(inputs, self.smoothing))
 

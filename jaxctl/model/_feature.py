@@ -1,4 +1,4 @@
-"""What every feature tells the rest of the library: which of its means it cannot bear."""
+"""What every feature tells the rest of the library: which techniques it rules out."""
 
 import enum
 from typing import ClassVar
@@ -11,7 +11,7 @@ from ..controls._classes import Control
 class Use(enum.Flag):
     """Something that may be done with a model, unless one of its features rules that out.
 
-    So the search asks `model.allows(Use.HOPPING)`, and need not know which features exist.
+    So the search asks `model.allows(Use.COLLOCATION)`, and need not know which features exist.
     """
 
     NONE = 0

@@ -16,9 +16,9 @@ Move = Callable[[Any, Any, Vector], tuple[Any, Any]]
 class Movable(NamedTuple):
     """Some limits side by side. `subjects` name what they limit.
 
-    `sides` is 1 where raising a limit eases it, and -1 where lowering does. A value that is fixed
-    has either, and one that cannot be moved has 0. Rows have no `moved`, since their multipliers
-    are their slopes.
+    `sides` is 1 where raising a limit eases it, and -1 where lowering does. An equality may have
+    either sign, and a limit that cannot be moved has 0. Rows need no `moved`, since their
+    multipliers already are their sensitivities.
     """
 
     labels: list[str]
@@ -44,7 +44,7 @@ class Movable(NamedTuple):
     def between(
         cls, model: Any, where: Callable, labels: list[str], subjects: list[str], scales: Any
     ) -> list["Movable"]:
-        """The pair of bounds `where(model)`. Those that meet leave no variable to have a price."""
+        """The pair of bounds `where(model)`. Equal bounds fix their variable, and cannot move."""
         lower, upper = (
             cls.at(model, lambda each, side=side: where(each)[side], labels, subjects, scales)
             for side in (0, 1)

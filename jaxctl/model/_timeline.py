@@ -39,7 +39,7 @@ class Segment(eqx.Module):
 class Jumps(NamedTuple):
     """The times of the jumps that depend on traced numbers, in no order, and some spare ones.
 
-    One `is_tied` if several jumps meet there that those numbers could part.
+    A time `is_tied` if several jumps meet there that those numbers could part.
     """
 
     times: Float[Array, " jumps"]
@@ -49,7 +49,7 @@ class Jumps(NamedTuple):
 class Schedule(eqx.Module):
     """The real times, in order, at which the problem's data jump or bend.
 
-    `crowding[k]` is the most of them within `2 ** -k` of the horizon. They are `pinned` if the
+    `crowding[k]` is the most of them within `2 ** -k` of the horizon. It `is_pinned` if the
     horizon is known, so that a grid can put its knots on them. If any time is traced there are
     `jumps`, which only `simulate` and a Newton method's own model count among the `times`.
     """

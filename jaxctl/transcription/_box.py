@@ -1,4 +1,10 @@
-"""The finite range in which a global method looks for each variable."""
+"""The finite range in which a global method looks for each variable.
+
+    value = offset + width * z,  0 <= z <= 1.
+
+Finite bounds give the box directly. An infinite one is replaced by a distance over which the
+problem's outputs change by about their own size, so the box does not depend on the units.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple

@@ -1,4 +1,8 @@
-"""One objective made of several."""
+"""A scalarisation of several objectives J: minimise w . J subject to N J <= b.
+
+This covers the weighted-sum and epsilon-constraint methods. See Miettinen, Nonlinear Multiobjective
+Optimization, 1999.
+"""
 
 import equinox as eqx
 from jaxtyping import Array, Float

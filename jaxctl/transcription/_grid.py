@@ -1,4 +1,9 @@
-"""The grid of a default control: where it starts, and which of its knots may move."""
+"""The grid of a default control: where it starts, and which of its knots may move.
+
+The knots 0 = s_0 <= ... <= s_N = 1 start evenly spaced, with one on each known breakpoint. A knot
+beside a switch of the control becomes a variable, s_k + r_k d_k with |d_k| <= 1, whose reach r_k is
+short enough to keep the knots in order.
+"""
 
 import itertools
 import math
@@ -19,8 +24,10 @@ from ._trajectory import Trajectory, even_grid, on_grid_time
 
 _FIRST_INTERVALS = 20
 _LEAST_PER_SEGMENT = 8
-# Path constraints are imposed at so many points in each interval, and in all.
-_LEAST_SAMPLES, _LEAST_TOTAL_SAMPLES = 4, 64
+# Path constraints are imposed at no fewer points than this in each interval.
+_LEAST_SAMPLES = 4
+# They are imposed at no fewer points than this over the whole horizon.
+_LEAST_TOTAL_SAMPLES = 64
 _LEAST_CAPACITY = 64
 # A step of this share of a control's scale between neighbouring intervals may be a switch.
 _LEAST_JUMP = 0.15
@@ -51,7 +58,7 @@ def default_grid(model: DynamicModel, grid: Grid) -> Grid:
 def capacity_for(intervals: int) -> int:
     """Grids are padded to one of a few lengths, so that refining seldom compiles anything."""
     power = math.ceil(math.log2(max(intervals, _LEAST_CAPACITY)))
-    # Past a thousand intervals, idle ones cost more time than compiling again does.
+    # Past a thousand intervals, empty ones cost more time than compiling again does.
     return (
         4 ** -(-power // 2) if power <= 10 else -(-intervals // 2 ** (power - 3)) * 2 ** (power - 3)
     )
@@ -63,7 +70,7 @@ def padded(grid: Any, least: int = 0) -> Any:
 
 
 def split(grid: Any, subdivisions: Any) -> Any:
-    """The grid with each interval cut into its number of equal pieces."""
+    """The grid with each interval cut into its number of equal subdivisions."""
     ends = np.append(0, np.cumsum(subdivisions))
     return np.interp(np.arange(ends[-1] + 1), ends, grid)
 
@@ -91,9 +98,9 @@ def switch_reach(
     scale: Float[Array, " controls"],
     is_at_jump: Any = None,
 ) -> Grid:
-    """How far each knot may move: a little, if it is the nearest to a switch, and else not.
+    """How far each knot may move. Only the knot nearest to a switch moves, and only a little.
 
-    A knot that `is_at_jump` of the dynamics moves too, and stands for any switch beside it.
+    A knot that `is_at_jump` of the dynamics moves too, and serves for any switch beside it.
     """
     xp = namespace(trajectory, scale, model.start_time, model.schedule, model.control_bounds)
     widths = xp.diff(trajectory.grid)
@@ -106,7 +113,8 @@ def switch_reach(
     steps = xp.pad(xp.where(is_loose[:, None], xp.diff(means, axis=0), 0.0), ((1, 1), (0, 0)))
     before, own, after = steps[:-2], steps[1:-1], steps[2:]
     is_peak = xp.abs(own) > xp.maximum(0.99 * xp.maximum(abs(before), abs(after)), _LEAST_JUMP)
-    # A switch shows at one knot or two. On a slope, a knot gains little and takes long to settle.
+    # A switch shows as a step at one or two knots. On a steady slope, moving a knot gains little
+    # and slows convergence.
     is_slope = xp.minimum(before * own, after * own) > own**2 / 2
     is_switch = is_peak & ~is_slope
     if _switches_only_at_bounds(model):

@@ -1,4 +1,10 @@
-"""The Program: all that a method knows of a problem."""
+"""The Program: the nonlinear program that a method sees.
+
+    minimise    f(z)
+    subject to  h(z) = 0,  g(z) <= 0,  lower <= z <= upper.
+
+The objective f may be a vector. See Nocedal and Wright, Numerical Optimization, 2006.
+"""
 
 import abc
 from collections.abc import Callable
@@ -73,7 +79,7 @@ class Program(Held):
 
     @property
     def _elasticities(self) -> Float[Array, " constraints"]:
-        """How readily each constraint gives way, where they cannot all hold."""
+        """How readily each constraint is relaxed in the restoration phase."""
         return jnp.ones(self.scales.equalities.size + self.scales.inequalities.size)
 
     def _loosened(self, memory: Memory, error: Array, needs_hessian: Array) -> Memory:

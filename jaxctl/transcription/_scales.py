@@ -1,4 +1,13 @@
-"""Typical sizes of a problem's quantities, measured so that they change with the units."""
+"""Typical sizes of a problem's quantities, measured so that they change with the units.
+
+If the inputs v_j have the scales s_j, an output y has the scale
+
+    sum_j |y(v + d s_j e_j) - y(v)| / |d|,
+
+averaged over a small positive and negative d. This is a secant form of scaling by the Jacobian's
+rows. See Betts, Practical Methods for Optimal Control and Estimation Using Nonlinear Programming,
+2010.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,13 +23,16 @@ from ..model._equations import Instant
 from ..model._interval import ControlInterval
 from ..model._model import Evaluation, Model
 
-# The share of its scale by which an input moves. A round one would often land on a mirror image.
-_NUDGE = 0.0197
-# A secant this much steeper than its opposite has met a wall, which says nothing of scale.
-_MOST_LOPSIDED = 100
-# A thin obstacle's steep flanks would make its whole depth look like noise, and rounding its kinks
-# would erase it. So its scale is at most so many times that depth, and the kinks' shrink to match.
-_DEPTHS = 10
+# An input moves by this share of its scale. With a round number, it would often land on a symmetric
+# point that has the same output.
+_SECANT_STEP = 0.0197
+# A secant this many times steeper than the opposite one has met a steep wall in the function, which
+# says nothing about its scale.
+_MOST_SECANT_RATIO = 100
+# The steep sides of a thin obstacle would give it a scale at which its whole depth looks like
+# noise, and rounding its kinks would erase it. So its scale is at most this many times the depth of
+# its violation, and the kinks' scales shrink to match.
+_MOST_SCALE_PER_DEPTH = 10
 
 
 class Scales(NamedTuple):
@@ -42,12 +54,14 @@ def secants(
 ) -> tuple[Vector, Float[Array, "2 inputs outputs"]]:
     """The outputs, and how much each moves when one input moves by its scale, up and down.
 
-    Secants are blind to a constant offset, see curvature at a stationary point, and need no
+    Secants ignore a constant offset, detect curvature at a stationary point, and need no
     derivative.
     """
-    ways = np.concatenate([np.zeros((1, scale.size)), np.eye(scale.size), -np.eye(scale.size)])
-    values = jax.vmap(function)(point + _NUDGE * ways * scale)
-    change = jnp.abs(values[1:] - values[0]) / _NUDGE
+    directions = np.concatenate(
+        [np.zeros((1, scale.size)), np.eye(scale.size), -np.eye(scale.size)]
+    )
+    values = jax.vmap(function)(point + _SECANT_STEP * directions * scale)
+    change = jnp.abs(values[1:] - values[0]) / _SECANT_STEP
     return values[0], change.reshape(2, scale.size, values.shape[1])
 
 
@@ -61,7 +75,7 @@ def response(
 def _response(values: Vector, sides: Array) -> tuple[Vector, Vector]:
     up, down = finite_or(sides, 0.0)
     change = jnp.minimum(
-        (up + down) / 2, _MOST_LOPSIDED * positive_or(jnp.minimum(up, down), np.inf)
+        (up + down) / 2, _MOST_SECANT_RATIO * positive_or(jnp.minimum(up, down), np.inf)
     )
     rounding = by_precision(1e-6, 1e-2) * finite_or(jnp.abs(values), 0.0)
     return values, jnp.maximum(jnp.sum(change, axis=0), rounding)
@@ -70,9 +84,10 @@ def _response(values: Vector, sides: Array) -> tuple[Vector, Vector]:
 def variable_scale(
     size: Vector, lower: Vector, upper: Vector, width: Vector, floor: Float[Array, ""] | float
 ) -> Vector:
-    """Twice a variable's size, between `floor` times the width of its search range and its bounds.
+    """Twice a variable's size, but at least `floor * width` and at most the gap between its bounds.
 
-    A variable that rests on a bound of zero is not small by nature, so its floor is higher.
+    `width` is that of its search range. A variable that rests on a bound of zero is not small by
+    nature, so its floor is higher.
     """
     if not size.size:
         return size
@@ -82,10 +97,10 @@ def variable_scale(
 
 
 def scaled_bounds(lower: Vector, upper: Vector, scale: Vector) -> tuple[Vector, Vector]:
-    """Bounds over a scale. A fixed variable gets a dummy range, and its value is ignored."""
+    """The bounds divided by `scale`. A fixed variable is ignored, and gets a dummy range."""
 
     def divided(side: Vector, if_fixed: float) -> Vector:
-        finite = jnp.isfinite(side)  # keep infinity out of the arithmetic, for derivatives' sake
+        finite = jnp.isfinite(side)  # Infinity in the division would make derivatives NaN.
         side = jnp.where(finite, jnp.where(finite, side, 0.0) / scale, jax.lax.stop_gradient(side))
         return jnp.where(lower == upper, if_fixed, side)
 
@@ -167,10 +182,8 @@ def measure(
         (integral, path, finish, kinks + at_end),
     )
     if model.rows_between_samples:
-        rows, most = (
-            np.array(model.rows_between_samples),
-            _DEPTHS * jnp.stack(model.depths_between_samples),
-        )
+        rows = np.array(model.rows_between_samples)
+        most = _MOST_SCALE_PER_DEPTH * jnp.stack(model.depths_between_samples)
         kinks *= jnp.min(most / path[rows], initial=1.0)
         path = path.at[rows].min(most)
     steerable = jnp.any(is_moved[:, integrals + model.kink_count :], axis=0).astype(float)
@@ -180,7 +193,7 @@ def measure(
 
 
 def geometric_mean(sizes: Float[Array, "samples size"]) -> Float[Array, " size"]:
-    """Over the sizes that are positive, and 1 if none is."""
+    """The geometric mean of the positive sizes, or 1 if there are none."""
     usable = sizes > 0
     total = jnp.sum(jnp.log(jnp.where(usable, sizes, 1.0)), axis=0)
     return positive_or(jnp.exp(total / jnp.maximum(jnp.sum(usable, axis=0), 1)), 1.0)

@@ -18,8 +18,8 @@ class Trajectory(NamedTuple):
     """Control values on a `grid` from 0 to 1, the free values, and the state at each knot.
 
     A grid may end in intervals of no length. They let a coarse grid share compiled code with
-    a finer one. A static problem's design has only free values. With cases, the state at each knot
-    has a row for each.
+    a finer one. A static problem's trajectory has only free values. With cases, the state at each
+    knot has a row for each.
     """
 
     grid: Grid
@@ -41,7 +41,7 @@ class Trajectory(NamedTuple):
         return model.boundary.extended(Signal(self.grid, coefficients, *model.control_bounds))
 
     def states_at(self, model: DynamicModel, places: Grid) -> Float[Array, "places states"]:
-        """On straight lines between the knots' states."""
+        """The states at `places`, interpolated linearly between the knots."""
         xp, flat = namespace(self.states), self.states.reshape(len(self.grid), -1)
         lines = xp.stack([flat[:-1], xp.diff(flat, axis=0)], axis=1)
         states = model.boundary.extended(Signal._unbounded(self.grid, lines))(places)
@@ -83,7 +83,10 @@ class Trajectory(NamedTuple):
 
 
 def even_grid(model: DynamicModel, intervals: int) -> Grid:
-    """Equal intervals within each segment. Known lengths share them out, and else equal parts."""
+    """A grid with equal intervals within each segment.
+
+    Segments get intervals in proportion to their lengths if those are known, and else equally.
+    """
     count, places = len(model.segments), np.arange(intervals + 1.0)
     if count == 1:
         return places / intervals  # type: ignore[return-value]

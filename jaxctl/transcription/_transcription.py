@@ -35,13 +35,13 @@ class Resolution(NamedTuple):
 class Accuracy(NamedTuple):
     """How closely a Program follows its Model. These change between passes without recompiling."""
 
-    floor: Scalar  # no variable's scale falls below this share of its typical one
-    rounding: Scalar  # the width of rounded kinks, over their scales
+    floor: Scalar  # No variable's scale falls below this share of its typical one.
+    rounding: Scalar  # Kinks are rounded over this share of their scales.
     resolution: Resolution
-    margins: Margins  # added to the path constraints; an infinite one switches its row off
+    margins: Margins  # These tighten the path constraints. An infinite one switches its row off.
     moves_switches: Bool[Array, ""]
-    mesh: Any = None  # of collocation
-    held_knots: Bool[Array, " knots"] | None = None  # these stay, even beside a switch
+    mesh: Any = None  # Only collocation has a mesh.
+    held_knots: Bool[Array, " knots"] | None = None  # These never move, even beside a switch.
 
 
 class Scaling(NamedTuple):
@@ -54,7 +54,7 @@ class Scaling(NamedTuple):
 
 
 class Transcription(Held):
-    """Builds a Program round one design, scaled by that design's own sizes.
+    """Builds a Program round one trajectory, scaled by that trajectory's own sizes.
 
     `typical` holds the sizes over the whole search, and a `goal` makes one objective of several.
     """
@@ -101,19 +101,19 @@ class Transcription(Held):
 
     @abc.abstractmethod
     def sizes(self, trajectory: Trajectory, floor: Scalar) -> Scales:
-        """The scales round a design."""
+        """The scales measured along a trajectory."""
 
     @abc.abstractmethod
     def scaling(self, trajectory: Trajectory, sizes: Scales, accuracy: Accuracy) -> Scaling:
-        """The frame of the Program round a design."""
+        """The scaling and mesh of the Program round a trajectory."""
 
     @abc.abstractmethod
     def program(self, scaling: Scaling, resolution: Resolution) -> Program:
-        """The Program in a frame."""
+        """The Program with a given scaling."""
 
     @abc.abstractmethod
     def point(self, program: Any, trajectory: Trajectory) -> Point:
-        """The design in the program's variables."""
+        """The trajectory in the program's variables."""
 
     @abc.abstractmethod
     def trajectory(self, program: Any, z: Point) -> Trajectory:

@@ -35,7 +35,7 @@ class Rollout(NamedTuple):
 
 
 class Boundary(Feature):
-    """Its methods are those of an initial value problem."""
+    """A boundary condition. The default methods are those of an initial value problem."""
 
     start_keyword: ClassVar[str] = "x0"
     time_keyword: ClassVar[str] = "horizon"
@@ -52,7 +52,7 @@ class Boundary(Feature):
         return signal
 
     def rotated(self, moved: Any, places: Any) -> Any:
-        """`moved` if the time's origin may move, and else the `places` that it stands for."""
+        """`moved` if the origin of time may shift, as in a cycle, and else `places`."""
         return places
 
     def ending_inputs(
@@ -115,7 +115,10 @@ class Boundary(Feature):
     def checks(
         self, model: "DynamicModel", first: Any, states: Array, arrival: Vector, scale: Vector
     ) -> list[Group]:
-        """From the `first` Instant, the sampled `states`, and the state past the last junction."""
+        """Checks from the `first` Instant, the sampled `states`, and the final state `arrival`.
+
+        `arrival` is taken past the last junction.
+        """
         return []
 
     def result_fields(self, integrals: Vector, horizon: Any) -> dict[str, Any]:

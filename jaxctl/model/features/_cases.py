@@ -49,7 +49,7 @@ class OneCase(Feature):
         return states[:, 0]
 
     def largest(self, tree: T) -> T:
-        """Of a result of `each`. The same goes for `mean`."""
+        """The maximum over the cases of a result of `each`. `mean` takes the same input."""
         return tree
 
     def mean(self, values: Any) -> Any:
@@ -79,8 +79,8 @@ class OneCase(Feature):
 class Cases(OneCase):
     """The leaves of `varying(model)` at `places`, with a row for each case.
 
-    The model itself holds the first case's. Each case has its own jumps and its own way to the
-    target, and pays for every empty interval.
+    The model itself holds the first case's. Each case has its own jumps and its own path to the
+    target, and spends time on every empty interval.
     """
 
     rows: tuple[Any, ...]

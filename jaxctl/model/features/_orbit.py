@@ -1,4 +1,12 @@
-"""Periodic orbits: finding them, differentiating through them, and testing their stability."""
+"""Periodic orbits: finding them, differentiating through them, and testing their stability.
+
+An orbit is a fixed point x = P(x) of the period map, found by damped Newton steps
+
+    (I - M) dx = P(x) - x,  M = dP/dx.
+
+Its derivative by a parameter p is (I - M)^-1 dP/dp, and the eigenvalues of the monodromy matrix M
+are its Floquet multipliers. See Seydel, Practical Bifurcation and Stability Analysis, 2010.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -64,9 +72,9 @@ def find_orbit(
     def iterate(search: _Search) -> _Search:
         trial = search.point + search.length * search.direction
         matrix, end, _ = monodromy(period_map, trial)
-        miss = (end - trial) / scale
-        error = jnp.sqrt(miss @ miss)
-        step = _solve(jnp.eye(scale.size) - matrix * scale / scale[:, None], miss)
+        residual = (end - trial) / scale
+        error = jnp.sqrt(residual @ residual)
+        step = _solve(jnp.eye(scale.size) - matrix * scale / scale[:, None], residual)
         length = 1 / jnp.maximum(1.0, largest(step / jnp.maximum(1.0, jnp.abs(trial / scale))))
         accepted = _Search(trial, error, step * scale, length, search.iterations)
         search = select(error < search.error, accepted, search._replace(length=search.length / 4))
@@ -96,7 +104,7 @@ def implicitly(
         inverse = jax.vmap(_solve, (None, 1), 1)(matrix, jnp.eye(scale.size))
         return inverse @ right_side
 
-    def miss(scaled: Vector) -> Vector:
+    def residual(scaled: Vector) -> Vector:
         return period_map(scaled * scale)[0] / scale - scaled
 
-    return scale * jax.lax.custom_root(miss, orbit / scale, lambda _, x: x, solve_linearised)
+    return scale * jax.lax.custom_root(residual, orbit / scale, lambda _, x: x, solve_linearised)

@@ -29,8 +29,10 @@ if TYPE_CHECKING:
 
 
 class Periodic(Boundary):
-    """A cycle has no target to aim a start at. Its steady state has a wide basin, and its bang-bang
-    patterns have near ties, so starts that agree prove little.
+    """The boundary condition x(T) = x(0).
+
+    A cycle has no target for a straight-line start. Its steady state has a wide basin, and its
+    bang-bang patterns have nearly equal costs, so starts that agree prove little.
     """
 
     state_count: int = eqx.field(static=True)
@@ -100,7 +102,7 @@ class Periodic(Boundary):
         return values, jnp.where(usable, jax.lax.stop_gradient(start), self.first_memory(model))
 
     def idle_at_start(self, model: "DynamicModel", steerable: Vector) -> Any:
-        """A bound on the state holds there if it holds at the end."""
+        """A bound on the state holds at the start if it holds at the end."""
         return model.bounds_differential_state
 
     def closure_rows(self, last: Vector, start: Vector) -> Vector:

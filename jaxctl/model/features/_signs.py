@@ -2,6 +2,10 @@
 
 A concentration cannot fall through zero, yet its equation often has periodic solutions on the
 far side, with costs that no real operation matches. Newton's method finds those just as readily.
+
+So a state keeps the sign s_i of its guess if s_i f_i(t, x, u) >= 0 at random probes with x_i = 0.
+That samples Nagumo's condition for an invariant set. See Blanchini, "Set invariance in control",
+1999.
 """
 
 from typing import TYPE_CHECKING
@@ -18,7 +22,7 @@ if TYPE_CHECKING:
 
 
 _PROBES = 128
-# How far past zero a state may go, over its scale, so that zero itself is no edge.
+# A state may pass zero by this share of its scale, so that an orbit at zero itself is accepted.
 LEEWAY = 1e-2
 
 

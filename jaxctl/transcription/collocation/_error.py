@@ -1,4 +1,13 @@
-"""A solution's states between the knots, with an estimate of each element's error."""
+"""A solution's states between the knots, with an estimate of each element's error.
+
+An element's local error e is the change in its end state when two half steps replace it. With Phi
+the transition matrix from there to the end of its interval, the estimate is
+
+    max(|Phi e|, 0.001 |e|, |change in the integrals|),
+
+in the scaled maximum norm. This is step doubling. See Hairer, Norsett and Wanner, Solving Ordinary
+Differential Equations I, 1993.
+"""
 
 from typing import Any, NamedTuple
 
@@ -21,10 +30,10 @@ Square = Float[Array, "states states"]
 
 # A stiff transient's error dies away within its interval. It still counts with this share, since a
 # long element damps a fast oscillation too, which the dynamics do not.
-_LEAST_LEFT = 1e-3
+_LEAST_ERROR_SHARE = 1e-3
 
 
-class _Miss(NamedTuple):
+class _LocalError(NamedTuple):
     """An element's scaled errors, its states' sizes, and its transition matrix."""
 
     state: Vector
@@ -34,7 +43,7 @@ class _Miss(NamedTuple):
 
 
 def dense_output(program: Collocation, z: Point) -> DenseOutput:
-    """An element's error is what it leaves at its interval's end, or else in the integrals."""
+    """The cubics, each with the larger of its errors at the interval's end and in the integrals."""
     topology, trajectory, cubics = program.mesh.topology, program.trajectory(z), program.cubics(z)
     intervals = trajectory.intervals(program.model, program.control)
     intervals = jax.tree.map(lambda leaf: leaf[topology.interval], intervals)
@@ -44,30 +53,33 @@ def dense_output(program: Collocation, z: Point) -> DenseOutput:
     )
     edges = jnp.append(jnp.where(topology.is_used, jnp.clip(begins, 0.0, 1.0), 1.0), 1.0)
     rows = (cubics, *program.element_data(z))
-    misses = map_used(lambda *each: _error(program, *each), rows, topology.used)
+    local_errors = map_used(lambda *each: _error(program, *each), rows, topology.used)
 
-    def back(onward: Square, element: tuple[_Miss, Array]) -> tuple[Square, Array]:
+    def back(onward: Square, element: tuple[_LocalError, Array]) -> tuple[Square, Array]:
         """`onward` carries an error from an element's end to its interval's."""
-        miss, is_first = element
-        left = largest(times(onward, miss.state) / miss.size)
+        local, is_first = element
+        left = largest(times(onward, local.state) / local.size)
         error = jnp.fmax(
-            jnp.fmax(left, _LEAST_LEFT * largest(miss.state / miss.size)), miss.integrals
+            jnp.fmax(left, _LEAST_ERROR_SHARE * largest(local.state / local.size)), local.integrals
         )
-        error = jnp.where(jnp.isfinite(miss.integrals + jnp.sum(miss.state)), error, 1.0)
-        return jnp.where(is_first, unit, product(onward, miss.transition)), jnp.minimum(error, 1.0)
+        error = jnp.where(jnp.isfinite(local.integrals + jnp.sum(local.state)), error, 1.0)
+        return jnp.where(is_first, unit, product(onward, local.transition)), jnp.minimum(error, 1.0)
 
     unit = jnp.eye(program.model.state_count)
-    errors = scan_used(back, unit, (misses, topology.is_first), topology.used, reverse=True)[1]
+    errors = scan_used(back, unit, (local_errors, topology.is_first), topology.used, reverse=True)[
+        1
+    ]
     return DenseOutput(jax.lax.cummax(edges), cubics * program.unknown_scale, errors)
 
 
 def _error(
     program: Collocation, cubic: Array, parameters: Vector, stage: Stage, shares: Vector
-) -> _Miss:
+) -> _LocalError:
     """How far two steps of half the length would move the element's end and its integrals.
 
-    The cubic nearly solves their equations, so one Newton step from it tells. That step's matrix
-    damps stiff components as the dynamics do, which the residual alone would overstate.
+    The cubic nearly solves their equations, so one Newton step from it is enough. That step's
+    matrix damps stiff components as the dynamics do, whereas the residual alone would overstate
+    them.
     """
     count, unknowns = program.model.state_count, cubic.shape[1]
     places = (np.arange(2)[:, None] + np.array(POINTS)) / 2
@@ -87,8 +99,8 @@ def _error(
         jnp.vstack([cubic[None], halves]), spans
     )
 
-    def correct(miss: tuple[Vector, Square], half: tuple[Array, Array]) -> tuple[Any, Vector]:
-        (start, transition), (defects, slopes) = miss, half
+    def correct(local: tuple[Vector, Square], half: tuple[Array, Array]) -> tuple[Any, Vector]:
+        (start, transition), (defects, slopes) = local, half
         side = jnp.pad(start, (0, unknowns - count)) - defects
         inverse, step = solved_element(slopes[:, :unknowns], count, side[..., None])
         own = jnp.sum(inverse[-unknowns:].reshape(unknowns, STAGES, -1), axis=1)[:count, :count]
@@ -99,5 +111,7 @@ def _error(
 
     first = (jnp.zeros(count), jnp.eye(count))
     (end, transition), changes = jax.lax.scan(correct, first, (defects[1:], slopes[1:]))
-    missed = largest(jnp.sum(integrals[1:] + changes, axis=0) - integrals[0])
-    return _Miss(end, missed, jnp.maximum(1.0, jnp.abs(cubic[-1, :count])), transition)
+    integral_error = largest(jnp.sum(integrals[1:] + changes, axis=0) - integrals[0])
+    return _LocalError(
+        end, integral_error, jnp.maximum(1.0, jnp.abs(cubic[-1, :count])), transition
+    )

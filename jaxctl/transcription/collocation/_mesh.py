@@ -1,6 +1,13 @@
-"""The mesh of elements, and how it follows the error of the last solution.
+"""The mesh of elements, and how it adapts to the error of the last solution.
 
-This is bookkeeping on small arrays, so an eager solve does it in NumPy and compiles nothing.
+Cutting an element with the error e_i into n_i leaves e_i / n_i^p, where p is the order. The fewest
+elements whose errors sum to a target E have equal errors, which gives
+
+    n_i = w_i (sum_j w_j / E)^(1/p),  w_i = e_i^(1/(p+1)).
+
+This is equidistribution. See Ascher, Mattheij and Russell, Numerical Solution of Boundary Value
+Problems for Ordinary Differential Equations, 1995. It is bookkeeping on small arrays, so an eager
+solve does it in NumPy and compiles nothing.
 """
 
 from typing import Any, NamedTuple
@@ -12,12 +19,13 @@ from ..._support._arrays import namespace
 from ...nlp._elements import Topology
 from ...nlp._radau import ORDER, POINTS, basis
 
-# A new mesh aims so many times below the error that it may have. An old one that is the second
-# number of times below it has too many elements.
-_SAFETY, _WASTEFUL = 2.0, 30.0
-# An error says little of an element that is far shorter, or far longer.
+# A new mesh aims this many times below the target error.
+_SAFETY = 2.0
+# A mesh whose error is this many times below the target has too many elements.
+_WASTEFUL = 30.0
+# An error estimate does not extrapolate to a far longer or far shorter element.
 _FEWEST_SUBDIVISIONS, _MOST_SUBDIVISIONS = 0.6, 8.0
-# A cell that wants this share of an element beyond a whole number does without.
+# A cell's element count is rounded down if it exceeds a whole number by at most this.
 _SPARED = 0.1
 # A point on an element's edge is looked up this far towards the middle, to keep to its own side.
 _INWARD = 1e-3
@@ -30,7 +38,7 @@ class DenseOutput(NamedTuple):
     """
 
     edges: Float[Array, " elements+1"]
-    values: Float[Array, "*cases elements 4 unknowns"]  # at an element's start and nodes
+    values: Float[Array, "*cases elements 4 unknowns"]  # At each start and node.
     errors: Float[Array, " elements"]
 
     @property
@@ -54,17 +62,20 @@ class DenseOutput(NamedTuple):
         return DenseOutput(xp.pad(self.edges, more, "edge"), values, xp.pad(self.errors, more))
 
     def subdivisions(self, target_error: Any, density: Any) -> Float[Array, " elements"]:
-        """How many new elements each should give way to, for their errors to sum to `target_error`.
+        """How many new elements should replace each, for their errors to sum to `target_error`.
 
-        The fewest do that if all their errors are equal. Where none is known, there are `density`
-        elements to the whole grid.
+        Where no error is known, the whole grid gets `density` elements.
         """
         xp = namespace(self, target_error, density)
         weights, widths = self.errors ** (1 / (ORDER + 1)), xp.diff(self.edges)
         wanted = weights * (_SAFETY * xp.nansum(weights) / target_error) ** (1 / ORDER)
-        # A mesh that will do is kept, since a new one would meet any kinks at other places.
-        will_do = (self.error < _SAFETY * target_error) & (self.error > target_error / _WASTEFUL)
-        wanted = xp.where(will_do, 1.0, xp.clip(wanted, _FEWEST_SUBDIVISIONS, _MOST_SUBDIVISIONS))
+        # An adequate mesh is kept, since a new one would meet any kinks at other places.
+        is_adequate = (self.error < _SAFETY * target_error) & (
+            self.error > target_error / _WASTEFUL
+        )
+        wanted = xp.where(
+            is_adequate, 1.0, xp.clip(wanted, _FEWEST_SUBDIVISIONS, _MOST_SUBDIVISIONS)
+        )
         return xp.where(xp.isnan(weights), density * widths, wanted) * (widths > 0)
 
 
@@ -76,9 +87,9 @@ class Mesh(NamedTuple):
 
     topology: Topology
     shares: Float[Array, "elements 2"]
-    guess: Float[Array, "*cases elements 3 unknowns"]  # at the nodes, in the user's units
+    guess: Float[Array, "*cases elements 3 unknowns"]  # At the nodes, in the user's units.
     used_intervals: Int[Array, ""] | None
-    # Of the algebraic states, and of their equations' residuals.
+    # These are the scales of the algebraic states, and of their equations' residuals.
     algebraic_scales: Any = None
 
     def located(self, shares: Any) -> tuple[Array, Array]:
@@ -103,7 +114,8 @@ def meshed(
 ) -> Mesh:
     """The mesh that spreads each old element's `subdivisions` evenly, as far as there is room.
 
-    No element straddles the edge of a cell, and each cell that has a length gets at least `least`.
+    A cell is an interval, or a part of one between breakpoints. No element straddles the edge of a
+    cell, and each cell that is not empty gets at least `least` elements.
     """
     xp, capacity = namespace(dense, subdivisions, cells, least, used_intervals), subdivisions.size
     intervals, per_interval = len(cells), cells.shape[1] - 1

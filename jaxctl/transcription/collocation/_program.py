@@ -1,4 +1,12 @@
-"""Collocation: the states at each element's Radau nodes are variables, and its defects rows."""
+"""Radau collocation: the states at each element's nodes are variables, and its defects are rows.
+
+On an element of length h that starts from x_0, with the Radau IIA matrix A and nodes i = 1, 2, 3,
+
+    x_i - x_0 - h sum_j A_ij f(t_j, x_j, z_j, u_j) = 0,  g(t_i, x_i, z_i, u_i) = 0.
+
+The element ends at x_3, and adds h sum_j A_3j l(t_j, x_j, z_j, u_j) to the integrals. See Biegler,
+Nonlinear Programming, 2010.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -27,7 +35,7 @@ from ._mesh import Mesh
 Nodes = Float[Array, "elements 3 unknowns"]
 Cubics = Float[Array, "elements 4 unknowns"]
 
-# The work that an element takes even if it is not in use.
+# An unused element still takes this share of an element's work.
 _PADDING_SHARE = 1 / 8
 
 
@@ -96,10 +104,8 @@ class Collocation(StagedProgram):
         def element(
             nodes: Array, multipliers: Array, parameters: Vector, stage: Stage, shares: Vector
         ) -> Block:
-            matrix, (of_defects, of_residuals) = (
-                integration_matrix(),
-                jnp.split(multipliers, [count], 1),
-            )
+            matrix = integration_matrix()
+            of_defects, of_residuals = jnp.split(multipliers, [count], 1)
             of_rates = -jnp.sum(matrix[..., None] * of_defects[:, None], axis=0)
             own = jnp.hstack([of_rates, of_residuals, matrix[-1, :, None] * of_sums])
             block = jax.vmap(self._differentiated(self._node), (0, 0, None, None, None, 0))
@@ -141,7 +147,7 @@ class Collocation(StagedProgram):
     def costates(
         self, z: Point, memory: Memory, weights: Outputs, duals: Any, samples: Samples
     ) -> Float[Array, "intervals stretches states"]:
-        """The defects' multipliers give them at each element's start and nodes."""
+        """The defects' multipliers give the costates at each element's start and nodes."""
         matrix, stretches = integration_matrix(), samples.phases.shape[1]
         mixing = -np.vstack([np.ones(STAGES), matrix.T / matrix[-1, :, None]])
         multipliers = self._multipliers(weights)[:, None, :, : self.model.state_count]
@@ -150,16 +156,15 @@ class Collocation(StagedProgram):
         return costates * self.scales.objectives[0] / self.sizes.state
 
     def cubics(self, z: Point) -> Cubics:
-        """The unknowns at each element's start and nodes. At the start, an algebraic one may jump,
-        and so follows from the nodes.
+        """The unknowns at each element's start and nodes.
+
+        An algebraic state may jump at the start, so its value there is extrapolated from the nodes.
         """
         layout, count = self.layout.chain, self.model.state_count
         nodes = z[layout.kept :].reshape(len(self.mesh.shares), STAGES, -1)
         knots = layout.split_variables(z)[0][:, :count]
-        states, roots = (
-            self.mesh.topology.with_starts(nodes[..., :count], knots),
-            nodes[..., count:],
-        )
+        states = self.mesh.topology.with_starts(nodes[..., :count], knots)
+        roots = nodes[..., count:]
         if not roots.size:
             return states
         first = jnp.sum(basis(np.zeros(()), NODES)[:, None] * roots, axis=1, keepdims=True)
@@ -234,7 +239,7 @@ class Collocation(StagedProgram):
     def _differentiated(
         self, rows: Callable[..., Vector], is_linear: bool = False
     ) -> Callable[..., Block]:
-        """The Block of a point's rows, by the first two of their arguments."""
+        """The Jacobian and Hessian of a point's `rows`, by its unknowns and its parameters."""
 
         def block(weights: Vector, unknowns: Vector, parameters: Vector, *rest: Any) -> Block:
             def at(point: Vector) -> Vector:
@@ -251,11 +256,9 @@ class Collocation(StagedProgram):
     def _node(
         self, unknowns: Vector, parameters: Vector, stage: Stage, shares: Vector, node: Array
     ) -> Vector:
-        """The rates times the element's length, the algebraic residuals, and the integrands too."""
-        (interval, free), sizes = (
-            self._interval(self.layout.inputs(parameters, False), stage),
-            self.sizes,
-        )
+        """The scaled h f, g and h l at one node, where h is the element's length."""
+        interval, free = self._interval(self.layout.inputs(parameters, False), stage)
+        sizes = self.sizes
         begin, end = self.position(interval, shares)
         position, length = begin + node * (end - begin), interval.width * (end - begin)
         now = self.flow.instant(interval, position, unknowns * self.unknown_scale, free)
@@ -280,11 +283,9 @@ class Collocation(StagedProgram):
         return self._path_rows(path[-1], margins)
 
     def _stage_end(self, end: Vector, parameters: Vector, stage: Stage, near: Vector) -> StageRows:
-        """All that a stage gives, but for the path constraints and the integrals along it."""
-        inputs, integrals = (
-            self.layout.inputs(parameters, False),
-            jnp.zeros(self.model.integral_count),
-        )
+        """A stage's rows, except for the path constraints and the integrals along it."""
+        inputs = self.layout.inputs(parameters, False)
+        integrals = jnp.zeros(self.model.integral_count)
         if self.model.has_junctions:
             (interval, free), x = self._interval(inputs, stage), joined(end, near)
             x, integrals = self.flow.through_junction(
@@ -299,7 +300,7 @@ _PER_SAMPLE = (0, None, None, 0, 0, 0)
 
 
 def sample_shares(flow: Any) -> Float[np.ndarray, "samples places"]:
-    """Where each sample reads the state. A swept row spans the part before it too."""
+    """Where each sample reads the state. A row checked between samples reads the last one too."""
     shares = np.linspace(0, 1, flow.parts + 1)[:, None]
     return (
         np.hstack([shares[[0, *range(flow.parts)]], shares])

@@ -1,4 +1,8 @@
-"""Set up collocation: its mesh, its first states between the knots, and its algebraic scales."""
+"""Set up collocation: its mesh, its first states between the knots, and its algebraic scales.
+
+The first mesh is even, and its states lie on straight lines between the knots. Each later mesh
+equidistributes the last solution's errors, as `_mesh.py` describes, and starts from its cubics.
+"""
 
 from functools import partial
 from typing import Any
@@ -24,17 +28,24 @@ from ._error import dense_output
 from ._mesh import DenseOutput, Mesh, meshed
 from ._program import Collocation, sample_shares
 
-# Meshes are padded to at least so many elements, and to so many for each cell of the grid.
-_LEAST_CAPACITY, _ROOM = 256, 2
-# A longer mesh must be compiled. It grows by the first factor, once it lacks the second and has
-# used this share of the room that it has.
-_GROWTH, _SHORTAGE, _FULL = 4, 1.3, 0.8
+# A mesh is padded to at least this many elements.
+_LEAST_CAPACITY = 256
+# It also has room for this many elements in each cell of the grid.
+_LEAST_PER_CELL = 2
+# A longer mesh must be compiled again, so the capacity grows seldom, and by this factor.
+_GROWTH = 4
+# It grows only if this many times the capacity is needed.
+_SHORTAGE = 1.3
+# More than this share of the capacity must also be in use.
+_FULL = 0.8
 # No mesh grows past so many numbers in its elements' matrices.
 _MOST_NUMBERS = 2e7
-# An element takes as long as so many operations of shooting, and so many for each pair of inputs.
-_PRICES = (1600, 32)
-# The share of their scales by which the variables move, to show the algebraic states' scales.
-_AWAY = 0.01
+# An element takes as long as this many operations of shooting.
+_ELEMENT_PRICE = 1600
+# Each pair of its inputs adds this many operations.
+_INPUT_PAIR_PRICE = 32
+# The variables move by this share of their scales, to reveal the algebraic states' scales.
+_PERTURBATION = 0.01
 
 
 class CollocationTranscription(DynamicTranscription):
@@ -58,7 +69,7 @@ class CollocationTranscription(DynamicTranscription):
     def price(self) -> float:
         model = self.model
         inputs = model.state_layout.size + model.control_count + model.free_count
-        return model.case_count * (_PRICES[0] + _PRICES[1] * inputs**2)
+        return model.case_count * (_ELEMENT_PRICE + _INPUT_PAIR_PRICE * inputs**2)
 
     @property
     def reads_model(self) -> bool:
@@ -76,7 +87,7 @@ class CollocationTranscription(DynamicTranscription):
         return dense.padded(self._least_capacity)
 
     def with_room(self, dense: DenseOutput, resolution: Resolution) -> DenseOutput:
-        """With the capacity that its next mesh calls for. That takes known numbers."""
+        """`dense`, padded to the capacity that its next mesh needs. It cannot be traced."""
         dense = dense.padded(self._least_capacity)
         subdivisions = dense.subdivisions(resolution.target_error, self.density)
         grows = (
@@ -98,7 +109,8 @@ class CollocationTranscription(DynamicTranscription):
         subdivisions = dense.subdivisions(resolution.target_error, self.density)
         least = xp.sqrt(resolution.fewest_steps)
         mesh = meshed(dense, subdivisions, cells, least, used, sample_shares(self.flow))
-        # The design may have moved since, and each interval's states move with its first one.
+        # The trajectory may have changed since, so each interval's states shift with its first
+        # knot.
         interval, count = mesh.topology.interval, self.model.state_count
         first = xp.searchsorted(interval, interval)
         knots = xp.moveaxis(xp.asarray(trajectory.states)[interval], 0, -2)
@@ -120,8 +132,10 @@ class CollocationTranscription(DynamicTranscription):
                 intervals, ends, guess[:, -1], trajectory.free
             )
             # A start at rest shows no sizes, so they are also taken a little way off it.
-            away = jnp.pad(_AWAY * sizes.state, (0, self.model.algebraic_count))
-            now = concatenate(now, now._replace(x=now.x + away, u=now.u + _AWAY * sizes.control))
+            perturbation = jnp.pad(_PERTURBATION * sizes.state, (0, self.model.algebraic_count))
+            now = concatenate(
+                now, now._replace(x=now.x + perturbation, u=now.u + _PERTURBATION * sizes.control)
+            )
             kinds = (partial(algebraic_scales, flow.model), flow.model.algebraic_terms)
             return tuple(largest(finite_or(jax.vmap(each)(now), 0.0), 0) for each in kinds)
 
@@ -133,7 +147,7 @@ class CollocationTranscription(DynamicTranscription):
     def _least_capacity(self) -> int:
         cells = self.control.intervals * (self.flow.parts if self.flow.cuts else 1)
         least = _LEAST_CAPACITY // min(self.model.case_count, _GROWTH)
-        return max(min(least, self._most), _ROOM * cells)
+        return max(min(least, self._most), _LEAST_PER_CELL * cells)
 
     @property
     def _most(self) -> int:
@@ -153,7 +167,7 @@ class CollocationTranscription(DynamicTranscription):
 
 @kernel(LOOP)
 def output_of(program: Any, z: Point) -> DenseOutput:
-    """With cases, an element's error is that of its worst one."""
+    """The solution's dense output. With cases, an element's error is that of its worst case."""
     edges, values, errors = program.at_each_case(dense_output, z)
     edges, errors = program.model.cases.largest((edges, errors))
     return DenseOutput(edges, values, errors)
@@ -180,7 +194,7 @@ def _cells(transcription: CollocationTranscription, trajectory: Trajectory) -> A
 def _with_roots(
     transcription: CollocationTranscription, trajectory: Trajectory, ends: Array
 ) -> Array:
-    """Each root starts from the last one, and so keeps to its branch within a phase."""
+    """Add the algebraic states. Each starts from the last, to keep to one branch within a phase."""
     intervals = trajectory.intervals(transcription.model, transcription.control)
     intervals = jax.tree.map(lambda leaf: jnp.repeat(leaf, 2, axis=0), intervals)
     positions = jnp.tile(jnp.arange(2.0), len(trajectory.grid) - 1)

@@ -1,7 +1,11 @@
-"""Evaluate and differentiate all the links of multiple shooting, each to a set accuracy.
+"""Evaluate and differentiate all the intervals of multiple shooting, each to a set accuracy.
 
-On a CPU the links go in small groups, one after another. A group fits the cache, and has its own
-step count, so a hard interval slows only its neighbours and an empty one costs nothing.
+The step count n doubles until the error estimate |F_2n - F_n| / (2^p - 1) meets its target, where
+F_n is an interval's result and p the method's order. Derivatives are those of the discrete steps.
+See Hairer, Norsett and Wanner, Solving Ordinary Differential Equations I, 1993.
+
+On a CPU the intervals go in small groups, one after another. A group fits the cache, and has its
+own step count, so a hard interval slows only its neighbours and an empty one costs nothing.
 """
 
 from collections.abc import Callable
@@ -32,20 +36,22 @@ class Counts(NamedTuple):
 
 
 class ShootingIntervals(NamedTuple):
-    """`function(flow, inputs[k], data[k])` for each link `k`. With no `resolution`, the flow's own
-    step count is used. `fewest(inputs[k], data[k])` gives the steps that a part needs.
+    """`function(flow, inputs[k], data[k])` for each shooting interval `k`.
+
+    With no `resolution`, the flow's own step count is used. `fewest(inputs[k], data[k])` gives the
+    steps that a part needs.
     """
 
     function: Callable[[Flow, Vector, Any], Vector]
     fewest: Callable[[Vector, Any], Float[Array, ""]]
     flow: Flow
-    inputs: Float[Array, "links inputs"]
+    inputs: Float[Array, "intervals inputs"]
     data: Any
-    idle: Bool[Array, " links"]
+    idle: Bool[Array, " intervals"]
     rows: int
     resolution: Resolution | None
 
-    def at(self, steps: Steps) -> Float[Array, "links rows"]:
+    def at(self, steps: Steps) -> Float[Array, "intervals rows"]:
         """The values at given step counts, in a form that either mode can differentiate."""
 
         def group(inputs: Array, data: Any, steps: Array) -> Array:
@@ -53,7 +59,7 @@ class ShootingIntervals(NamedTuple):
 
         return ungrouped(self._map(group, steps), len(self.inputs))
 
-    def resolved(self, hint: Steps) -> tuple[Float[Array, "links rows"], Counts]:
+    def resolved(self, hint: Steps) -> tuple[Float[Array, "intervals rows"], Counts]:
         """The values, and the step counts that they took."""
         if self.resolution is None:
             return self.at(hint), Counts(hint, hint, hint)
@@ -63,15 +69,15 @@ class ShootingIntervals(NamedTuple):
         wanted = Resolution(target_error, self.resolution.fewest_steps, most)
 
         def group(inputs: Array, data: Any, hint: Array, idle: Array) -> tuple[Array, Counts]:
-            return self._climb(inputs, data, hint, idle, wanted)
+            return self._double_steps(inputs, data, hint, idle, wanted)
 
         values, counts = self._map(group, hint, idle)
         return ungrouped(values, len(self.inputs)), counts
 
     def derivatives(
-        self, counts: Counts, weights: Float[Array, "links rows"], is_forward: bool
-    ) -> tuple[Float[Array, "links rows inputs"], Float[Array, "links inputs inputs"]]:
-        """Each link's Jacobian, and the Hessian of its rows' weighted sum."""
+        self, counts: Counts, weights: Float[Array, "intervals rows"], is_forward: bool
+    ) -> tuple[Float[Array, "intervals rows inputs"], Float[Array, "intervals inputs inputs"]]:
+        """Each interval's Jacobian, and the Hessian of its rows' weighted sum."""
         count = self.inputs.shape[1]
 
         def group(inputs: Array, data: Any, steps: Counts, weights: Array) -> tuple[Array, Array]:
@@ -94,22 +100,22 @@ class ShootingIntervals(NamedTuple):
         jacobians, hessians = self._map(group, counts, grouped(weights))
         return ungrouped(jacobians, len(self.inputs)), ungrouped(hessians, len(self.inputs))
 
-    def _climb(
+    def _double_steps(
         self, inputs: Array, data: Any, hint: Array, idle: Array, wanted: Resolution
     ) -> tuple[Array, Counts]:
         """Double the step count until two results in a row agree."""
         stepper = self.flow.stepper
-        # At an equilibrium an unstable step has no error, but its derivatives are wild.
+        # At an equilibrium an unstable step has no error, but its derivatives blow up.
         fewest = jnp.nan_to_num(jnp.max(jax.vmap(self.fewest, (1, 0))(inputs, data)))
         fewest = jnp.maximum(2 ** jnp.ceil(jnp.log2(fewest)), wanted.fewest_steps / 2)
-        # A line search's wild trial point is not worth the whole ladder.
+        # A line search's trial point may be far off, so it gets at most four times the last count.
         limit = jnp.where(
             hint > 0, jnp.minimum(4 * hint, wanted.most_steps), wanted.most_steps
         ).astype(int)
         first = jnp.clip(jnp.maximum(hint / 2, jnp.ceil(fewest)), 1, limit // 2).astype(int)
 
-        def double(ladder: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            steps, coarse, _ = ladder
+        def double(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            steps, coarse, _ = carry
             fine = self._apply(self._flow(steps, "forward"), inputs, data)
             change = jnp.abs(fine - coarse) / jnp.maximum(1.0, jnp.abs(fine))
             error = highest(jnp.sum(change, axis=1)) / (2**stepper.order - 1)
@@ -121,7 +127,7 @@ class ShootingIntervals(NamedTuple):
 
         unknown = jnp.full((self.rows, inputs.shape[1]), jnp.nan, float)
         steps, values, error = jax.lax.while_loop(
-            lambda ladder: (ladder[2] > wanted.target_error) & (ladder[0] <= limit),
+            lambda carry: (carry[2] > wanted.target_error) & (carry[0] <= limit),
             double,
             (jnp.where(idle, 0, first), unknown, jnp.full((), jnp.inf, float)),
         )
@@ -135,7 +141,7 @@ class ShootingIntervals(NamedTuple):
         most, stable = (1, 1) if stepper.is_implicit else (3, jnp.maximum(2 * fewest, 1))
         halvings = jnp.clip(jnp.floor(jnp.log2(slack) / stepper.order), 0, most)
         rough = jnp.minimum(used, jnp.maximum(jnp.ceil(used / 2**halvings), stable))
-        if self.flow.model.has_kinked_dynamics:  # other steps would meet or miss other kinks
+        if self.flow.model.has_kinked_dynamics:  # Other steps would meet other kinks.
             rough = used
         return jnp.where(trusted, values, jnp.nan).T, Counts(used, rough, jnp.maximum(following, 2))
 
@@ -145,9 +151,9 @@ class ShootingIntervals(NamedTuple):
         return self.flow.with_steps(steps.astype(int), loop)
 
     def _apply(
-        self, flow: Flow, inputs: Float[Array, "inputs links"], data: Any
-    ) -> Float[Array, "rows links"]:
-        # ShootingIntervals come last, so that derivatives vectorise along them.
+        self, flow: Flow, inputs: Float[Array, "inputs intervals"], data: Any
+    ) -> Float[Array, "rows intervals"]:
+        # The intervals are on the last axis, so that derivatives vectorise along them.
         return jax.vmap(lambda *each: self.function(flow, *each), (1, 0), 1)(inputs, data)
 
     def _map(self, group: Callable[..., Any], *per_group: Any) -> Any:
@@ -159,4 +165,6 @@ class ShootingIntervals(NamedTuple):
 
 def jvp_all(function: Callable[[Array], Any], point: Array, directions: Array) -> tuple[Any, Any]:
     """The function's value, and its derivative along each of `directions`."""
-    return jax.vmap(lambda way: jax.jvp(function, (point,), (way,)), out_axes=(None, 0))(directions)
+    return jax.vmap(
+        lambda direction: jax.jvp(function, (point,), (direction,)), out_axes=(None, 0)
+    )(directions)

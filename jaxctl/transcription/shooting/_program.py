@@ -1,4 +1,10 @@
-"""Multiple shooting: an integrator carries the state across each interval."""
+"""Multiple shooting: an integrator carries the state across each interval.
+
+    x_{k+1} = F_k = x(t_{k+1}),  where  x' = f(t, x, u, p),  x(t_k) = x_k.
+
+The integrals and the samples of the path constraints come from the same integration. See Bock and
+Plitt, "A multiple shooting algorithm for direct solution of optimal control problems", 1984.
+"""
 
 from typing import Any
 
@@ -88,7 +94,7 @@ class MultipleShooting(StagedProgram):
     def costates(
         self, z: Point, memory: Memory, weights: Outputs, duals: Any, samples: Samples
     ) -> Float[Array, "intervals stretches states"]:
-        """They are carried back from each interval's end, by the integration's own derivatives."""
+        """The costates, carried back from each interval's end by the discrete adjoint."""
         flow, trajectory, count = self.flow, self.trajectory(z), self.model.state_count
         split, free = samples.phases.shape[1] // flow.parts, trajectory.free
         fine = self._finer(memory, split, "forward")
@@ -102,13 +108,13 @@ class MultipleShooting(StagedProgram):
             spread = jnp.repeat(masses[:-1] * shares + masses[1:] * shares[::-1], split, 0) / split
 
             def slopes(begin: Array, end: Array, phase: Array, starts: Array, mass: Array) -> Array:
-                """How the costate carries back from a stretch's end, and from its place."""
+                """The Jacobians across a stretch, after its sample and before it."""
 
                 def onward(x: Vector, begin: Array, end: Array) -> Vector:
                     later, integrals = fine.between(x, interval, free, begin, end)
                     rows = flow.model.path(instant(begin, x)) + flow.model.path(instant(end, later))
-                    paid = duals.prices @ integrals + mass @ rows / 2 * (end - begin) / length
-                    return joined(later, paid)
+                    lagrangian = duals.prices @ integrals + mass @ rows / 2 * (end - begin) / length
+                    return joined(later, lagrangian)
 
                 length, middle = positive_or(end - begin, 1.0), begin + phase * (end - begin)
                 halves = (starts, jnp.stack([middle, begin]), jnp.stack([end, middle]))
@@ -144,7 +150,7 @@ class MultipleShooting(StagedProgram):
 
         def fewest(inputs: Vector, stage: Stage) -> Float[Array, ""]:
             named = layout.inputs(inputs)
-            x = self._settled(named[0].state, stage) * self.sizes.state
+            x = self._with_exact_start(named[0].state, stage) * self.sizes.state
             return self.flow.fewest_steps(x, *self._interval(named, stage))
 
         return ShootingIntervals(
@@ -158,7 +164,7 @@ class MultipleShooting(StagedProgram):
             self.resolution,
         )
 
-    def _settled(self, state: Vector, stage: Stage) -> Vector:
+    def _with_exact_start(self, state: Vector, stage: Stage) -> Vector:
         """The state, at the first knot with its given value but still with its own derivative.
 
         A start often lies on a root's zero or on a switch, where rounding would pick the side.
@@ -172,9 +178,9 @@ class MultipleShooting(StagedProgram):
         return jnp.where(is_first, frozen(given) + (state - frozen(state)), state)
 
     def _stage(self, flow: Flow, read: Vector, stage: Stage) -> StageRows:
-        """All that a stage gives."""
+        """A stage's rows, from integrating across its interval."""
         (knot, following, shared), scale = self.layout.inputs(read), self.sizes.state
-        knot = knot._replace(state=self._settled(knot.state, stage))
+        knot = knot._replace(state=self._with_exact_start(knot.state, stage))
         interval, free = self._interval(inputs := (knot, following, shared), stage)
 
         def cross(state: Vector) -> tuple[Vector, tuple[Array, Vector]]:

@@ -14,11 +14,13 @@ from .._transcription import Resolution, Scaling
 from ..staged._transcription import DynamicTranscription
 from ._program import MultipleShooting
 
-# Steps to an interval for a first guess at the transition matrices, which Newton's method mends.
+# A first guess at the transition matrices takes this many steps in each interval. Newton's method
+# corrects it.
 _TRANSITION_STEPS = 16
-# Up to about so many operations in one step of a Hessian, a local solve is compiled as one stage.
-# Nothing can interrupt that, so a grid may not be longer than the second number.
-_SMALL, _LONGEST_SMALL = 200_000, 512
+# Up to about this many operations in one step of a Hessian, a local solve is compiled as one stage.
+_SMALL = 200_000
+# Nothing can interrupt such a stage, so its grid may have at most this many intervals.
+_LONGEST_SMALL = 512
 
 
 class ShootingTranscription(DynamicTranscription):

@@ -1,4 +1,7 @@
-"""Single shooting of every case of a RobustProblem, under one control."""
+"""Single shooting of every case of a RobustProblem, under one control.
+
+minimise  the mean or the worst of J_i(u)  subject to  h_i(u) = 0,  max_i g_i(u) <= 0.
+"""
 
 import dataclasses
 from typing import Any

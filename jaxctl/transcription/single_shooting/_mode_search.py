@@ -1,4 +1,10 @@
-"""Single shooting over sequences of modes, every one of which keeps to the limits on switching."""
+"""Single shooting over sequences of modes, every one of which keeps to the limits on switching.
+
+Genes in [0, 1] give the modes m_0, ..., m_K and the requested switching times r_1 <= ... <= r_K.
+Switch k happens at t_k = max(r_k, t_{k-1} + min_dwell), or not at all if that is too late. Some
+starts round the relaxed optimum by a variant of sum-up rounding. See Sager, Bock and Diehl, "The
+integer approximation error in mixed-integer optimal control", 2012.
+"""
 
 import dataclasses
 import math
@@ -26,9 +32,11 @@ from ._program import SingleShooting
 
 # A time's gene reaches this far past the horizon, so that a switch can easily go unused.
 _OVERRUN = 1.1
-# A blend is rounded at so many times for each switch allowed, and at least for so many switches.
-_SAMPLES_PER_SWITCH, _LEAST_SAMPLED = 8, 32
-# The most by which a rounding lets one mode fall behind its share, over the horizon.
+# The relaxed control is rounded at this many times for each switch allowed.
+_SAMPLES_PER_SWITCH = 8
+# It is sampled as if at least this many switches were allowed.
+_LEAST_SAMPLED = 32
+# A rounding lets a mode fall behind its share by at most this share of the horizon.
 _MOST_LAG = 0.3
 # A lone start is the best of so many roundings of the relaxed optimum.
 _ROUNDINGS = 16
@@ -37,7 +45,7 @@ _SAME_PLACE = 1e-9
 
 
 class ModeSearch(SingleShooting):
-    """`z` is a point of `plain`, then a gene for each stay's mode and one for each switch's time.
+    """`z` is a point of `plain`, then a gene for each dwell's mode and one for each switch's time.
 
     Switches fall on the knots of `plain` if it `snaps`, and else add knots of their own. `blend`
     is the relaxed optimum's control and free values, from which half of the samples are rounded.
@@ -72,7 +80,7 @@ class ModeSearch(SingleShooting):
         return jnp.sort(knots)[: len(grid)]
 
     def seeds(self) -> Float[Array, "count variables"] | None:
-        """Newton steps move switches but make none, and the middle of the box has none."""
+        """Rounded starts. Newton steps cannot create a switch, and the box's middle has none."""
         return None if self.blend is None else self.sample(jax.random.key(0), 2 * _ROUNDINGS)[::2]
 
     @property
@@ -146,10 +154,10 @@ class ModeSearch(SingleShooting):
         return (np.arange(count) + 0.5) / count
 
     def _sequence(self, genes: Vector, grid: Grid, free: FreeValues) -> tuple[Array, Vector]:
-        """Each stay's mode, and when it ends. A switch waits for the dwell, or else goes unused."""
+        """Each dwell's mode and end. A switch waits for `min_dwell`, or else goes unused."""
         model, count, dwell = self.model, len(self.modes.table), self.modes.min_dwell
         horizon, knots = model.horizon(free), jnp.asarray(model.elapsed(grid, free))
-        picks, wishes = jnp.split(genes, [self.switches + 1])
+        picks, requested = jnp.split(genes, [self.switches + 1])
         slack = 1e-12 * horizon
 
         def following(last: tuple[Array, Array], gene: tuple[Array, Array]) -> tuple[Any, Any]:
@@ -159,12 +167,12 @@ class ModeSearch(SingleShooting):
                 time = jnp.min(jnp.where(knots >= time - slack, knots, horizon))
             is_used = (time <= horizon - dwell + slack) & (time < horizon) & (count > 1)
             mode = jnp.where(is_used, other + (other >= last[0]), last[0])
-            stay = (mode, jnp.where(is_used, time, horizon))
-            return stay, stay
+            entry = (mode, jnp.where(is_used, time, horizon))
+            return entry, entry
 
         first = jnp.clip((picks[0] * count).astype(int), 0, count - 1)
-        wishes = _OVERRUN * horizon * jnp.sort(wishes)
-        modes, times = jax.lax.scan(following, (first, 0 * horizon), (picks[1:], wishes))[1]
+        requested = _OVERRUN * horizon * jnp.sort(requested)
+        modes, times = jax.lax.scan(following, (first, 0 * horizon), (picks[1:], requested))[1]
         modes = jnp.append(first, modes)
         if self.modes.wraps and 0 < self.switches == self.modes.max_switches:
             # The way back to the first mode would be one switch too many.
@@ -172,7 +180,7 @@ class ModeSearch(SingleShooting):
         return modes, times
 
     def _genes(self, modes: Int[Array, " samples"]) -> Vector:
-        """For the mode at each of the samples."""
+        """The genes that give these modes at the samples."""
         count, size = len(self.modes.table), modes.size
         changes = jnp.flatnonzero(jnp.diff(modes), size=self.switches, fill_value=size)
         before, after = (modes[jnp.minimum(changes + side, size - 1)] for side in (0, 1))

@@ -1,4 +1,11 @@
-"""Single shooting: the variables are the control and the free values, and the state follows."""
+"""Single shooting: the variables are the control and the free values, and the state follows.
+
+    minimise    phi(x(T; u, p), q(T; u, p), p)
+    subject to  the terminal constraints, and c(t_j, x(t_j; u, p), u(t_j), p) <= 0 at samples t_j,
+
+where the state x and the integrals q come from one integration over the horizon. See Betts,
+Practical Methods for Optimal Control and Estimation Using Nonlinear Programming, 2010.
+"""
 
 import dataclasses
 from typing import Any, Self
@@ -25,6 +32,7 @@ from .._trajectory import Trajectory
 
 # A free interval's share of the horizon is proportional to this plus its variable.
 _SHORTEST = 1e-3
+# Two step counts agree if their states differ by at most this share of each state's travel.
 _ROUGH_ERROR = 0.03
 
 
@@ -50,7 +58,7 @@ class SingleShooting(Program):
     signs: StateVector
     # Whether some controls may break the integrator, so that each point needs a second run.
     is_fragile: Bool[Array, ""]
-    # The size of each state that swings unseen between the knots, and zero for the others.
+    # This is the amplitude of each state that oscillates unseen between the knots, and else zero.
     hidden: StateVector
 
     @property
@@ -84,11 +92,9 @@ class SingleShooting(Program):
     def decode(self, z: Point) -> tuple[Grid, Values, FreeValues]:
         controls, (offset, width) = self.model.control_count, self.box
         count = self.control.value_count * controls
-        values, free, lengths = (
-            z[:count],
-            z[count : count + self.model.free_count],
-            z[count + self.model.free_count :],
-        )
+        values = z[:count]
+        free = z[count : count + self.model.free_count]
+        lengths = z[count + self.model.free_count :]
         grid = self.grid
         if self.control.free_knots:
             ends = jnp.cumsum(lengths + _SHORTEST)
@@ -150,7 +156,7 @@ class SingleShooting(Program):
             return self._outputs(self.flow.with_steps(steps), start, intervals, free)
 
         # On coarse steps the best-looking points are those that break the integrator. Such a
-        # point's trajectory changes with the step count, and it loses.
+        # point's trajectory changes with the step count, so it gets an infinite cost.
         counts = jnp.array([0, 1]) * (1 + stepper.steps // 2) + stepper.steps
         counts = jnp.where(self.is_fragile, counts, jnp.array([0, 1]) * stepper.steps)
         values, states = jax.lax.map(at, counts)
@@ -217,24 +223,27 @@ class SingleShooting(Program):
     def sample(self, key: PRNGKeyArray, count: int) -> Float[Array, "count variables"]:
         """Waves of every frequency and amplitude, from near-constant to bang-bang, and noise.
 
-        Independent random stages all average out alike, so they alone explore very little.
+        Independent random values average out to much the same trajectory, so alone they explore
+        very little.
         """
         control, controls = self.control, self.model.control_count
         shape = (count, control.value_count + 5, controls + 1)
         draws = jax.random.uniform(key, (count, shape[1] * shape[2] + self.size))
         plain, draws = draws[:, : self.size], draws[:, self.size :].reshape(shape)
-        level, swing, phase = (draws[:, row : row + 1, :controls] for row in range(3))
-        pitch, roughness, quiet, loudness = (draws[:, row : row + 1, controls:] for row in range(4))
+        level, amplitude, phase = (draws[:, row : row + 1, :controls] for row in range(3))
+        frequency, roughness, shrinks, shrinkage = (
+            draws[:, row : row + 1, controls:] for row in range(4)
+        )
         most = max(control.intervals / 2, 1.0)
-        cycles = self.model.boundary.sampled_cycles(pitch, most)
+        cycles = self.model.boundary.sampled_cycles(frequency, most)
         times = control.positions(self.grid)[:, None]
         wave = jnp.cos(2 * jnp.pi * (cycles * times + phase))
         wave += 4 * roughness**4 * (draws[:, 5:, :controls] - 0.5)
-        values = level + 0.1 * 40**swing * wave
+        values = level + 0.1 * 40**amplitude * wave
         # Some stay close to zero, in case the bounds are far wider than any useful control.
         zero = jnp.clip(
             Box(*(side[:controls] for side in self.box)).scaled(jnp.zeros(controls)), 0, 1
         )
-        values = jnp.where(quiet < 0.2, zero + 1e-4 ** (loudness**2) * (values - zero), values)
+        values = jnp.where(shrinks < 0.2, zero + 1e-4 ** (shrinkage**2) * (values - zero), values)
         values = jnp.clip(values, 0, 1).reshape(count, -1)
         return jnp.concatenate([values, plain[:, values.shape[1] :]], axis=1)

@@ -1,4 +1,8 @@
-"""Set up single shooting: try some controls to learn the step count and the scales."""
+"""Set up single shooting: integrate some trial controls to learn the step count and the scales.
+
+A state's scale is the geometric mean, over the trials, of its peak max_k |x(t_k)|, limited where it
+grows unstably. The outputs' scales are then measured along the trials' mean trajectory.
+"""
 
 import dataclasses
 import math
@@ -26,10 +30,10 @@ from ._step_count import Trials
 
 # Growth beyond this factor after the first twentieth of the horizon is instability, not scale.
 _MOST_GROWTH = 1e3
-# Knots in step with an oscillation never see it. So a few more members run on a horizon of this
-# irrational share.
-_OFF_BEAT = (5**0.5 - 1) / 2
-# The crude integration that shows how far an unbounded variable must move to matter.
+# Knots in step with an oscillation alias it. So a few more trials are detuned: they run on this
+# irrational share of the horizon.
+_DETUNING = (5**0.5 - 1) / 2
+# A crude integration on this grid shows how far an unbounded variable must move to matter.
 _PROBE_INTERVALS, _PROBE_STEPS = 16, 4
 
 
@@ -54,11 +58,11 @@ def estimate_scales(
     model, blank = flow.model, _unscaled(flow, control, is_rough)
     intervals, frees = jax.vmap(blank.intervals)(blank.sample(key, members))
     again = np.append(np.arange(members), np.arange(members // 4))
-    pace = np.where(np.arange(again.size) < members, 1.0, _OFF_BEAT)[:, None]
+    stretch = np.where(np.arange(again.size) < members, 1.0, _DETUNING)[:, None]
     intervals, frees = take((intervals, frees), again)
     intervals = intervals._replace(
-        start=model.start_time + pace * (intervals.start - model.start_time),
-        width=pace * intervals.width,
+        start=model.start_time + stretch * (intervals.start - model.start_time),
+        width=stretch * intervals.width,
     )
     cases = take(model.cases.rows_for(members), again)
 
@@ -86,7 +90,7 @@ def estimate_scales(
         if longest is not None:
             first = jnp.ceil(jnp.max(intervals.width) / flow.samples / longest).astype(int)
         shape = (again.size, control.intervals + 1, model.state_count)
-        count, resolved, states, is_fragile = trials.climb(first, tolerances, shape)
+        count, resolved, states, is_fragile = trials.choose_steps(first, tolerances, shape)
         blank = dataclasses.replace(blank, is_fragile=is_fragile | is_rough)
     else:
         count = math.ceil(steps / flow.samples)
@@ -147,7 +151,8 @@ def _scaled(
     peaks = jnp.minimum(
         jnp.max(jnp.abs(states), axis=1), _MOST_GROWTH * positive_or(early, jnp.inf)
     )
-    # What still explodes in the second half must be held down, and so stays about as it starts.
+    # A state that still blows up in the second half must be stabilised by any good control, so its
+    # early size is its scale.
     first, half, whole = (largest(states[:, :end], 1) for end in (2, 1 + len(states[0]) // 2, None))
     peaks = jnp.where((whole > _MOST_GROWTH * half) & (first > 0), first, peaks)
     state = jnp.maximum(geometric_mean(peaks), program.hidden)

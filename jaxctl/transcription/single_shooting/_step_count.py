@@ -1,4 +1,12 @@
-"""Double the steps of some trial controls until enough of their trajectories stop changing."""
+"""Double the steps of some trial controls until enough of their trajectories stop changing.
+
+A trial is resolved at n steps if every state has
+
+    max_k |x_2n(t_k) - x_n(t_k)| <= atol + rtol max_k |x_2n(t_k)|.
+
+This is step doubling. See Hairer, Norsett and Wanner, Solving Ordinary Differential Equations I,
+1993.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,20 +19,24 @@ from ..._support._arrays import Scalar, finite_or, largest, select
 
 States = Float[Array, "members knots states"]
 
-# Over the horizon. The second limit holds while few controls are resolved but most are nearly so.
-_MOST_TOTAL_STEPS, _MOST_IF_CLOSING = 4096, 65536
-# Past this many steps, only gross errors are worth more: a kink in the control slows convergence.
+# The horizon takes at most this many steps.
+_MOST_TOTAL_STEPS = 4096
+# This limit holds instead while few trials are resolved, but most nearly are.
+_MOST_IF_CONVERGING = 65536
+# Past this many steps only gross errors justify more, since a kink in the control slows
+# convergence.
 _AMPLE_TOTAL_STEPS = 512
 _GROSS_ERROR = 1e-3
-# Some controls blow up at any step count. So this share resolved is enough, and twice the steps
-# must resolve this much more.
-_ENOUGH, _WORTH_DOUBLING = 0.8, 0.15
-# A state that most off-beat members find so many times larger than the others do is hidden. A few
-# may merely have blown up.
+# Some controls blow up at any step count, so it is enough to resolve this share of them.
+_ENOUGH = 0.8
+# Short of that, a higher count is chosen only if it resolves this much more of them.
+_WORTH_DOUBLING = 0.15
+# A state is hidden between the knots if most detuned trials find it this many times larger than the
+# others do. A few would not be enough, since they may merely have blown up.
 _HIDDEN = 30
 
 
-class Rung(NamedTuple):
+class StepChoice(NamedTuple):
     """A step count, the share of members that it resolves, and their states where they are sound.
 
     It `is_fragile` if any member is far off.
@@ -39,7 +51,7 @@ class Rung(NamedTuple):
 class Trials(NamedTuple):
     """`roll(steps)` gives the members' states, and `has_left` the knots that break a state's limit.
 
-    Those past the first `members` run off the beat of the knots. The horizon has so many `parts`.
+    Those past the first `members` are detuned to reveal aliasing. The horizon has `parts` parts.
     """
 
     roll: Callable[[Any], States]
@@ -49,17 +61,21 @@ class Trials(NamedTuple):
 
     def hidden(self, states: States) -> Float[Array, " states"]:
         peaks = finite_or(largest(states, 1), 0.0)
-        on_beat, off_beat = jnp.max(peaks[: self.members], 0), jnp.median(peaks[self.members :], 0)
-        return jnp.where(off_beat > _HIDDEN * on_beat, off_beat, 0.0)
+        tuned, detuned = jnp.max(peaks[: self.members], 0), jnp.median(peaks[self.members :], 0)
+        return jnp.where(detuned > _HIDDEN * tuned, detuned, 0.0)
 
-    def climb(self, first: Int[Array, ""], tolerances: tuple[Any, Any], shape: tuple) -> Rung:
-        """Where few controls are resolved throughout, it will do to resolve them within limits.
+    def choose_steps(
+        self, first: Int[Array, ""], tolerances: tuple[Any, Any], shape: tuple
+    ) -> StepChoice:
+        """Double the step count from `first`, and choose the least that resolves enough trials.
 
-        No answer lies beyond those, and a model is often stiff there alone, as underground.
+        If few are resolved throughout, it is enough to resolve them until they break a state's
+        limit. No solution lies beyond that, and a model is often stiff only there, as below ground
+        level.
         """
 
-        def double(ladder: tuple) -> tuple:
-            steps, coarse, _, chosen, within = ladder
+        def double(carry: tuple) -> tuple:
+            steps, coarse, _, chosen, within = carry
             fine = self.roll(steps)
             is_ample, sound = steps * self.parts > _AMPLE_TOTAL_STEPS, self._sound(coarse, fine)
 
@@ -71,30 +87,30 @@ class Trials(NamedTuple):
                 return error, size, jnp.maximum(allowed, is_ample * _GROSS_ERROR * size)
 
             error, size, allowed = errors(True)
-            rung = Rung(
+            choice = StepChoice(
                 steps // 2, _share(error, allowed), sound, _share(error, _GROSS_ERROR * size) < 1
             )
-            is_better = (rung.resolved > chosen.resolved + _WORTH_DOUBLING) | (
-                rung.resolved >= _ENOUGH
+            is_better = (choice.resolved > chosen.resolved + _WORTH_DOUBLING) | (
+                choice.resolved >= _ENOUGH
             )
-            is_better |= (chosen.resolved == 0) & (rung.resolved > 0)
-            chosen = select(is_better, rung, chosen)
+            is_better |= (chosen.resolved == 0) & (choice.resolved > 0)
+            chosen = select(is_better, choice, chosen)
             chosen = chosen._replace(states=jnp.where(chosen.resolved > 0, chosen.states, sound))
             is_inside = jnp.cumsum(self.has_left(fine).at[:, :2].set(False), axis=1) == 0
-            inner = rung._replace(resolved=_share(*errors(is_inside[..., None])[::2]))
+            inner = choice._replace(resolved=_share(*errors(is_inside[..., None])[::2]))
             within = select(within.resolved < _ENOUGH, inner, within)
             return 2 * steps, fine, _share(error, size / 2) >= _ENOUGH, chosen, within
 
-        def unfinished(ladder: tuple) -> Array:
-            steps, _, is_closing, chosen, _ = ladder
-            is_hopeful = is_closing & (chosen.resolved < 0.5)
-            total = jnp.where(is_hopeful, _MOST_IF_CLOSING, _MOST_TOTAL_STEPS)
+        def unfinished(carry: tuple) -> Array:
+            steps, _, is_converging, chosen, _ = carry
+            is_hopeful = is_converging & (chosen.resolved < 0.5)
+            total = jnp.where(is_hopeful, _MOST_IF_CONVERGING, _MOST_TOTAL_STEPS)
             return (chosen.resolved < _ENOUGH) & (
                 steps <= jnp.maximum(total // self.parts, 4 * first)
             )
 
         unknown, no = jnp.full(shape, jnp.nan, float), jnp.zeros((), bool)
-        nothing = Rung(4 * first, jnp.zeros(()), unknown, ~no)
+        nothing = StepChoice(4 * first, jnp.zeros(()), unknown, ~no)
         *_, chosen, within = jax.lax.while_loop(
             unfinished, double, (first, unknown, no, nothing, nothing)
         )

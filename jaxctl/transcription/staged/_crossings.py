@@ -1,7 +1,8 @@
-"""Keep a knot on each place where the state crosses a switching surface.
+"""Keep a knot on each place where the state crosses a switching surface m(t, x) = 0.
 
 Where the dynamics jump, the best control jumps too. A free knot is drawn to that place, but the
-cost has a kink there, on which Newton steps stall. Along the surface it is smooth.
+cost has a kink there, on which Newton steps stall. Along the surface the cost is smooth, so the
+knot gets the equality m(t_k, x_k) = e, with a small clearance e > 0.
 """
 
 from typing import NamedTuple
@@ -34,12 +35,12 @@ class Crossing(NamedTuple):
 
 
 def followed_role(model: DynamicModel) -> str:
-    """The switches that knots follow. Those of path constraints count if no knot can be pinned."""
+    """The kind of switch that knots follow. Path constraints' count if no knot can be pinned."""
     return "jumps" if model.has_timed_path and not model.schedule.is_pinned else "events"
 
 
 def ignores_control(model: DynamicModel, role: str, now: Instant, modes: Vector) -> Array:
-    """Which margins a knot can follow. Holding one that the control moves would bind that."""
+    """Which margins a knot can follow. One that depends on the control would constrain it."""
     moved = now._replace(u=now.u + 1 + jnp.abs(now.u))
     return model.margins(role, now, modes) == model.margins(role, moved, modes)
 

@@ -4,14 +4,17 @@ from ...model._dynamic import DynamicModel
 from ...model._feature import Use
 from ...model._function import count_of
 
-# Above this many inputs, forward-over-reverse beats forward-over-forward. But it lets a NaN out of
-# a branch that is not taken, so where there are branches it must win by far more.
-_MOST_FORWARD_INPUTS, _MOST_IF_BRANCHING = 4, 14
+# Above this many inputs, forward-over-reverse beats forward-over-forward.
+_MOST_FORWARD_INPUTS = 4
+# Reverse mode lets a NaN out of a branch that is not taken, so with branches it must win by more.
+_MOST_IF_BRANCHING = 14
 
 
 def suits_forward_mode(model: DynamicModel, inputs: int) -> bool:
-    """Reverse mode cannot cross the `while` loop that locates events. Nor can its own loop
-    carry the tangents that a limit on the multipliers needs.
+    """Whether to use forward-over-forward differentiation.
+
+    Reverse mode cannot cross the `while` loop that locates events. Nor can its own loop carry the
+    tangents that a limit on the Floquet multipliers needs.
     """
     if model.switch_count("events") or not model.allows(Use.REVERSE_MODE):
         return True

@@ -1,4 +1,12 @@
-"""Costates and constraint multipliers, scaled as in the continuous problem."""
+"""Costates and constraint multipliers, scaled as in the continuous problem.
+
+The multipliers of the continuity rows give the costate lambda at the knots. Those of a path
+constraint's samples, summed over an interval and divided by its length, give its density mu. Then
+
+    lambda' = -dH/dx,  H = lambda . f + prices . l + mu . c,
+
+gives the slopes of a cubic between the knots. See Bryson and Ho, Applied Optimal Control, 1975.
+"""
 
 from typing import Any, NamedTuple
 
@@ -19,8 +27,10 @@ from ._program import StagedProgram
 
 
 class Duals(NamedTuple):
-    """The Lagrangian's slopes: by the state at both ends of each interval, by the integrals, and
-    by each sample of the path constraints.
+    """The Lagrangian's derivatives, in the user's units.
+
+    `costates` are those by the state at both ends of each interval, `prices` by the integrals, and
+    `masses` by each sample of the path constraints.
     """
 
     costates: Float[Array, "intervals 2 states"]
@@ -32,8 +42,9 @@ class Duals(NamedTuple):
 def duals_of(
     program: StagedProgram, weights: Vector, trajectory: Trajectory, integrals: Vector, ends: Array
 ) -> Duals:
-    """From the Lagrangian's weights on all the scaled outputs. `ends` holds the state that each
-    interval reaches, before any jump.
+    """The duals, from the Lagrangian's `weights` on all the scaled outputs.
+
+    `ends` holds the state that each interval reaches, before any jump.
     """
     model, sizes, flow = program.model, program.sizes, program.flow
     stages, (_, equalities, inequalities) = program.layout.outputs(
@@ -80,11 +91,9 @@ def signals_of(
     A periodic problem's Hamiltonian has the objective's gradient times `averages` in place of the
     running cost, so at a steady state the costate is the steady problem's multiplier.
     """
-    model, flow, intervals = (
-        program.model,
-        program.flow,
-        trajectory.intervals(program.model, program.control),
-    )
+    model = program.model
+    flow = program.flow
+    intervals = trajectory.intervals(program.model, program.control)
     per_time = model.boundary.integral_weight(model.horizon(trajectory.free))
     widths = jnp.where(intervals.width > 0, intervals.width, jnp.inf)
     density = per_time * jnp.sum(duals.masses, axis=1) / widths[:, None]

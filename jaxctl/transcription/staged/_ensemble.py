@@ -1,4 +1,10 @@
-"""One control for many cases: each has its own states, and all share the other variables."""
+"""One control for many cases: each has its own states, and all share the other variables.
+
+    minimise  sum_i w_i J_i(x_i, v),  or for the worst case  y  with  J_i(x_i, v) <= y,
+
+subject to every case's rows. Here x_i holds case i's states, and v the shared variables. See Birge
+and Louveaux, Introduction to Stochastic Programming, 2011.
+"""
 
 from typing import Any
 
@@ -22,7 +28,7 @@ class Ensemble(Program):
     """A staged Program for every case, with `each` as their pattern and on its scales.
 
     For the worst cost, the objective is a last variable, which no case's cost may exceed. The
-    memory holds each case's, then the most work that any has taken.
+    memory holds each case's memory, then the most work that any has taken.
     """
 
     each: StagedProgram

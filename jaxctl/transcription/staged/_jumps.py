@@ -44,7 +44,7 @@ def with_jumps_scheduled(model: DynamicModel) -> DynamicModel:
 
 
 def with_traced_breakpoints(model: DynamicModel, has_default_grid: bool) -> DynamicModel:
-    """For a Newton method: the same, and pinned, if its grid can follow them.
+    """The model for a Newton method, with its traced jumps pinned if the grid can follow them.
 
     Other grids leave them to the events, unless a path constraint jumps, which has none.
     """
@@ -59,7 +59,7 @@ def knots_with_jumps(model: DynamicModel, even: Vector, stated: Vector, edges: V
     """The knots of a given control, in order. All are times since the start.
 
     An `even` knot on a breakpoint moves with it. Of the `stated` ones there, which include the
-    breakpoints, only the last must. The pieces between them lie before the jump.
+    breakpoints, only the last must. The intervals between them lie before the jump.
     """
     schedule, begin, end = model.schedule, model.start_time, edges[-1]
     if schedule.jumps is None:
@@ -98,32 +98,35 @@ def doubt_of(transcription: DynamicTranscription, stages: Stage, trajectory: Tra
     trajectory = frozen(trajectory)
 
     def of_case(own: DynamicModel, states: Array) -> Scalar:
-        return _doubt(flow.with_model(own), control, stages, trajectory._replace(states=states))
+        return _unfollowed(
+            flow.with_model(own), control, stages, trajectory._replace(states=states)
+        )
 
     return jnp.sum(model.over_cases(of_case, model.cases.swapped(trajectory.states)))
 
 
-def _doubt(flow: Flow, control: Control, stages: Stage, trajectory: Trajectory) -> Scalar:
+def _unfollowed(flow: Flow, control: Control, stages: Stage, trajectory: Trajectory) -> Scalar:
+    """Zero for one case, with a derivative of NaN by whatever moves a jump that no knot follows."""
     model, schedule, is_default = flow.model, flow.model.schedule, isinstance(control, Segments)
     knots = model.start_time + model.elapsed(trajectory.grid, trajectory.free)
-    doubt, is_pinned = jnp.zeros(()), np.zeros(knots.shape, bool)
+    unknown, is_pinned = jnp.zeros(()), np.zeros(knots.shape, bool)
     is_followed = jnp.zeros(knots.shape, bool)
     if stages.crossing is not None:
         is_followed = jnp.append(jnp.any(stages.crossing.weights != 0, axis=1), False)
     if schedule.jumps is not None:
-        doubt += _unknown_if(schedule.jumps.is_tied, schedule.jumps.times)
+        unknown += _unknown_if(schedule.jumps.is_tied, schedule.jumps.times)
     if schedule.times.size:
         times, is_on = _breakpoints_at(model, knots)
         if is_default and schedule.is_pinned:
             is_pinned = is_on & ~model.is_edge(trajectory.grid)
         is_inner = (trajectory.grid > 0) & (trajectory.grid < 1)
-        doubt += _unknown_if(is_on & is_inner & ~is_pinned, times - knots)
+        unknown += _unknown_if(is_on & is_inner & ~is_pinned, times - knots)
         if is_default and not schedule.is_pinned:
             times, near = jnp.asarray(schedule.times), _near_share() * jnp.max(jnp.diff(knots))
             is_met = jnp.any(is_followed & (jnp.abs(times[:, None] - knots) < near), axis=1)
-            doubt += _unknown_if((knots[0] < times) & (times < knots[-1]) & ~is_met, times)
+            unknown += _unknown_if((knots[0] < times) & (times < knots[-1]) & ~is_met, times)
     if not model.switch_count("jumps"):
-        return doubt
+        return unknown
     intervals = trajectory.intervals(model, control)
     is_held = is_pinned | is_followed | (trajectory.grid == 0)
 
@@ -134,23 +137,25 @@ def _doubt(flow: Flow, control: Control, stages: Stage, trajectory: Trajectory) 
             x = states[0] + position * (states[1] - states[0])
             return flow.instant(interval, position, x, trajectory.free)
 
-        return _within(flow, at, interval, is_held, is_followed, is_default)
+        return _unfollowed_within(flow, at, interval, is_held, is_followed, is_default)
 
     states, held = (
         jnp.stack([each[:-1], each[1:]], axis=1) for each in (trajectory.states, is_held)
     )
-    doubt += jnp.sum(jax.vmap(along)(intervals, states, held, is_followed[:-1]))
-    # The start is taken apart, since its time does not move with the horizon.
+    unknown += jnp.sum(jax.vmap(along)(intervals, states, held, is_followed[:-1]))
+    # The start is treated separately, since its time does not move with the horizon.
     start, later = (
         flow.instant(take(intervals, 0), s, trajectory.states[0], trajectory.free) for s in (0, 1)
     )
     start = start._replace(t=jnp.asarray(model.start_time, float))
     modes = model.modes("jumps", frozen(start._replace(t=(start.t + later.t) / 2)))
     margins = model.margins("jumps", start, modes)
-    return doubt + _unknown_if(_is_spent(margins, model.margins("jumps", later, modes)), margins)
+    return unknown + _unknown_if(
+        _is_near_zero(margins, model.margins("jumps", later, modes)), margins
+    )
 
 
-def _within(
+def _unfollowed_within(
     flow: Flow,
     at: Any,
     interval: ControlInterval,
@@ -158,17 +163,17 @@ def _within(
     is_followed: Array,
     is_default: bool,
 ) -> Scalar:
-    """The doubt from one interval, whose two knots may each be held on a jump."""
+    """`_unfollowed` for one interval, whose two knots may each be held on a jump."""
     model, edges = flow.model, frozen(flow.positions(interval))
 
     def margins(position: Any, modes: Vector) -> Vector:
         return model.margins("jumps", at(position), modes)
 
-    # On a knot that stays behind, a jump has another slope to each side.
+    # If a jump lies on a knot that does not follow it, the cost has a different slope on each side.
     middle = model.modes("jumps", frozen(at(0.5)))
     ends = jax.vmap(margins, (0, None))(np.arange(2.0), middle)
     counts = ignores_control(model, "jumps", frozen(at(0.5)), middle) & (interval.width > 0)
-    doubt = _unknown_if(counts & _is_spent(ends, ends[::-1]) & ~is_held[:, None], ends)
+    unknown = _unknown_if(counts & _is_near_zero(ends, ends[::-1]) & ~is_held[:, None], ends)
 
     def across(begin: Scalar, end: Scalar) -> Scalar:
         modes = model.modes("jumps", frozen(at(begin)))
@@ -181,7 +186,7 @@ def _within(
         is_cut = (end - begin) * interval.width <= coincidence(*frozen(_reach(model, interval)))
         return _unknown_if(falls & ~_is_event(model) & ~is_cut, before)
 
-    return doubt + jnp.sum(jax.vmap(across)(edges[:-1], edges[1:]))
+    return unknown + jnp.sum(jax.vmap(across)(edges[:-1], edges[1:]))
 
 
 def _reach(model: DynamicModel, interval: ControlInterval) -> tuple[Any, Any]:
@@ -191,11 +196,11 @@ def _reach(model: DynamicModel, interval: ControlInterval) -> tuple[Any, Any]:
 
 
 def _near_share() -> float:
-    """A jump within this share of an interval from a knot is on it. A crossing is nearer."""
+    """A jump within this share of an interval from a knot is on it. A followed one is nearer."""
     return by_precision(1e-4, 3e-2)
 
 
-def _is_spent(margins: Array, at_other_end: Array) -> Array:
+def _is_near_zero(margins: Array, at_other_end: Array) -> Array:
     return jnp.abs(margins) < _near_share() * jnp.abs(at_other_end)
 
 

@@ -39,8 +39,8 @@ class StagedLayout(NamedTuple):
     shared: Globals
     stage: StageRows
     boundary: BoundaryRows
-    inner: int  # the variables within the intervals, each of which has an equation that fixes it
-    reads_next: bool  # whether a stage reads the next knot's control
+    inner: int  # This counts the variables within the intervals, each fixed by its own equation.
+    reads_next: bool  # This says whether a stage reads the next knot's control.
 
     @classmethod
     def of(
@@ -156,10 +156,11 @@ class StagedLayout(NamedTuple):
         return rows, unflattened(self.boundary, boundary)
 
     def elasticities(self, model: DynamicModel) -> Vector:
-        """How readily each constraint gives way in the restoration phase.
+        """How readily each constraint is relaxed in the restoration phase.
 
-        The dynamics are held. A fully elastic path would bring every limit on the way to its worst
-        point into a conflict, so it is firm. Limits on the control and roots' domains are stiff.
+        The dynamics stay exact. Fully elastic path constraints would bring every limit on the way
+        to the worst point into a conflict, so they are `FIRM`. Limits on the control, and the
+        domains of roots, are `STIFF`.
         """
 
         def filled(sizes: Any, values: Any) -> np.ndarray:

@@ -51,10 +51,10 @@ from ._records import (
     Sums,
 )
 
-# The weight of squared slopes in the cost of a default control. It is far too small to move
-# the cost, and stops chatter on singular arcs, where the cost itself is all but flat.
+# A default control's squared slopes enter the cost with this weight. It is far too small to move
+# the cost, but stops chatter on singular arcs, where the cost itself is almost flat.
 _CHATTER_WEIGHT = 1e-7
-# That weight is of the cost's scale, unless this is more than so many times the cost.
+# That weight is relative to the cost's scale, unless the scale exceeds this many times the cost.
 _CHATTER_RANGE = 100.0
 
 
@@ -155,7 +155,7 @@ class StagedProgram(Program):
         return self.layout.elasticities(self.model)
 
     def _stated_multipliers(self, multipliers: Vector) -> Vector:
-        """Each path constraint's sum, then those of the final rows, in their own units."""
+        """Each path constraint's summed multipliers, then the final rows', in their own units."""
         layout, (_, eq, ineq) = self.layout, self.sizes.finish
         stages, boundary = layout.outputs(joined(np.zeros(layout.boundary.objectives), multipliers))
         path = jnp.sum(self.path_multipliers(stages), axis=(0, 1)) / self.sizes.path
@@ -205,7 +205,7 @@ class StagedProgram(Program):
     def _stage_rows(
         self, inputs: Inputs, stage: Stage, arrival: Vector, path: Any, integrals: Vector
     ) -> StageRows:
-        """All that a stage gives, from what its integration or its collocation gives."""
+        """A stage's rows, from the results of its integration or collocation."""
         (knot, following, shared), model, sizes = inputs, self.model, self.sizes
         (interval, free), nodes = self._interval(inputs, stage), map(self._control_node, inputs[:2])
         own, next_node = nodes
@@ -289,7 +289,7 @@ class StagedProgram(Program):
     def _boundary_derivatives(
         self, z: Point, memory: Memory, weights: Outputs
     ) -> tuple[Block, Float[Array, "stages rows"]]:
-        """The boundary's, and the weights that follow for all that each stage gives."""
+        """The boundary's derivatives, and the resulting weights on each stage's rows and sums."""
 
         def scaled(inputs: Vector) -> Vector:
             objectives, *constraints = self._boundary(inputs)

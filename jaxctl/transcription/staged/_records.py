@@ -19,7 +19,7 @@ class Knot(NamedTuple):
     state: Any
     transition: Any  # the derivative of the state by the initial one, column by column
     control: Any
-    shift: Any  # of the knot itself
+    shift: Any  # the move of the knot itself, as a share of its reach
     limits: tuple[Any, ...]
 
 
@@ -33,7 +33,7 @@ class Globals(NamedTuple):
 
 class StageEqualities(NamedTuple):
     arrival: Any  # the state and transition matrix that are reached, less the next knot's
-    joints: Any  # of a smooth control
+    joints: Any  # the continuity conditions of a spline
     limits: tuple[Any, ...]
     crossing: Any  # keeps the knot on a jump in the dynamics
 
@@ -49,8 +49,8 @@ class Sums(NamedTuple):
 
     integrals: Any
     limits: tuple[Any, ...]
-    slopes: Any  # the control's, squared
-    misses: Any  # of the path constraints, squared, where they may be soft
+    slopes: Any  # the control's squared slopes
+    misses: Any  # the squared violations of soft path constraints
 
 
 class StageRows(NamedTuple):
@@ -67,7 +67,7 @@ class BoundaryEqualities(NamedTuple):
     limits: tuple[Any, ...]
     start: Any
     natural: Any  # a spline's end conditions
-    closure: Any  # of a cycle
+    closure: Any  # x(T) - x(0), for a cycle
 
 
 class BoundaryInequalities(NamedTuple):

@@ -1,7 +1,12 @@
 """Derivatives of chains that share some variables, factored in time linear in their number.
 
-Each case's own variables are eliminated along its chain. What remains is one dense matrix over
-the shared ones.
+The Newton matrix is block arrowhead: K_i for case i's own variables, K_0 for the shared ones, and
+B_i between them. Each K_i is eliminated along its chain, which leaves the dense Schur complement
+
+    S = K_0 - sum_i B_i^T K_i^-1 B_i.
+
+See Zavala, Laird and Biegler, "Interior-point decomposition approaches for parallel solution of
+large-scale nonlinear parameter estimation problems", 2008.
 """
 
 import dataclasses
@@ -106,30 +111,30 @@ class SharedDerivatives(Derivatives):
         (matrices, penalties), sharing, is_own = matrix, self.sharing, known(self.sharing.is_own)
         places = np.array([*sharing.shared, *[-1] * sharing.is_worst])[:, None]
         penalties_of = sharing.rows(penalties, self.shares)
-        ways = (jnp.arange(is_own.size) == places).astype(float)
+        directions = (jnp.arange(is_own.size) == places).astype(float)
         levels = ((jnp.arange(penalties_of.shape[1]) == 0) & (places < 0)).astype(float)
 
         def eliminated(
             total: Array, case: tuple[Derivatives, Any, Array, Array]
         ) -> tuple[Any, Any]:
             chain, matrix, own, weights = case
-            # So stiff a spring holds the shared variables still.
+            # A huge diagonal entry holds each shared variable fixed.
             factors, is_definite = chain.factor(
                 matrix, jnp.where(is_own, own, by_precision(1e60, 1e25))
             )
 
-            def followed(way: Array, level: Array) -> tuple[Array, Array, Array]:
-                force = chain.hvp(way) + chain.vjp(weights * (chain.jvp(way) - level))
-                move = way - is_own * chain.solve(factors, is_own * force)
+            def followed(direction: Array, level: Array) -> tuple[Array, Array, Array]:
+                product = chain.hvp(direction) + chain.vjp(weights * (chain.jvp(direction) - level))
+                move = direction - is_own * chain.solve(factors, is_own * product)
                 return move, chain.hvp(move) + is_own * own * move, chain.jvp(move) - level
 
-            # As a quadratic form, the complement loses no digits to the large penalties.
-            moves, forces, rows = jax.vmap(followed)(ways, levels)
-            return total + moves @ forces.T + (rows * weights) @ rows.T, (factors, is_definite)
+            # As a quadratic form, the Schur complement loses no digits to the large penalties.
+            moves, products, rows = jax.vmap(followed)(directions, levels)
+            return total + moves @ products.T + (rows * weights) @ rows.T, (factors, is_definite)
 
         cases = (self.chains, matrices, sharing.spread(diagonal)[0], penalties_of)
         total, (factors, is_definite) = jax.lax.scan(
-            eliminated, jnp.diag(diagonal[-len(ways) :]), cases
+            eliminated, jnp.diag(diagonal[-len(directions) :]), cases
         )
         # On one core, JAX 0.10 fails to compile a LAPACK call here if the cases are collocated.
         triangle = eliminate(total, len(total))
@@ -141,17 +146,17 @@ class SharedDerivatives(Derivatives):
         (chains, triangle, penalties), sharing = factors, self.sharing
         is_own = known(np.arange(right_side.size) < right_side.size - len(triangle))
 
-        def own_move(force: Variables) -> Variables:
-            rows = sharing.spread(is_own * force)[0]
+        def own_move(residual: Variables) -> Variables:
+            rows = sharing.spread(is_own * residual)[0]
             return is_own * sharing.merged(self._each("solve", chains, rows), 0.0)
 
-        def left_by(move: Variables) -> Variables:
+        def residual_of(move: Variables) -> Variables:
             return right_side - self.hvp(move) - self.vjp(penalties * self.jvp(move))
 
-        force = left_by(own_move(right_side))[-len(triangle) :]
-        shared = backward(triangle, forward(triangle, force))
+        reduced = residual_of(own_move(right_side))[-len(triangle) :]
+        shared = backward(triangle, forward(triangle, reduced))
         move = jnp.pad(shared, (right_side.size - shared.size, 0))
-        return move + own_move(left_by(move))
+        return move + own_move(residual_of(move))
 
     @property
     def eliminates(self) -> bool:

@@ -1,4 +1,8 @@
-"""Set up a staged Program round one candidate, scaled by that candidate's own trajectory."""
+"""Set up a staged Program round one trajectory, in that trajectory's own scales.
+
+Each variable is divided by its scale. A state's scale is its peak max_k |x_k|, and a control's or
+free value's is twice its largest magnitude, within limits. `_scales.py` then measures the rows'.
+"""
 
 import abc
 import dataclasses
@@ -37,7 +41,7 @@ _SURE_REACH = 0.7
 
 
 class DynamicTranscription(Transcription):
-    """No state's scale falls below `hidden`, which is how far it swings between the knots. With
+    """No state's scale falls below `hidden`, which is how far it varies between the knots. With
     cases, all share the largest of their scales.
     """
 
@@ -58,7 +62,7 @@ class DynamicTranscription(Transcription):
     def _own_variables(
         self, program: Any, trajectory: Trajectory, case: Any
     ) -> tuple[Array, Array]:
-        """For a case's design: each knot's transition matrix, and the inner variables."""
+        """For a case's trajectory: each knot's transition matrix, and the inner variables."""
 
     @property
     def model(self) -> DynamicModel:
@@ -85,8 +89,10 @@ class DynamicTranscription(Transcription):
         return self.finds_switches and has_jumps and model.allows(Use.FOLLOWING_JUMPS)
 
     def resolution(self, accuracy: Accuracy) -> Resolution:
-        """Rounding moves a state that crosses a kink by about the width's square. To integrate more
-        finely than that would take hundreds of steps, and gain nothing.
+        """The resolution, with a target error no smaller than the error of rounding the kinks.
+
+        Rounding moves a state that crosses a kink by about the square of the width. To integrate
+        more finely than that would take hundreds of steps, and gain nothing.
         """
         if not self.model.has_kinked_dynamics:
             return accuracy.resolution
@@ -118,7 +124,7 @@ class DynamicTranscription(Transcription):
         controls = jnp.maximum(early, late)
         used = jnp.max(jnp.where(intervals.width[:, None] > 0, controls, 0.0), axis=0)
         peak = jnp.max(finite_or(jnp.abs(trajectory.states), 0.0), axis=0)
-        peak = jnp.maximum(peak, jnp.maximum(self.hidden, self._swing(trajectory, intervals)))
+        peak = jnp.maximum(peak, jnp.maximum(self.hidden, self._excursion(trajectory, intervals)))
         variables = (
             jnp.where(peak > 0, jnp.maximum(peak, floor * typical.state), typical.state),
             variable_scale(used, *model.control_bounds, width=typical.control, floor=floor),
@@ -126,11 +132,13 @@ class DynamicTranscription(Transcription):
         )
         return measure(self.flow, intervals, trajectory.states, trajectory.free, variables)
 
-    def _swing(self, trajectory: Trajectory, intervals: ControlInterval) -> Float[Array, " states"]:
-        """How far each state strays within an interval, which knots in step with it never show.
+    def _excursion(
+        self, trajectory: Trajectory, intervals: ControlInterval
+    ) -> Float[Array, " states"]:
+        """How far each state moves within an interval, which knots in step with it never show.
 
-        An arch is a quarter of its width times its final slope high. By an interval's end a stiff
-        transient has died, and so does not count.
+        A parabolic arch has a height of a quarter of its width times its final slope. A stiff
+        transient has decayed by the interval's end, and so does not count.
         """
 
         def height(interval: ControlInterval, x: Array) -> Array:
@@ -208,22 +216,18 @@ class DynamicTranscription(Transcription):
 
     def _bounds(self, program: StagedProgram) -> tuple[Point, Point]:
         """Values that nothing reads get a dummy range, in which the barrier holds them still."""
-        model, control, layout, rest = (
-            program.model,
-            self.control,
-            program.layout,
-            program.stages.rest,
-        )
+        model = program.model
+        control = self.control
+        layout = program.layout
+        rest = program.stages.rest
         is_value = np.arange(control.node_rows)[:, None] < control.value_rows
         bounds, count = control.value_bounds(model.control_bounds), control.intervals + 1
         if model.segment_bounds is not None:
             segments = model.segments_at(jnp.append(rest[:, 0], 1.0))
             bounds = [side[:, None] for side in model.bounds_in(segments)]
         controls = scaled_bounds(*bounds, scale=program.sizes.control)
-        free, idle = (
-            scaled_bounds(*model.free_bounds, program.sizes.free),
-            self._idle(program.stages),
-        )
+        free = scaled_bounds(*model.free_bounds, program.sizes.free)
+        idle = self._idle(program.stages)
 
         def side(index: int, sign: float) -> Point:
             none = sign * np.inf

@@ -1,7 +1,10 @@
-"""A static problem on one piece of its jumps, whose edges become constraints.
+"""A static problem on one branch of its jumps, whose edges become constraints.
 
-An optimum often lies at the edge of a piece, such as just under a dearer tariff. Newton steps that
-do not know the edge step over it, and never return or stall there.
+    minimise  f_b(x)  subject to  h_b(x) = 0,  g_b(x) <= 0,  m_b(x) >= e,
+
+where b is the branch, m_b the margins to its edges, and e a clearance at rounding level. An optimum
+often lies at an edge, such as just under a dearer tariff. Newton steps that do not know the edge
+step over it, and then never return or stall there.
 """
 
 import dataclasses
@@ -21,11 +24,12 @@ from .._trajectory import Trajectory
 from .._transcription import Accuracy, Resolution, Scaling
 from ._program import StaticProgram, StaticTranscription
 
-# An edge may belong to the next piece, so a point stays this many rounding errors inside.
+# An edge may belong to the next branch, so a point stays this many rounding errors inside.
 _CLEARANCE = 1e3
-# A start on the next piece lies this share of the variables' scales beyond the edge, which may be
-# curved, so that it takes a few Newton steps to get there.
-_OVERSTEP, _CROSSING_STEPS = 1e-4, 5
+# A start on the next branch lies this share of the variables' scales beyond the edge.
+_OVERSTEP = 1e-4
+# The edge may be curved, so it takes this many Newton steps to get there.
+_CROSSING_STEPS = 5
 
 
 class _OneBranch(StaticProgram):
@@ -37,7 +41,7 @@ class _OneBranch(StaticProgram):
 
 
 class BranchTranscription(StaticTranscription):
-    """Holds each jump on the piece that the design is on."""
+    """Holds each jump on the branch that the trajectory is on."""
 
     @property
     def reads_model(self) -> bool:
@@ -67,7 +71,7 @@ def has_branches(model: StaticModel) -> bool:
 def across_edges(
     model: StaticModel, free: FreeValues, scale: FreeValues, places: Array
 ) -> Trajectory:
-    """Starts just over the piece's edges. `places` number those from the nearest outwards."""
+    """Starts just over the branch's edges. `places` number those from the nearest outwards."""
     held = _held(model, free)
     slopes = finite_or(jax.jacfwd(lambda free: _margins(held, free))(free), 0.0) * scale
     lengths = jnp.linalg.norm(slopes, axis=1)
@@ -77,8 +81,8 @@ def across_edges(
     def beyond(edge: Array) -> Trajectory:
         def closer(_: int, point: FreeValues) -> FreeValues:
             margin, slope = jax.value_and_grad(lambda free: _margins(held, free)[edge])(point)
-            way = slope * scale**2 / jnp.sum((slope * scale) ** 2)
-            moved = point - (margin + _OVERSTEP * lengths[edge]) * way
+            direction = slope * scale**2 / jnp.sum((slope * scale) ** 2)
+            moved = point - (margin + _OVERSTEP * lengths[edge]) * direction
             return jnp.clip(finite_or(moved, point), *model.free_bounds)
 
         return Trajectory.static(jax.lax.fori_loop(0, _CROSSING_STEPS, closer, free))
@@ -88,7 +92,7 @@ def across_edges(
 
 @kernel(ONCE)
 def are_apart(model: StaticModel, first: FreeValues, second: FreeValues) -> Bool[Array, ""]:
-    """Whether two points are on different pieces."""
+    """Whether two points are on different branches."""
 
     def modes(free: FreeValues) -> Vector:
         inputs = model.inputs(free)

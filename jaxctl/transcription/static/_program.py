@@ -1,4 +1,9 @@
-"""A static problem as a Program."""
+"""A static problem as a Program.
+
+    minimise  f(x)  subject to  h(x) = 0,  g(x) <= 0,  lower <= x <= upper,  x = offset + width * z.
+
+A global search maps the whole range to the unit box. A local solve scales x by its start's size.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -59,7 +64,7 @@ class StaticProgram(Program):
         return self.evaluate(z)
 
     def _stated_multipliers(self, multipliers: Array) -> Array:
-        """Those of the final rows, in their own units."""
+        """The multipliers of the constraints, in their own units."""
         return multipliers / joined(*self.scales[1:])
 
     def objectives(self, z: Point) -> Float[Array, " objectives"]:

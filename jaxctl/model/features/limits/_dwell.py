@@ -2,11 +2,10 @@
 
 The intervals between two switches or pinned knots stretch alike. For knots s that rest at r,
 s_{k+1} - s_k = a_k (r_{k+1} - r_k), with a_{k+1} = a_k at an inner knot. Each knot also carries the
-time l_k of the last switch.
-
-So the dwell, t_{k+1} - l_k >= d, is a row of one stage, and the Riccati sweep
-still applies. This is the switching time transformation of Lee, Teo, Rehbock and Jennings,
-"Control parametrization enhancing technique for optimal discrete-valued control problems", 1999.
+time l_k of the last switch. So the dwell, t_{k+1} - l_k >= d, is a row of one stage, and the
+Riccati sweep still applies. This is the switching time transformation of Lee, Teo, Rehbock and
+Jennings, "Control parametrization enhancing technique for optimal discrete-valued control
+problems", 1999.
 """
 
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -42,7 +41,7 @@ class Dwell(NamedTuple):
 def dwells_of(
     model: "DynamicModel", grid: Any, values: Array, free: FreeValues, least: Any, wraps: bool
 ) -> Dwell:
-    """From each interval's whole `values`."""
+    """The dwells that follow from each interval's whole `values`."""
     changes = jnp.any(jnp.diff(values, axis=0) != 0, axis=1) & (grid[1:-1] < 1)
     switches, closes = jnp.append(changes, False), (grid[1:] >= 1) & (grid[:-1] < 1)
     need = jnp.full(switches.size, least * jnp.any(switches))
@@ -59,7 +58,7 @@ def dwells_of(
 def first_timing(
     model: "DynamicModel", grid: Any, free: FreeValues, dwells: Dwell
 ) -> Float[Array, "knots 2"]:
-    """No stretch, and the last switch as a share of the horizon."""
+    """Each knot's first variables: a stretch of 1, and the last switch over the horizon."""
     shares = model.elapsed(grid, free) / model.horizon(free)
     since = jax.lax.cummax(jnp.where(jnp.append(False, dwells.ends), shares, 0.0))
     return jnp.stack([jnp.ones_like(since), since], axis=1)

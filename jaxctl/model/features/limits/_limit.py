@@ -1,4 +1,4 @@
-"""A kind of constraint that no function of the user's states, such as a limit on a rate.
+"""A kind of constraint that is stated by a keyword and not a function, such as a limit on a rate.
 
 A Limit supplies all that the pipeline needs of it: variables, rows, a projection, labels and
 checks. Each method's default adds nothing. So a new kind is a subclass in a file of its own, and an
@@ -26,9 +26,10 @@ from ..._model import FreeValues
 if TYPE_CHECKING:
     from ..._dynamic import DynamicModel
 
-# In the restoration phase a terminal constraint has an elasticity of 1. These are for rows that
-# give way reluctantly, and for those that do so only if nothing else can.
-FIRM, STIFF = 1e-2, 1e-4
+# In the restoration phase a terminal constraint has an elasticity of 1. A firm row relaxes less.
+FIRM = 1e-2
+# A stiff row relaxes only if nothing else can.
+STIFF = 1e-4
 
 # The weights of a quadrature over one interval, which sum to 1, and the control at its points.
 Quadrature = tuple[Float[Array, " points"], Float[Array, "points controls"]]
@@ -98,7 +99,7 @@ class BoundaryInputs(NamedTuple):
 
 
 class Replayed(NamedTuple):
-    """What the check has seen. The control has been sampled at `positions` across each interval."""
+    """What verification measured. The control is sampled at `positions` across each interval."""
 
     intervals: ControlInterval
     positions: Float[Array, "intervals samples"]
@@ -109,7 +110,7 @@ class Replayed(NamedTuple):
 
     @property
     def is_real(self) -> Bool[Array, " intervals"]:
-        """A function's jump is located only to within a sliver, whose values mean nothing."""
+        """Which intervals count. Locating a function's jump leaves a sliver, which does not."""
         return self.intervals.width > by_precision(1e-12, 1e-6) * jnp.sum(self.intervals.width)
 
 
@@ -154,7 +155,7 @@ class Limit(Feature):
         return 0
 
     def rollout_rows(self, transition: Float[Array, "states states"]) -> Vector:
-        """Inequalities for what no projection can keep."""
+        """Inequalities for the part of the limit that no projection can enforce."""
         return jnp.zeros(0)
 
     # Multiple shooting and collocation, for Newton methods.
@@ -177,14 +178,14 @@ class Limit(Feature):
     def first_knot_variables(
         self, model: "DynamicModel", grid: Any, free: FreeValues, data: Any
     ) -> Float[Array, "knots size"]:
-        """Their start. It is called only if there are any, and so is `knot_bounds`."""
+        """The knot variables' first values. This and `knot_bounds` are called only if any exist."""
         raise NotImplementedError
 
     def knot_bounds(self, rest: Float[Array, "stages 2"]) -> Bounds:
         raise NotImplementedError
 
     def first_global_variables(self, first_control: Vector) -> Vector:
-        """Their start, given the scaled control at the first knot. They have no bounds."""
+        """The unbounded global variables' first values, from the first knot's scaled control."""
         return first_control[:0]
 
     def stage_rows(self, model: "DynamicModel", stage: StageInputs) -> Rows:

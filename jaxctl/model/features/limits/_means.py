@@ -53,7 +53,7 @@ class Means(Limit):
         return cls(resources) if resources else None
 
     def powers(self, u: Vector) -> Float[Array, " resources"]:
-        """What is averaged. Of a control's scale, this gives the means' scales."""
+        """The powers of `u` that are averaged. Given the control's scale, these are the scales."""
         return jnp.asarray([u[each.index] ** each.power for each in self.resources], float)
 
     def used(self, interval: ControlInterval, quadrature: Quadrature) -> Float[Array, " resources"]:
@@ -63,7 +63,7 @@ class Means(Limit):
         return interval.width * jnp.stack(means)
 
     def by_kind(self, values: Any) -> Rows:
-        """Of a value for each resource, those of the exact limits and those of the others."""
+        """Split a value for each resource into those of the equalities and of the inequalities."""
         exact = [i for i, each in enumerate(self.resources) if each.equals is not None]
         capped = [i for i, each in enumerate(self.resources) if each.equals is None]
         return Rows(values[np.array(exact, int)], values[np.array(capped, int)])

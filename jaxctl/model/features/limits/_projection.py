@@ -1,4 +1,10 @@
-"""Keeping limits on the means and mean squares of controls."""
+"""Project a control's values v onto limits on its mean and mean square.
+
+    minimise    mean (u - v)^2
+    subject to  lower <= u <= upper,  mean u = or <= c_1,  mean u^2 = or <= c_2.
+
+This is solved through its two multipliers. See Boyd and Vandenberghe, Convex Optimization, 2004.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -23,7 +29,7 @@ def project(
     """The nearest values, in the L2 norm, that meet one control's bounds and `limits`.
 
     Given the multipliers, the stages separate: each is `clip((v - a) / (1 + 2 b))`, where `a`
-    prices the mean and `b` the mean square. Each multiplier is the root of a monotone residual.
+    is the mean's multiplier and `b` the mean square's. Each is the root of a monotone residual.
     A limit out of reach gives the values that come nearest to it.
     """
     size = jnp.max(jnp.abs(values)) + jnp.sum(
@@ -38,12 +44,14 @@ def project(
         exact = any(each.equals is not None for each in own)
         level = jnp.min(jnp.asarray([each.level for each in own]))
         tolerance = 4 * jnp.finfo(values.dtype).eps * size**power
-        price = _root(lambda price: mean(moved(price), power) - level, reach, exact, tolerance)
-        return moved(price)
+        multiplier = _root(
+            lambda multiplier: mean(moved(multiplier), power) - level, reach, exact, tolerance
+        )
+        return moved(multiplier)
 
-    def with_gain(log_price: Scalar) -> Column:
+    def with_gain(log_divisor: Scalar) -> Column:
         # The gain is 1 / (1 + 2 b); its logarithm spans every b above -1/2.
-        scaled = jnp.exp(-log_price) * values
+        scaled = jnp.exp(-log_divisor) * values
         reach = 2 * (size + jnp.max(jnp.abs(scaled)))
         return meet(1, lambda shift: jnp.clip(scaled - shift, lower, upper), reach)
 
@@ -55,7 +63,7 @@ def _root(
 ) -> Scalar:
     """The root of a falling function in `[-reach, reach]`, or the least at or above 0.
 
-    Newton's method lands on it exactly once it finds the right linear piece; bisection keeps
+    Newton's method lands on it exactly once it finds the right linear segment; bisection keeps
     it within the bracket until then.
     """
 

@@ -193,7 +193,7 @@ class RateLimits(Limit):
         return list(self.columns)
 
     def checks(self, model: "DynamicModel", replayed: Replayed) -> Group:
-        """By how much the control outruns its limit between any two times, a jump included."""
+        """How far the control's change between any two times exceeds its limit, jumps included."""
         if self.is_stepped:  # only the closed loop knows its sampling times, so it checks these
             return [], timeless(jnp.zeros(0), 0.0)
         intervals, positions, is_real = replayed.intervals, replayed.positions, replayed.is_real

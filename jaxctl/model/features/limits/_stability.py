@@ -27,8 +27,10 @@ if TYPE_CHECKING:
 
 
 class Stability(Limit):
-    """Shooting carries the transition matrix in forward mode. The slopes in it are lost where a
-    root reaches zero, and a search that has not settled can fake any of them.
+    """A limit on the moduli of a cycle's Floquet multipliers.
+
+    Shooting carries the transition matrix in forward mode. Its derivatives are lost where a root's
+    argument reaches zero, and a search that has not converged may hold any values in it.
     """
 
     max_multiplier: Numbers
