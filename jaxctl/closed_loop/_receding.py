@@ -18,23 +18,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from .._support._arrays import (
-    Scalar,
-    Vector,
-    as_key,
-    finite_or,
-    frozen,
-    joined,
-    largest,
-    select,
-)
+from .._support._arrays import Scalar, Vector, as_key, finite_or, frozen, joined, largest, select
 from .._support._tolerances import tolerances
 from ..compiling._loops import repeat, retry
 from ..compiling._parts import Packed
 from ..compiling._stage import ONCE, WIDE, kernel
 from ..methods._members import Members
 from ..methods._state import State
-from ..methods.gradient._interior_point import InteriorPoint, WarmStart
+from ..methods.gradient._interior_point import WarmStart
 from ..methods.gradient._newton_step import scaled_values
 from ..model._dynamic import DynamicModel
 from ..nlp._newton_system import Iterate, gaps_to_bounds

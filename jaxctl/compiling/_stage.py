@@ -42,7 +42,7 @@ def is_traced(*trees: Any) -> bool:
 
 _precompiling = contextvars.ContextVar("precompiling", default=False)
 _pending: contextvars.ContextVar[list[Callable[[], Any]] | None] = contextvars.ContextVar(
-    "understudy", default=None
+    "pending", default=None
 )
 
 

@@ -70,12 +70,7 @@ def _forward(perturbed: Any, inputs: Any, step: Callable[..., Any], count: Any) 
 
 @_loop.def_bwd
 def _backward(
-    slots: Any,
-    cotangent: Any,
-    perturbed: Any,
-    inputs: Any,
-    step: Callable[..., Any],
-    count: Any,
+    slots: Any, cotangent: Any, perturbed: Any, inputs: Any, step: Callable[..., Any], count: Any
 ) -> Any:
     (captured, first), stride = inputs, _stride(count)
     varying, fixed = eqx.partition(captured, perturbed[0])

@@ -14,14 +14,7 @@ from ..compiling._parts import Held
 from ..problems._arguments import Arguments
 from ..problems._numbers import Bounds
 from ._feature import Feature, Use
-from ._function import (
-    Function,
-    Functions,
-    Inputs,
-    SmoothingMode,
-    call_all,
-    labels_of,
-)
+from ._function import Function, Functions, Inputs, SmoothingMode, call_all, labels_of
 
 F = TypeVar("F", bound=Feature)
 FreeValues = Float[Array, " free"]

@@ -69,15 +69,15 @@ def gaps_to_bounds(bounds: tuple[Variables, Variables], z: Variables) -> BothSid
 
 
 class NewtonSystem(NamedTuple):
-    """`H + diag(stiffness + primal_regularisation) + J.T @ diag(penalties) @ J`.
+    """`H + diag(bound_terms + primal_regularisation) + J.T @ diag(penalties) @ J`.
 
-    `stiffness` is the bounds' term `S`, and `penalties` is `P`. An equality's penalty is large but
+    `bound_terms` is the bounds' term `S`, and `penalties` is `P`. An equality's penalty is large but
     finite, which keeps the matrix positive definite at a minimum even if constraints are dependent
     or inconsistent.
     """
 
     derivatives: Derivatives
-    stiffness: BothSides
+    bound_terms: BothSides
     penalties: Outputs
     dual_regularisation: Scalar
     primal_regularisation: Any = None
@@ -110,7 +110,9 @@ class NewtonSystem(NamedTuple):
         """
 
         def factor(shift: Scalar) -> tuple[Any, Array]:
-            diagonal = jnp.sum(self.stiffness, axis=0) + shift * weights + by_precision(1e-14, 1e-7)
+            diagonal = (
+                jnp.sum(self.bound_terms, axis=0) + shift * weights + by_precision(1e-14, 1e-7)
+            )
             return self.derivatives.factor(matrix, diagonal)
 
         def attempt(search: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -155,5 +157,5 @@ class NewtonSystem(NamedTuple):
 
     def times(self, step: Variables) -> Variables:
         of_constraints = self.derivatives.vjp(self.penalties * self.derivatives.jvp(step))
-        diagonal = jnp.sum(self.stiffness, axis=0) + self.primal_regularisation
+        diagonal = jnp.sum(self.bound_terms, axis=0) + self.primal_regularisation
         return self.derivatives.hvp(step) + diagonal * step + of_constraints

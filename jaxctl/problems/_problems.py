@@ -8,12 +8,7 @@ import equinox as eqx
 
 from ._arguments import leaves_of
 from ._layout import Layout, controls_of
-from ._numbers import (
-    Free,
-    as_bounds,
-    as_duration,
-    warn_if_ambiguous,
-)
+from ._numbers import Free, as_bounds, as_duration, warn_if_ambiguous
 from ._parts import (
     Algebraic,
     Constraint,

@@ -7,15 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._history import History
-from .._support._arrays import (
-    Scalar,
-    by_precision,
-    has_tracer,
-    highest,
-    joined,
-    known,
-    namespace,
-)
+from .._support._arrays import Scalar, by_precision, has_tracer, highest, joined, known, namespace
 from .._support._tolerances import tolerances
 from ..controls._signal import Signal
 from ..methods._members import Members

@@ -78,7 +78,7 @@ class Thresholds(NamedTuple):
     # Hopping ends after so many rounds in vain.
     idle_rounds: int = 3
     # If earlier rounds have paid, it waits up to this many times as long.
-    most_doubt: int = 3
+    most_patience: int = 3
     # A screened start with this KKT residual is near an optimum.
     rough_residual: float = 0.1
     # A cost this many typical ones below zero may be falling into a pole.

@@ -11,9 +11,9 @@ from jaxtyping import Array, Bool, Float
 from ..problems._numbers import as_numbers
 from ._solution import Solution, without_padding
 from ._status import Status
-from .output._front_plots import plot_front
-from .output._saving import FRONT, save
-from .output._tables import front_to_csv
+from .formats._front_plots import plot_front
+from .formats._saving import FRONT, save
+from .formats._tables import front_to_csv
 
 
 class Front(eqx.Module):

@@ -17,8 +17,8 @@ from ._front import Front
 from ._record import PhaseLayouts
 from ._solution import Solution
 from ._status import NAMES, Status, code_of
-from .output._atomic import FilePath, as_path
-from .output._saving import (
+from .formats._atomic import FilePath, as_path
+from .formats._saving import (
     CONFLICT_NAMES,
     CONFLICTS,
     FORMAT_VERSION,
@@ -30,7 +30,7 @@ from .output._saving import (
     SIGNALS,
     SOLUTION,
 )
-from .output._stored_args import structure_of
+from .formats._stored_args import structure_of
 
 Entries = Mapping[str, Any]
 

@@ -62,7 +62,7 @@ class PiTest:
         """Draw the curve, save it if given a `path`, and return the Matplotlib figure."""
         from matplotlib import pyplot
 
-        from .output._plots import finished
+        from .formats._plots import finished
 
         figure, axes = pyplot.subplots(layout="constrained")
         axes.semilogx(self.frequencies, self.curve)

@@ -8,10 +8,10 @@ import jax
 from .._support._arrays import has_tracer
 from ..controls._signal import Signal, simplified
 from ._record import Record
-from .output import _tables
-from .output._plots import plot_solution
-from .output._printing import describe
-from .output._saving import SOLUTION, save
+from .formats import _tables
+from .formats._plots import plot_solution
+from .formats._printing import describe
+from .formats._saving import SOLUTION, save
 
 
 class Solution(Record):

@@ -145,6 +145,6 @@ def _misses(now: Round, seen: _Evidence) -> Any:
     """
     xp = namespace(now, seen)
     weight = xp.where(seen.share < THRESHOLDS.wide_basin, 0.5, 1.0)
-    weight = xp.where(seen.is_costly, 2.0, weight / xp.clip(now.gains, 1, THRESHOLDS.most_doubt))
+    weight = xp.where(seen.is_costly, 2.0, weight / xp.clip(now.gains, 1, THRESHOLDS.most_patience))
     is_dominant = seen.share >= THRESHOLDS.dominant_basin
     return xp.where(seen.has_gained, 0.0, now.misses + weight) + is_dominant

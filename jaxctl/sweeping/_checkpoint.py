@@ -13,7 +13,7 @@ import numpy as np
 from ..results._loading import load
 from ..results._solution import Solution
 from ..results._status import Status
-from ..results.output._atomic import FilePath, as_path, replacing
+from ..results.formats._atomic import FilePath, as_path, replacing
 from ._confirming import agrees, replays
 from ._kernel import Indices, Kernel
 from ._recipe import Job

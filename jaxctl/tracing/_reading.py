@@ -76,8 +76,7 @@ class _Reader(Builder):
             operation, numbers = self._of_control_flow(flow, may_harm)
             inputs = [*inputs, *numbers]
         operation = operation._replace(
-            is_safe=not (equation.has_effects or may_harm),
-            has_effects=equation.has_effects,
+            is_safe=not (equation.has_effects or may_harm), has_effects=equation.has_effects
         )
         if types:
             return self.emit(operation, inputs, types)

@@ -17,13 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._support._arrays import (
-    Scalar,
-    Vector,
-    by_precision,
-    joined,
-    positive_or,
-)
+from .._support._arrays import Scalar, Vector, by_precision, joined, positive_or
 from ..integration._flow import Flow
 from ..model._dynamic import DynamicModel
 from ..model._equations import StateVector

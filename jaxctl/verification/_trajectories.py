@@ -8,16 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._support._arrays import (
-    Scalar,
-    Vector,
-    finite_or,
-    highest,
-    joined,
-    largest,
-    namespace,
-    take,
-)
+from .._support._arrays import Scalar, Vector, finite_or, highest, joined, largest, namespace, take
 from .._support._tolerances import tolerances
 from ..compiling._loops import either
 from ..compiling._stage import LOOP, kernel

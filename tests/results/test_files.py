@@ -13,7 +13,7 @@ from scipy.integrate import solve_ivp
 import jaxctl
 from jaxctl.problems._arguments import split
 from jaxctl.results import _status
-from jaxctl.results.output import _saving
+from jaxctl.results.formats import _saving
 from paper_repro.problems.periodic import P2
 
 FORMAT_1 = Path(__file__).parent / "format_1"

@@ -93,9 +93,7 @@ def find_orbit(
 
 
 def implicitly(
-    period_map: Callable[[Vector], tuple[Vector, Any]],
-    orbit: Vector,
-    scale: Vector,
+    period_map: Callable[[Vector], tuple[Vector, Any]], orbit: Vector, scale: Vector
 ) -> Vector:
     """`orbit`, with the derivatives that it has as a fixed point of the map."""
 

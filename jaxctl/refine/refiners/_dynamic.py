@@ -28,8 +28,8 @@ from ...transcription._scales import Scales
 from ...transcription._trajectory import Trajectory
 from ...transcription._transcription import MOST_STEPS, Margins, Scaling, stored_resolution
 from ...transcription.staged._jumps import (
-    doubt_of,
     moving_with_breakpoints,
+    unfollowed_jumps,
     with_traced_breakpoints,
 )
 from ...verification._certificate import Certificate, Claim, confirmed
@@ -223,7 +223,10 @@ class DynamicRefiner(Refiner):
                 "horizon": model.horizon(free),
             }
             fields = jax.tree.map(jnp.asarray, fields | {"_numbers": model.numbers(free)})
-        return fields | {"cost": cost, "doubt": doubt_of(transcription, scaling.stages, moved)}
+        return fields | {
+            "cost": cost,
+            "zero": unfollowed_jumps(transcription, scaling.stages, moved),
+        }
 
     @property
     def is_explicit(self) -> bool:

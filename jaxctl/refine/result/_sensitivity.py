@@ -24,8 +24,8 @@ from ...transcription._program import Point, Program
 from .._refiner import Fields
 from ._finding import Polished
 
-# Maps the differentiable inputs, and what the solve found, to stand-ins for some of its fields.
-# It says whether they are `valid`, and may give a `doubt`, whose NaN derivatives they all take on.
+# This maps the differentiable inputs, and what the solve found, to stand-ins for some fields.
+# It says whether they are `valid`. It may add a `zero`, whose NaN derivatives they all take on.
 Surrogate = Callable[[Any, Any], Fields]
 
 _DIFFERENTIABLE = (
@@ -91,15 +91,15 @@ def _tangents(primals: Any, tangents: Any, *, surrogate: Surrogate) -> tuple[Fie
         # Through this sum NaN reaches every input, even one that only a comparison reads.
         every = sum(jnp.sum(leaf) for leaf in jax.tree.leaves(varying))
         unknown = every * jnp.nan
-        doubt = every * jnp.where(valid & known.pop("valid"), 0.0, jnp.nan)
-        doubt += known.pop("doubt", 0.0)
+        zero = every * jnp.where(valid & known.pop("valid"), 0.0, jnp.nan)
+        zero += known.pop("zero", 0.0)
         rest = {
             name: jax.tree.map(lambda leaf: leaf + unknown, value)
             for name, value in fields.items()
             if name not in known
         }
         return eqx.filter(rest, eqx.is_inexact_array) | jax.tree.map(
-            lambda leaf: leaf + doubt, eqx.filter(known, eqx.is_inexact_array)
+            lambda leaf: leaf + zero, eqx.filter(known, eqx.is_inexact_array)
         )
 
     varying = _first_order_only(varying)
@@ -140,7 +140,7 @@ def shifted_optimum(
     bounds = jnp.stack([program.lower, program.upper])
     bounds = jnp.where(jnp.isfinite(bounds), bounds, 0.0)
     force = (
-        jnp.sum(system.stiffness * bounds, axis=0)
+        jnp.sum(system.bound_terms * bounds, axis=0)
         - vjp(weights)[0]
         - derivatives.vjp(system.penalties * outputs)
     )

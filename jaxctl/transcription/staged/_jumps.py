@@ -92,7 +92,9 @@ def moving_with_breakpoints(model: DynamicModel, stages: Stage) -> Stage:
     return stages._replace(rest=jnp.stack([grid[:-1], grid[1:]], axis=1))
 
 
-def doubt_of(transcription: DynamicTranscription, stages: Stage, trajectory: Trajectory) -> Scalar:
+def unfollowed_jumps(
+    transcription: DynamicTranscription, stages: Stage, trajectory: Trajectory
+) -> Scalar:
     """Zero, with a derivative of NaN by whatever moves a jump that the grid does not follow."""
     flow, model, control = transcription.flow, transcription.model, transcription.control
     trajectory = frozen(trajectory)
