@@ -71,7 +71,7 @@ def gaps_to_bounds(bounds: tuple[Variables, Variables], z: Variables) -> BothSid
 class NewtonSystem(NamedTuple):
     """`H + diag(bound_terms + primal_regularisation) + J.T @ diag(penalties) @ J`.
 
-    `bound_terms` is the bounds' term `S`, and `penalties` is `P`. An equality's penalty is large but
+    `bound_terms` is `S`, and `penalties` is `P`. An equality's penalty is large but
     finite, which keeps the matrix positive definite at a minimum even if constraints are dependent
     or inconsistent.
     """

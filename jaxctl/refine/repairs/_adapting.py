@@ -17,6 +17,7 @@ from ..._support._arrays import by_precision, select
 from ..._support._tolerances import tolerances
 from ...controls._classes import Segments
 from ...model._feature import Use
+from ...model._regime import ROOT
 from ...request._memory import fits_in_memory
 from ...transcription import _grid
 from ...transcription._trajectory import Trajectory
@@ -76,7 +77,7 @@ def finer_grids(result: Polished, tried: Polisher) -> Polished:
             subdivisions = np.full(len(promised), 2)
         else:
             break
-        finer = np.unique(_grid.split(np.unique(grid), subdivisions))
+        finer = np.union1d(_grid.split(np.unique(grid), subdivisions), _knots_round_peaks(result))
         if len(finer) == len(promised) + 1 or not fits_in_memory(result.refiner.model, len(finer)):
             break
         is_unresolved = bool(name == "success" and promised.sum() > THRESHOLDS.unresolved_gain)
@@ -134,6 +135,20 @@ def _subdivisions(
             loss = promised * (fewer**-_ORDER - subdivisions ** -float(_ORDER))
             subdivisions[np.argmin(np.where(subdivisions > 1, loss, np.inf))] -= 1
     return subdivisions
+
+
+def _knots_round_peaks(result: Polished) -> Float[np.ndarray, " knots"]:
+    """Knots that close in on each peak of a path constraint that slips between the samples."""
+    height, place, _, allowed = result.certificate.path.peaks
+    is_high = (height > allowed) & (result.refiner.model.path_kinds != ROOT)
+    if result.certificate.status != "too_coarse" or not is_high.any():
+        return np.zeros(0)
+    (interval, part, row), grid = np.nonzero(is_high), result.candidate.trajectory.grid
+    widths = np.diff(grid)[interval]
+    peaks = grid[interval] + widths * (part + place[interval, part, row]) / height.shape[1]
+    offsets = np.outer([-1, 1], 3.0 ** -np.arange(1, 5)).ravel()
+    knots = (peaks[:, None] + widths[:, None] * offsets).ravel()
+    return knots[(knots > 0) & (knots < 1)]
 
 
 def _on_grid(result: Polished, grid: Any, is_unresolved: bool, tried: Polisher) -> Polished | None:
