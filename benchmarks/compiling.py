@@ -25,7 +25,6 @@ WITHOUT = {
     "wide vectors": _WITHOUT_OPTION.format("xla_cpu_prefer_vector_width"),
     "unsplit code generation": _WITHOUT_OPTION.format("xla_cpu_parallel_codegen_split_count"),
     "sums in one kernel": _WITHOUT_OPTION.format("xla_disable_hlo_passes"),
-    "YNNPACK for products alone": _WITHOUT_OPTION.format("xla_cpu_experimental_ynn_fusion_type"),
 }
 SCRIPT = """
 import contextlib, json, pathlib, jaxctl
