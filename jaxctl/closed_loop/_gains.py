@@ -117,7 +117,7 @@ def _second_variation(
 
     weights, point = joined(1.0, nominal.multipliers), (end / x_scale, nominal.integrals)
     by_state, by_integrals = jax.jacfwd(final, (0, 1))(*point)
-    prices = weights @ by_integrals * model.boundary.integral_weight(horizon)
+    of_integrals = weights @ by_integrals * model.boundary.integral_weight(horizon)
     is_equality = np.arange(weights.size) <= len(model.finish_labels[1])
     is_held = (is_equality | (jnp.abs(weights) > 0)) & (np.arange(weights.size) > 0)
 
@@ -140,7 +140,7 @@ def _second_variation(
         def hamiltonian(point: Vector) -> tuple[Array, Vector]:
             x, u = jnp.split(point * scale, [count])
             rates, integrands = model.rates(now._replace(x=x, u=u))
-            return costate @ rates + prices @ integrands, rates / x_scale
+            return costate @ rates + of_integrals @ integrands, rates / x_scale
 
         def slopes(point: Vector) -> tuple[Any, Vector]:
             gradient, rates = jax.grad(hamiltonian, has_aux=True)(point)
@@ -160,7 +160,7 @@ def _second_variation(
 
             x = jnp.sum(cubic, axis=0) / x_scale
             jump, impulses = jax.jacfwd(through)(x)
-            junction_hessian = jax.hessian(lambda x: prices @ through(x)[1])(x)
+            junction_hessian = jax.hessian(lambda x: of_integrals @ through(x)[1])(x)
             held = penalty(by_integrals @ impulses, by_integrals @ through(x)[1])
             junction = select(closes, (jump, junction_hessian, held), junction)
         return jacobian, hessian, gradient[count:], gap < _ACTIVE, lower == upper, *junction

@@ -11,7 +11,7 @@ from .._internals._jaxprs import Body
 from .._support._arrays import Vector, frozen, joined
 from .._support._fallback import or_do_without
 from ..compiling._parts import UserCode
-from ..tracing._code import Code, Lifted, enclose, evaluate, for_search
+from ..tracing._code import Code, RuntimeNumbers, enclose, evaluate, for_search
 from ..tracing._reading import read
 from ..tracing._terms import hides_terms
 from ..tracing.bounds._intervals import Interval
@@ -65,8 +65,8 @@ class Function(UserCode):
     branches.
     """
 
-    numbers: Lifted | None
-    written_numbers: Lifted | None
+    numbers: RuntimeNumbers | None
+    written_numbers: RuntimeNumbers | None
     code: Code | None = eqx.field(static=True)
     written: Code | None = eqx.field(static=True)
     name: str = eqx.field(static=True)
@@ -89,12 +89,12 @@ class Function(UserCode):
 
         With no `known`, the function is only to be checked, and is not rewritten for a search.
         """
-        graph, lifted = read(body)
-        written, written_numbers = Code.of(graph, lifted, Roles())
+        graph, runtime = read(body)
+        written, written_numbers = Code.of(graph, runtime, Roles())
         code, numbers = written, written_numbers
         if known is not None:
             with or_do_without(f"the kinks and jumps of `{name}`"):
-                code, numbers = for_search(graph, lifted, sources, known)
+                code, numbers = for_search(graph, runtime, sources, known)
         counts = Counts(
             code.count("guarded") + code.count("sometimes_guarded"),
             *map(code.count, ("rounded", "scheduled", "events", "timed", "watched")),

@@ -117,7 +117,7 @@ class CondensedDerivatives(Derivatives):
         nodes = jax.lax.scan(advance, jnp.zeros(states), rows)[1]
         return joined(jnp.zeros(self.chain.layout.kept), nodes)
 
-    def lifted(self, step: Variables) -> Variables:
+    def full_step(self, step: Variables) -> Variables:
         layout, topology = self.chain.layout, self.points.topology
         columns = self.points.of_inputs(layout.stage_inputs(step))[topology.interval]
         nodes = jnp.sum(self.elements.nodes[..., :-1] * columns[:, None, None], axis=-1)

@@ -85,7 +85,7 @@ class Derivatives(Linearisation):
         """The step of the eliminated variables alone that cancels their equations' residuals."""
         return jnp.zeros_like(self.vjp(residuals))
 
-    def lifted(self, step: Variables) -> Variables:
+    def full_step(self, step: Variables) -> Variables:
         """A reduced step, with the eliminated variables following it. This map is linear."""
         return step
 

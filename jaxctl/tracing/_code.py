@@ -33,7 +33,7 @@ from .tables._finding import with_tables
 _BRANCHING = ("cond", "custom", "scan", "select_n", "table", "while", "whole")
 
 
-class Lifted(NamedTuple):
+class RuntimeNumbers(NamedTuple):
     """The numbers that were taken out of a graph, to be passed at run time.
 
     The real scalars share one vector, since each array argument adds overhead to a call.
@@ -45,21 +45,21 @@ class Lifted(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Code:
-    """A graph with its roles. `packed` flags the lifted numbers that are in `Lifted.scalars`."""
+    """A graph with its roles. `packed` flags the run-time numbers that are among the scalars."""
 
     graph: Graph
     roles: Roles
     packed: bytes
 
     @classmethod
-    def of(cls, graph: Graph, numbers: list[Any], roles: Roles) -> tuple["Code", Lifted]:
+    def of(cls, graph: Graph, numbers: list[Any], roles: Roles) -> tuple["Code", RuntimeNumbers]:
         real = jnp.result_type(float)
         packed = [isinstance(n, np.ndarray) and not n.ndim and n.dtype == real for n in numbers]
         scalars = np.array([n for n, is_in in zip(numbers, packed, strict=True) if is_in], real)
         arrays = [n for n, is_in in zip(numbers, packed, strict=True) if not is_in]
-        return cls(graph, roles, bytes(packed)), Lifted(scalars, tuple(arrays))
+        return cls(graph, roles, bytes(packed)), RuntimeNumbers(scalars, tuple(arrays))
 
-    def unpacked(self, packed: Lifted) -> list[Any]:
+    def unpacked(self, packed: RuntimeNumbers) -> list[Any]:
         scalars, arrays = iter(jnp.unstack(packed[0]) if packed[0].size else ()), iter(packed[1])
         return [next(scalars if is_packed else arrays) for is_packed in self.packed]
 
@@ -87,7 +87,7 @@ class Code:
 
 def for_search(
     graph: Graph, numbers: list[Any], sources: Sequence[Source], known: Sequence[Any]
-) -> tuple[Code, Lifted]:
+) -> tuple[Code, RuntimeNumbers]:
     """Rewrite a graph for the search, and find the roles of its operations.
 
     Radicands are guarded only in a function of `(t, x, u)`, where a path constraint can keep them
@@ -111,11 +111,11 @@ def _try_out(code: Code) -> None:
     """Trace what the search will ask of the kinks and switches, so that any fault shows now."""
     graph, real = code.graph, jnp.result_type(float)
     arrays = [
-        graph.types[s] for s, is_in in zip(graph.lifted, code.packed, strict=True) if not is_in
+        graph.types[s] for s, is_in in zip(graph.runtime, code.packed, strict=True) if not is_in
     ]
-    numbers = Lifted(jax.ShapeDtypeStruct((sum(code.packed),), real), tuple(arrays))
+    numbers = RuntimeNumbers(jax.ShapeDtypeStruct((sum(code.packed),), real), tuple(arrays))
 
-    def ask(numbers: Lifted, inputs: tuple[Any, ...]) -> None:
+    def ask(numbers: RuntimeNumbers, inputs: tuple[Any, ...]) -> None:
         get = functools.partial(evaluate, code)
         if code.roles.rounded:
             widths = get("kinks", "events", False, numbers, inputs, None, None)
@@ -137,7 +137,7 @@ def evaluate(
     what: str,
     role: str,
     as_written: bool,
-    packed: Lifted,
+    packed: RuntimeNumbers,
     inputs: Sequence[Any],
     widths: Vector | None,
     modes: Vector | None,
@@ -201,7 +201,7 @@ def evaluate(
 
 
 def enclose(
-    code: Code, packed: Lifted, moving: Sequence[Any], still: Sequence[Any]
+    code: Code, packed: RuntimeNumbers, moving: Sequence[Any], still: Sequence[Any]
 ) -> Callable[[int], Interval]:
     """A function that gives each slot's Interval, at one of the SAMPLES.
 

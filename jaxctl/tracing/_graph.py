@@ -66,14 +66,14 @@ class Operation(NamedTuple):
 class Graph:
     """Operations over numbered slots. The first slots are the inputs.
 
-    `lifted` slots get their values at run time. `fixed` ones, which are indices, keep theirs.
+    `runtime` slots get their values at run time. `fixed` ones, which are indices, keep theirs.
     """
 
     operations: list[Operation]
     types: list[jax.ShapeDtypeStruct]
     input_count: int
     outputs: tuple[int, ...]
-    lifted: tuple[int, ...]
+    runtime: tuple[int, ...]
     fixed: dict[int, Any]
 
     @functools.cached_property
@@ -85,7 +85,7 @@ class Graph:
         """A digest that is the same in every process. It covers all but Python code."""
         wiring = [(o.identity, o.is_in_smooth, o.inputs, o.outputs) for o in self.operations]
         types = [(each.shape, each.dtype.name) for each in self.types]
-        slots = (self.input_count, self.outputs, self.lifted)
+        slots = (self.input_count, self.outputs, self.runtime)
         return _digest.hashed(iter([wiring, types, slots, _digest.digest(self.fixed)]))
 
     @functools.cached_property
@@ -104,7 +104,7 @@ class Graph:
         return self.identity
 
     def constants(self, numbers: Sequence[Any]) -> dict[int, Any]:
-        return self.fixed | dict(zip(self.lifted, numbers, strict=True))
+        return self.fixed | dict(zip(self.runtime, numbers, strict=True))
 
     def values(
         self,
@@ -163,7 +163,7 @@ class Builder:
         self.operations = kept[::-1]
 
     def finished(self, input_count: int, outputs: Sequence[int]) -> tuple[Graph, list[Any]]:
-        """The graph, with its slots numbered in their order of use, and its lifted numbers."""
+        """The graph, with its slots numbered in their order of use, and its run-time numbers."""
         indices = set(self.indices)
         for operation in reversed(self.operations):
             indices.update(operation.inputs[INDICES.get(operation.name, slice(0))])
@@ -178,7 +178,7 @@ class Builder:
             for slot, value in constants.items()
             if isinstance(value, np.ndarray) and slot in indices and not value.ndim
         }
-        lifted = [slot for slot in constants if slot not in fixed]
+        runtime = [slot for slot in constants if slot not in fixed]
 
         def renumbered(slots: Sequence[int]) -> tuple[int, ...]:
             return tuple(new[slot] for slot in slots)
@@ -191,10 +191,10 @@ class Builder:
             [self.types[slot] for slot in order],
             input_count,
             renumbered(outputs),
-            renumbered(lifted),
+            renumbered(runtime),
             {new[slot]: value for slot, value in fixed.items()},
         )
-        return graph, [constants[slot] for slot in lifted]
+        return graph, [constants[slot] for slot in runtime]
 
 
 def _is_discrete(kind: jax.ShapeDtypeStruct) -> bool:

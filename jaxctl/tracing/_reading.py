@@ -21,7 +21,7 @@ from ._graph import Builder, Graph, Operation
 
 
 def read(body: Body) -> tuple[Graph, list[Any]]:
-    """The graph and its lifted numbers. A jaxpr that cannot be read becomes one operation."""
+    """The graph and its run-time numbers. A jaxpr that cannot be read becomes one operation."""
     with or_do_without("reading a function's operations"):
         if _jaxprs.can_apply_equations():
             return _built(_Reader.take_in, body)
@@ -90,12 +90,12 @@ class _Reader(Builder):
         graphs, slots = [], []
         for graph, numbers in map(read, flow.bodies):
             graphs.append(graph)
-            slots += map(self.constant, numbers, (graph.types[slot] for slot in graph.lifted))
+            slots += map(self.constant, numbers, (graph.types[slot] for slot in graph.runtime))
 
         def run(*operands: Any) -> list[Any]:
             own = len(operands) - len(slots)
             numbers = iter(operands[own:])
-            calls = [functools.partial(g, [next(numbers) for _ in g.lifted]) for g in graphs]
+            calls = [functools.partial(g, [next(numbers) for _ in g.runtime]) for g in graphs]
             return flow.run(calls, operands[:own])
 
         call = run

@@ -3,10 +3,11 @@
 By the minimum principle, the optimal control minimises the Hamiltonian at every time. So with the
 state and the costate held fixed,
 
-    H(t, v) = costate . f(t, x, v) + prices . integrands(t, x, v)
+    H(t, v) = costate . f(t, x, v) + nu . integrands(t, x, v)
     gain_k  = integral over interval k of H(t, u(t)) - min_v H(t, v).
 
-The minimum is taken over a set of admissible trial controls, with a penalty on path constraints.
+Here nu holds the multipliers of the integrals. The minimum is taken over a set of admissible trial
+controls, with a penalty on path constraints.
 
 Pontryagin, Boltyanskii, Gamkrelidze and Mishchenko, "The Mathematical Theory of Optimal Processes",
 1962.
@@ -37,7 +38,7 @@ from ._certificate import Certificate
 _MOVES = 20
 # The first move, as a share of the control's own scale.
 _LEAST_MOVE = 1e-4
-# Each subdivision is sampled at a different phase, so that fast data cannot alias.
+# Each subdivision is sampled at a different offset, so that fast data cannot alias.
 _GOLDEN = (5**0.5 - 1) / 2
 # The penalty on violating a path constraint is this multiple of its estimated multiplier.
 _PENALTY = 1.5
@@ -54,10 +55,10 @@ def samples_of(
     cubics = certificate.path.state.coefficients
     cubics = cubics.reshape(len(intervals.start), -1, *cubics.shape[1:])
     shape = cubics.shape[:2]
-    phases = jnp.asarray((np.arange(shape[0] * shape[1]) * _GOLDEN % 1).reshape(shape))
+    offsets = jnp.asarray((np.arange(shape[0] * shape[1]) * _GOLDEN % 1).reshape(shape))
     edges = jax.vmap(lambda interval: flow.positions(interval, shape[1] // flow.parts))(intervals)
-    states = jax.vmap(jax.vmap(polynomial))(cubics, phases)
-    return Samples(edges, phases, cubics[:, :, 0], states), jnp.sum(cubics[:, -1], axis=1)
+    states = jax.vmap(jax.vmap(polynomial))(cubics, offsets)
+    return Samples(edges, offsets, cubics[:, :, 0], states), jnp.sum(cubics[:, -1], axis=1)
 
 
 def grid_gains(
@@ -80,7 +81,7 @@ def grid_gains(
     lengths = least * (most / least) ** np.linspace(0, 1, _MOVES)[:, None]
 
     def across(_: None, row: tuple[ControlInterval, Samples, Array, Array]) -> tuple[None, Array]:
-        interval, samples, costates, masses = row
+        interval, samples, costates, of_path = row
         instant, widths = flow.instants(interval, free), jnp.diff(samples.edges)
 
         def gain(place: Array, x: Vector, costate: Vector) -> Array:
@@ -88,7 +89,7 @@ def grid_gains(
 
             def outputs(u: Vector) -> tuple[Array, Vector, Vector]:
                 rates, integrands = written.rates(now._replace(u=u))
-                value = costate @ rates + duals.prices @ integrands
+                value = costate @ rates + duals.of_integrals @ integrands
                 for limit in model.limits:
                     value += limit.hamiltonian(duals.by_keyword, model.horizon(free), u)
                 return value, rates, written.path(now._replace(u=u))
@@ -104,14 +105,14 @@ def grid_gains(
                 )
             trials = now.u + jnp.concatenate([0 * moves[:1], moves, -moves])
             trials = _allowed(model, interval, place, now, trials)
-            return _gain(written, now, outputs, jnp.max(masses, 0), trials, total)
+            return _gain(written, now, outputs, jnp.max(of_path, 0), trials, total)
 
-        places = samples.edges[:-1] + samples.phases * widths
+        places = samples.edges[:-1] + samples.offsets * widths
         return None, interval.width * widths @ jax.vmap(gain)(places, samples.states, costates)
 
     is_real = intervals.width > 0
     used = jnp.max(is_real * np.arange(1, is_real.size + 1))
-    gains = scan_used(across, None, (intervals, samples, costates, duals.masses), used)[1]
+    gains = scan_used(across, None, (intervals, samples, costates, duals.of_path), used)[1]
     return jnp.where(is_real, gains, 0.0)
 
 
@@ -163,8 +164,10 @@ def _gain(model: Any, now: Instant, outputs: Any, mass: Vector, trials: Array, t
         gain_slopes, row_slopes = (
             finite_or(a[1, :count] - a[_MOVES + 1, :count], 0.0) for a in (gains, rows)
         )
-        prices = finite_or(jnp.abs(gain_slopes @ row_slopes) / jnp.sum(row_slopes**2, axis=0), 0.0)
-        gains -= total(_PENALTY * jnp.maximum(rows - jnp.maximum(rows[0], 0.0), 0.0) @ prices)
+        multipliers = finite_or(
+            jnp.abs(gain_slopes @ row_slopes) / jnp.sum(row_slopes**2, axis=0), 0.0
+        )
+        gains -= total(_PENALTY * jnp.maximum(rows - jnp.maximum(rows[0], 0.0), 0.0) @ multipliers)
         # Along an active state constraint, the costate is uncertain by one sample's multiplier
         # times the constraint's gradient. A gain within that uncertainty does not count.
         uncertainty = jax.jacfwd(lambda x: mass @ model.path(now._replace(x=x)))(now.x)

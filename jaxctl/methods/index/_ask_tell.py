@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._support._checks import check_count
 from .._settings import check_kind
 from ._curve import curve_point
-from ._index_search import IndexSearch, next_trial, open_ledger
-from ._ledger import ENDS, Ledger, Proposal
+from ._index_search import IndexSearch, empty_log, next_trial
+from ._trial_log import ENDS, Proposal, TrialLog
 
 
 @dataclass(frozen=True)
@@ -47,8 +47,8 @@ class AskTell:
         check_count("criteria", criteria)
         self._search = search
         self._lower, self._upper = _box(bounds)
-        self._ledger = open_ledger(search, self._lower.size, constraints, criteria)
-        self._proposal, self._z, self._converged = _next_point(search, self._ledger)
+        self._log = empty_log(search, self._lower.size, constraints, criteria)
+        self._proposal, self._z, self._converged = _next_point(search, self._log)
         self._points: list[np.ndarray] = []
 
     @property
@@ -69,22 +69,22 @@ class AskTell:
         """
         point = self.ask()
         index, values = self._read(objectives, np.atleast_1d(np.asarray(constraints, float)))
-        self._ledger = _record(self._ledger, self._proposal, jnp.asarray(index), jnp.array(values))
-        self._proposal, self._z, self._converged = _next_point(self._search, self._ledger)
+        self._log = _record(self._log, self._proposal, jnp.asarray(index), jnp.array(values))
+        self._proposal, self._z, self._converged = _next_point(self._search, self._log)
         self._points.append(point)
 
     @property
     def trials(self) -> Trials:
         made = slice(ENDS, ENDS + len(self._points))
-        index = np.asarray(self._ledger.index)[made]
-        feasible = index == self._ledger.top
-        costs = np.where(feasible[:, None], np.asarray(self._ledger.values)[made], np.nan)
+        index = np.asarray(self._log.index)[made]
+        feasible = index == self._log.top
+        costs = np.where(feasible[:, None], np.asarray(self._log.values)[made], np.nan)
         dominated = np.all(costs[:, None] >= costs, -1) & np.any(costs[:, None] > costs, -1)
         x = np.reshape(self._points, (-1, self._lower.size))
         return Trials(x, index, costs, feasible & ~dominated.any(axis=1))
 
     def _read(self, objectives: Any, constraints: np.ndarray) -> tuple[int, np.ndarray]:
-        expected, criteria = self._ledger.top - 1, self._ledger.values.shape[1]
+        expected, criteria = self._log.top - 1, self._log.values.shape[1]
         violated = np.flatnonzero(~(constraints <= 0))
         too_few = not violated.size and constraints.size < expected
         if constraints.ndim > 1 or constraints.size > expected or too_few:
@@ -98,16 +98,16 @@ class AskTell:
             raise ValueError(
                 f"`objectives` must hold {criteria} values at a feasible point, not {objectives!r}."
             )
-        return self._ledger.top, np.asarray(objectives, float).reshape(criteria)
+        return self._log.top, np.asarray(objectives, float).reshape(criteria)
 
 
-_record = eqx.filter_jit(Ledger.record)
+_record = eqx.filter_jit(TrialLog.record)
 
 
 @eqx.filter_jit
-def _next_point(search: IndexSearch, ledger: Ledger) -> tuple[Proposal, Array, Array]:
-    proposal, converged = next_trial(search, ledger)
-    return proposal, curve_point(proposal.position, ledger.dimension), converged
+def _next_point(search: IndexSearch, log: TrialLog) -> tuple[Proposal, Array, Array]:
+    proposal, converged = next_trial(search, log)
+    return proposal, curve_point(proposal.position, log.dimension), converged
 
 
 def _box(bounds: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -23,7 +23,7 @@ from .._method import Method
 from .._settings import check_between
 from .._state import State
 from ._curve import curve_bits, curve_point
-from ._ledger import Ledger, Proposal
+from ._trial_log import Proposal, TrialLog
 
 
 class IndexSearch(Method):
@@ -79,23 +79,23 @@ class IndexSearch(Method):
                 "`eq_tolerance`, or state them as inequalities."
             )
         constraints, criteria = len(program.ordered_constraints()), program.scales.objectives.size
-        ledger = open_ledger(self, program.size, constraints, criteria)
+        log = empty_log(self, program.size, constraints, criteria)
         members = Members.unevaluated(program, jnp.full((self.max_steps, program.size), 0.5))
-        return State.start(members, evaluations=0, carry=(ledger, next_trial(self, ledger)[0]))
+        return State.start(members, evaluations=0, carry=(log, next_trial(self, log)[0]))
 
     def step(self, program: Program, state: State, key: PRNGKeyArray) -> State:
-        ledger, proposal = state.carry
+        log, proposal = state.carry
         z = program.project(curve_point(proposal.position, program.size))
         index, values = _evaluate_in_order(program, z)
-        ledger = ledger.record(proposal, index, values)
-        trial = _as_member(program, z, ledger.top - index, values)
+        log = log.record(proposal, index, values)
+        trial = _as_member(program, z, log.top - index, values)
         members = jax.tree.map(lambda all, one: all.at[state.steps].set(one), state.members, trial)
-        proposal, done = next_trial(self, ledger)
+        proposal, done = next_trial(self, log)
         best = state.best.or_better(trial)
-        return state.advance(members, evaluations=1, carry=(ledger, proposal), done=done, best=best)
+        return state.advance(members, evaluations=1, carry=(log, proposal), done=done, best=best)
 
 
-def open_ledger(search: IndexSearch, dimension: int, constraints: int, criteria: int) -> Ledger:
+def empty_log(search: IndexSearch, dimension: int, constraints: int, criteria: int) -> TrialLog:
     """An empty record of trials. Refuses a problem that the search cannot resolve."""
     if criteria > 2:
         raise ValueError(f"`method`: IndexSearch takes one or two criteria, not {criteria}.")
@@ -106,12 +106,12 @@ def open_ledger(search: IndexSearch, dimension: int, constraints: int, criteria:
             f"range, not {_tolerance(search):g}. Use fewer variables, a larger tolerance or an "
             "evolutionary method."
         )
-    return Ledger.empty(search.max_steps, dimension, constraints, criteria)
+    return TrialLog.empty(search.max_steps, dimension, constraints, criteria)
 
 
-def next_trial(search: IndexSearch, ledger: Ledger) -> tuple[Proposal, Array]:
+def next_trial(search: IndexSearch, log: TrialLog) -> tuple[Proposal, Array]:
     """Where to try next, and whether that would split an interval under the tolerance."""
-    proposal = ledger.propose(search.reliability, search.reserve, search.level_step)
+    proposal = log.propose(search.reliability, search.reserve, search.level_step)
     return proposal, proposal.diameter <= _tolerance(search)
 
 

@@ -58,7 +58,7 @@ def has_unchecked_tables(model: DynamicModel) -> bool:
         graph, given = _graph_and_known_numbers(function, model)
         slots = [
             *range(graph.input_count - len(model.arguments.leaves), graph.input_count),
-            *graph.lifted,
+            *graph.runtime,
         ]
         is_traced = len(given) < len(slots) or not _has_known_times(model)
         if is_traced and LookUps(graph, slots).operations:
@@ -124,13 +124,13 @@ def _graph_and_known_numbers(
     function: Function, model: DynamicModel
 ) -> tuple[Graph, dict[int, Any]]:
     """The function as it is written, and its known numbers and entries of `args` by their slots."""
-    code, lifted, args = function.written, function.written_numbers, model.arguments.leaves
-    assert code is not None and lifted is not None
-    scalars, arrays = iter(lifted.scalars), iter(lifted.arrays)
+    code, runtime, args = function.written, function.written_numbers, model.arguments.leaves
+    assert code is not None and runtime is not None
+    scalars, arrays = iter(runtime.scalars), iter(runtime.arrays)
     numbers = [next(scalars if is_packed else arrays) for is_packed in code.packed]
     pairs = [
         *enumerate(args, code.graph.input_count - len(args)),
-        *zip(code.graph.lifted, numbers, strict=True),
+        *zip(code.graph.runtime, numbers, strict=True),
     ]
     return code.graph, {s: each for s, each in pairs if isinstance(each, np.ndarray | np.generic)}
 

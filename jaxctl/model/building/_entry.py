@@ -46,8 +46,8 @@ def model_of(
     build = next((each for kind, each in _BUILDERS.items() if isinstance(problem, kind)), None)
     if build is None:
         raise TypeError(
-            "`problem` must be a ControlProblem, a PeriodicProblem or a StaticProblem, "
-            f"not {type(problem).__name__}."
+            "`problem` must be a ControlProblem, a PeriodicProblem, a PhasedProblem, a "
+            f"RobustProblem or a StaticProblem, not {type(problem).__name__}."
         )
     times, args = _with_ties(problem)
     is_switched = getattr(problem, "switching", None) is not None

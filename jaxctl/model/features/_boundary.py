@@ -61,7 +61,7 @@ class Boundary(Feature):
         return model.start_time + model.horizon(free), x
 
     def integral_weight(self, horizon: Any) -> Any:
-        """The factor from the prices of the integrals to those of the Hamiltonian's terms."""
+        """The factor from the multipliers of the integrals to those of the Hamiltonian's terms."""
         return 1.0
 
     def start(self, model: "DynamicModel", free: Vector, found: Any, scale: Any = None) -> Vector:

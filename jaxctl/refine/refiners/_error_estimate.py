@@ -1,4 +1,4 @@
-"""What an optimum's multipliers say: costates, prices, and what a finer grid would gain."""
+"""What an optimum's multipliers say: costates, and what a finer grid would gain."""
 
 import dataclasses
 from typing import Any
@@ -48,7 +48,7 @@ def estimate_of(
         )
         # A finer grid needs less of the margins that hold a path constraint between its samples.
         margins = finite_or(candidate.scaling.stages.margins, 0.0) * (model.path_kinds != ROOT)
-        return duals, gains + total(jnp.sum(duals.masses * margins, axis=(1, 2)))
+        return duals, gains + total(jnp.sum(duals.of_path * margins, axis=(1, 2)))
 
     weights = jnp.append(1.0, candidate.iterate.multipliers)
     if not isinstance(program, Ensemble):

@@ -135,7 +135,7 @@ def shifted_optimum(
     if derivatives.eliminates:  # those variables follow first, while the others stand still
         z += _change_in(derivatives.correction(still.scaled(evaluate(z))))
     outputs, vjp = jax.vjp(
-        lambda step: still.scaled(evaluate(z + derivatives.lifted(step))), jnp.zeros(z.size)
+        lambda step: still.scaled(evaluate(z + derivatives.full_step(step))), jnp.zeros(z.size)
     )
     bounds = jnp.stack([program.lower, program.upper])
     bounds = jnp.where(jnp.isfinite(bounds), bounds, 0.0)
@@ -150,7 +150,7 @@ def shifted_optimum(
     # The envelope theorem gives the cost's change without the move, even where that is not unique.
     pressure = iterate.bound_multipliers * bounds
     lagrangian = weights @ outputs + jnp.sum(pressure[0] - pressure[1])
-    return z + derivatives.lifted(_change_in(move)), lagrangian * still.scales.objectives[0]
+    return z + derivatives.full_step(_change_in(move)), lagrangian * still.scales.objectives[0]
 
 
 def _change_in(value: Array) -> Array:

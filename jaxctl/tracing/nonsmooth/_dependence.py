@@ -43,7 +43,7 @@ class Dependence(NamedTuple):
     @classmethod
     def of(cls, graph: Graph, numbers: Sequence[Any], sources: Sequence[Source]) -> "Dependence":
         reach = [*sources, *[Source.NOTHING] * (len(graph.types) - len(sources))]
-        for slot, number in zip(graph.lifted, numbers, strict=True):
+        for slot, number in zip(graph.runtime, numbers, strict=True):
             reach[slot] = Source.NOTHING if isinstance(number, np.ndarray) else Source.UNKNOWN
         slope = list(reach)
         for operation in graph.operations:

@@ -55,7 +55,7 @@ class Roles(NamedTuple):
 
 
 def roles_of(graph: Graph, numbers: Sequence[Any], sources: Sequence[Source]) -> Roles:
-    known = {s: n for s, n in zip(graph.lifted, numbers, strict=True) if isinstance(n, np.ndarray)}
+    known = {s: n for s, n in zip(graph.runtime, numbers, strict=True) if isinstance(n, np.ndarray)}
     reach, slope = Dependence.of(graph, numbers, sources)
     # Each slot's degree in the variables is 0, 1, or 2 for anything nonlinear.
     degree = [int(bool(each & VARIABLES)) for each in reach]

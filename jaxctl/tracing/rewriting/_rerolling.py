@@ -80,7 +80,7 @@ def _in_groups(graph: Graph, numbers: Sequence[Any], *inputs: Any) -> list[Any]:
     lone = {
         **graph.fixed,
         **dict(zip(given, inputs, strict=True)),
-        **dict(zip(graph.lifted, numbers, strict=True)),
+        **dict(zip(graph.runtime, numbers, strict=True)),
     }
     rows: dict[int, tuple[Any, int]] = {}
 

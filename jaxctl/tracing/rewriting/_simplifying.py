@@ -24,8 +24,8 @@ _MAX, _MIN = Operation.of("max", jax.lax.max), Operation.of("min", jax.lax.min)
 def simplified(graph: Graph, numbers: Sequence[Any]) -> tuple[Graph, list[Any]]:
     builder = _Simplifier()
     inputs = list(map(builder.slot, graph.types[: graph.input_count]))
-    lifted = list(map(builder.constant, numbers, (graph.types[slot] for slot in graph.lifted)))
-    outputs = builder.inline(graph, lifted, inputs)
+    runtime = list(map(builder.constant, numbers, (graph.types[slot] for slot in graph.runtime)))
+    outputs = builder.inline(graph, runtime, inputs)
     builder.prune(outputs)
     return builder.finished(len(inputs), outputs)
 
@@ -44,8 +44,8 @@ class _Simplifier(Builder):
             self._seen[key] = super().emit(operation, inputs, types)
         return self._seen[key]
 
-    def inline(self, graph: Graph, lifted: Sequence[int], inputs: Sequence[int]) -> list[int]:
-        slots = dict(zip(graph.lifted, lifted, strict=True)) | dict(enumerate(inputs))
+    def inline(self, graph: Graph, runtime: Sequence[int], inputs: Sequence[int]) -> list[int]:
+        slots = dict(zip(graph.runtime, runtime, strict=True)) | dict(enumerate(inputs))
         slots |= {slot: self._index(value) for slot, value in graph.fixed.items()}
         for each in graph.operations:
             operands = [slots[s] for s in each.inputs]
@@ -69,10 +69,11 @@ class _Simplifier(Builder):
             return self.emit(_MIN, [*raised, inputs[2]], types)
         graphs = operation.parameters.get("graphs")
         if operation.is_safe and graphs and graphs[0].outputs:
-            own = len(inputs) - sum(len(graph.lifted) for graph in graphs)
+            own = len(inputs) - sum(len(graph.runtime) for graph in graphs)
             numbers = iter(inputs[own:])
             calls = [
-                functools.partial(self.inline, g, [next(numbers) for _ in g.lifted]) for g in graphs
+                functools.partial(self.inline, g, [next(numbers) for _ in g.runtime])
+                for g in graphs
             ]
             if operation.name == "cond":
                 return self._of_branches(calls, inputs[0], inputs[1:own], types)

@@ -148,11 +148,11 @@ class Collocation(StagedProgram):
         self, z: Point, memory: Memory, weights: Outputs, duals: Any, samples: Samples
     ) -> Float[Array, "intervals stretches states"]:
         """The defects' multipliers give the costates at each element's start and nodes."""
-        matrix, stretches = integration_matrix(), samples.phases.shape[1]
+        matrix, stretches = integration_matrix(), samples.offsets.shape[1]
         mixing = -np.vstack([np.ones(STAGES), matrix.T / matrix[-1, :, None]])
         multipliers = self._multipliers(weights)[:, None, :, : self.model.state_count]
         cubics = jnp.sum(mixing[..., None] * multipliers, axis=2)
-        costates = self._along(cubics, (np.arange(stretches) + samples.phases) / stretches)
+        costates = self._along(cubics, (np.arange(stretches) + samples.offsets) / stretches)
         return costates * self.scales.objectives[0] / self.sizes.state
 
     def cubics(self, z: Point) -> Cubics:

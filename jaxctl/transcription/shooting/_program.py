@@ -96,27 +96,31 @@ class MultipleShooting(StagedProgram):
     ) -> Float[Array, "intervals stretches states"]:
         """The costates, carried back from each interval's end by the discrete adjoint."""
         flow, trajectory, count = self.flow, self.trajectory(z), self.model.state_count
-        split, free = samples.phases.shape[1] // flow.parts, trajectory.free
+        split, free = samples.offsets.shape[1] // flow.parts, trajectory.free
         fine = self._finer(memory, split, "forward")
 
         def across(
-            interval: ControlInterval, samples: Samples, masses: Array, last: Vector
+            interval: ControlInterval, samples: Samples, of_path: Array, last: Vector
         ) -> Array:
             instant = flow.instants(interval, free)
             # Each sample's multiplier is spread over the parts on its two sides.
             shares = np.append(1.0, np.full(flow.parts - 1, 0.5))[:, None]
-            spread = jnp.repeat(masses[:-1] * shares + masses[1:] * shares[::-1], split, 0) / split
+            spread = (
+                jnp.repeat(of_path[:-1] * shares + of_path[1:] * shares[::-1], split, 0) / split
+            )
 
-            def slopes(begin: Array, end: Array, phase: Array, starts: Array, mass: Array) -> Array:
+            def slopes(begin: Array, end: Array, offset: Array, starts: Array, own: Array) -> Array:
                 """The Jacobians across a stretch, after its sample and before it."""
 
                 def onward(x: Vector, begin: Array, end: Array) -> Vector:
                     later, integrals = fine.between(x, interval, free, begin, end)
                     rows = flow.model.path(instant(begin, x)) + flow.model.path(instant(end, later))
-                    lagrangian = duals.prices @ integrals + mass @ rows / 2 * (end - begin) / length
+                    lagrangian = (
+                        duals.of_integrals @ integrals + own @ rows / 2 * (end - begin) / length
+                    )
                     return joined(later, lagrangian)
 
-                length, middle = positive_or(end - begin, 1.0), begin + phase * (end - begin)
+                length, middle = positive_or(end - begin, 1.0), begin + offset * (end - begin)
                 halves = (starts, jnp.stack([middle, begin]), jnp.stack([end, middle]))
                 return finite_or(jax.vmap(jax.jacfwd(onward))(*halves), 0.0)
 
@@ -125,11 +129,11 @@ class MultipleShooting(StagedProgram):
                 return jnp.sum(joined(inner, 1.0)[:, None] * halves[1], axis=0), inner
 
             edges, starts = samples.edges, jnp.stack([samples.states, samples.starts], axis=1)
-            stretches = (edges[:-1], edges[1:], samples.phases, starts[..., :count], spread)
+            stretches = (edges[:-1], edges[1:], samples.offsets, starts[..., :count], spread)
             return jax.lax.scan(back, last, jax.vmap(slopes)(*stretches), reverse=True)[1]
 
         intervals = trajectory.intervals(self.model, self.control)
-        stages = (intervals, samples, duals.masses, duals.costates[:, 1])
+        stages = (intervals, samples, duals.of_path, duals.costates[:, 1])
         return jax.lax.map(lambda each: across(*each), stages)
 
     def _counts(self, memory: Memory) -> Counts:

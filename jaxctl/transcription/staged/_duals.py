@@ -3,9 +3,10 @@
 The multipliers of the continuity rows give the costate lambda at the knots. Those of a path
 constraint's samples, summed over an interval and divided by its length, give its density mu. Then
 
-    lambda' = -dH/dx,  H = lambda . f + prices . l + mu . c,
+    lambda' = -dH/dx,  H = lambda . f + nu . l + mu . c,
 
-gives the slopes of a cubic between the knots. See Bryson and Ho, Applied Optimal Control, 1975.
+with the multipliers nu of the integrals of l, gives the slopes of a cubic between the knots. See
+Bryson and Ho, Applied Optimal Control, 1975.
 """
 
 from typing import Any, NamedTuple
@@ -29,13 +30,13 @@ from ._program import StagedProgram
 class Duals(NamedTuple):
     """The Lagrangian's derivatives, in the user's units.
 
-    `costates` are those by the state at both ends of each interval, `prices` by the integrals, and
-    `masses` by each sample of the path constraints.
+    `costates` are those by the state at both ends of each interval. `of_path` has one for each
+    sample of the path constraints.
     """
 
     costates: Float[Array, "intervals 2 states"]
-    prices: Vector
-    masses: Float[Array, "intervals parts+1 rows"]
+    of_integrals: Vector
+    of_path: Float[Array, "intervals parts+1 rows"]
     by_keyword: dict[str, Any]
 
 
@@ -62,9 +63,9 @@ def duals_of(
         cost = objectives[0] if program.goal is None else program.goal(objectives)[0][0]
         return weights[0] * cost + of_eq @ eq + of_ineq @ ineq
 
-    prices = jax.grad(lagrangian)(integrals) if integrals.size else integrals
+    of_integrals = jax.grad(lagrangian)(integrals) if integrals.size else integrals
     intervals = trajectory.intervals(model, program.control)
-    masses = program.path_multipliers(stages) / sizes.path
+    of_path = program.path_multipliers(stages) / sizes.path
     at_knots = jnp.vstack([equalities.start, stages.equalities.arrival[:, :count]]) / sizes.state
     if program.used is not None:
         at_knots = at_knots[jnp.minimum(np.arange(len(at_knots)), program.used)]
@@ -74,13 +75,15 @@ def duals_of(
         def before_junction(interval: ControlInterval, x: Vector, costate: Vector) -> Vector:
             def through(own: Vector) -> Vector:
                 start = joined(own, x[count:])
-                return joined(*flow.through_junction(interval, start, 0 * prices, trajectory.free))
+                return joined(
+                    *flow.through_junction(interval, start, 0 * of_integrals, trajectory.free)
+                )
 
-            return joined(costate, prices) @ jax.jacfwd(through)(x[:count])
+            return joined(costate, of_integrals) @ jax.jacfwd(through)(x[:count])
 
         arriving = jax.vmap(before_junction)(intervals, ends, arriving)
     costates = jnp.stack([at_knots[:-1], arriving], axis=1)
-    return Duals(costates, prices, masses, by_keyword)
+    return Duals(costates, of_integrals, of_path, by_keyword)
 
 
 def signals_of(
@@ -96,7 +99,7 @@ def signals_of(
     intervals = trajectory.intervals(program.model, program.control)
     per_time = model.boundary.integral_weight(model.horizon(trajectory.free))
     widths = jnp.where(intervals.width > 0, intervals.width, jnp.inf)
-    density = per_time * jnp.sum(duals.masses, axis=1) / widths[:, None]
+    density = per_time * jnp.sum(duals.of_path, axis=1) / widths[:, None]
     knots = model.start_time + model.elapsed(trajectory.grid, trajectory.free)
     densities = {
         name: model.boundary.extended(Signal._unbounded(knots, (density @ shares)[:, None]))
@@ -111,7 +114,7 @@ def signals_of(
             of_state, integrands = model.rates(now)
             return (
                 costate @ of_state
-                + per_time * duals.prices @ integrands
+                + per_time * duals.of_integrals @ integrands
                 + density @ model.path(now)
             )
 

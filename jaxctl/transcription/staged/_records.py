@@ -100,6 +100,6 @@ class Samples(NamedTuple):
     """A verified trajectory, cut into even stretches of each part, with one place within each."""
 
     edges: Float[Array, "intervals stretches+1"]  # positions across the interval
-    phases: Float[Array, "intervals stretches"]  # how far into its stretch each place lies
+    offsets: Float[Array, "intervals stretches"]  # how far into its stretch each place lies
     starts: Float[Array, "intervals stretches states"]
     states: Float[Array, "intervals stretches states"]  # at the places

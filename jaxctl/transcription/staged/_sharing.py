@@ -185,9 +185,9 @@ class SharedDerivatives(Derivatives):
         rows = self._each("correction", self.sharing.rows(residuals, self.shares))
         return self.sharing.merged(rows, 0.0)
 
-    def lifted(self, step: Variables) -> Variables:
+    def full_step(self, step: Variables) -> Variables:
         steps, level = self.sharing.spread(step)
-        return self.sharing.merged(self._each("lifted", steps), level)
+        return self.sharing.merged(self._each("full_step", steps), level)
 
     def _each(self, method: str, *rows: Any) -> Any:
         return jax.vmap(lambda chain, *own: getattr(chain, method)(*own))(self.chains, *rows)

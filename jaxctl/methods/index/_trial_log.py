@@ -28,7 +28,7 @@ class Proposal(NamedTuple):
     diameter: Float[Array, ""]
 
 
-class Ledger(eqx.Module):
+class TrialLog(eqx.Module):
     """Trials in the order they were made, each linked to its left neighbour on the curve.
 
     A trial's `index` is the number, from 1, of the first constraint that it violates, and its
@@ -45,7 +45,7 @@ class Ledger(eqx.Module):
     dimension: int = eqx.field(static=True)
 
     @classmethod
-    def empty(cls, trials: int, dimension: int, constraints: int, criteria: int) -> "Ledger":
+    def empty(cls, trials: int, dimension: int, constraints: int, criteria: int) -> "TrialLog":
         slots = ENDS + trials
         return cls(
             position=jnp.zeros(slots).at[1].set(1),
@@ -63,7 +63,7 @@ class Ledger(eqx.Module):
 
     def record(
         self, proposal: Proposal, index: Int[Array, ""], values: Float[Array, " criteria"]
-    ) -> "Ledger":
+    ) -> "TrialLog":
         """Add a trial, and raise its index's slope to the largest that it forms with another."""
         finite = jnp.all(jnp.isfinite(values))
         index, values = jnp.where(finite, index, 0), jnp.where(finite, values, 0)
@@ -72,7 +72,7 @@ class Ledger(eqx.Module):
         comparable = (self.index == index) & (distance > 0)
         slope = jnp.max(jnp.where(comparable[:, None], slopes, 0), axis=0)
         new = self.used
-        return Ledger(
+        return TrialLog(
             position=self.position.at[new].set(proposal.position),
             index=self.index.at[new].set(index),
             values=self.values.at[new].set(values),
