@@ -6,7 +6,7 @@ from tempfile import TemporaryDirectory
 
 from .startup import process_timer
 
-# These are solved by shooting in one kernel, by collocation in several, and mostly by a population.
+# These are solved by shooting in one kernel, by collocation in several, and by hopping.
 NAMES = ("pendulum", "reorientation", "P6")
 _WITHOUT_OPTION = "del _executables._CPU_OPTIONS[{!r}]"
 WITHOUT = {
