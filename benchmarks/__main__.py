@@ -8,7 +8,7 @@ from pathlib import Path
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
 TIMED = ("startup", "first_answers", "multistart", "warm_loop", "local_solve", "field")
 TIMED += ("closed_loop", "evolution", "integration", "size", "sweep_scaling", "robust", "tables")
-TIMED += ("midsized", "published", "transcriptions", "failing", "compiling")
+TIMED += ("midsized", "published", "transcriptions", "failing")
 COUNTED = ("hopping", "lanes", "reliability", "random_problems", "combinations", "cec2006")
 
 
