@@ -21,6 +21,8 @@ _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_parallel_codegen_split_count": 1,  # stages compile side by side already
     "xla_disable_hlo_passes": "tree_reduction_rewriter",  # it makes two kernels of each sum
+    # YNNPACK speeds up large matrix products, but makes small sums several times slower.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 
 
