@@ -7,18 +7,19 @@ from .._support._arrays import namespace, on_host
 from ..methods._driver import Run, run
 from ..methods._members import Members
 from ..methods._method import Method
-from ..model._feature import Use
 from ..refine import _journal
 from ..refine._thresholds import THRESHOLDS
 from ..request._request import Affordable, Request
+from ..transcription._program import Program
+from ..transcription.single_shooting._program import SingleShooting
 
 
-def explore(request: Request, program: Any, start: Members | None) -> Run | None:
+def explore(request: Request, program: Program, start: Members | None) -> Run | None:
     method = request.stages.explorer
     if method is None:
         return None
     _journal.announce("exploring")
-    if request.model.allows(Use.CONTROL_GRID):
+    if isinstance(program, SingleShooting):
         program = program.for_population(method.uses_gradients)
         method = _within_budget(method, program.work)
     return on_host(run(method, program, request.key, start, progress=request.progress))
