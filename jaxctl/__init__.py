@@ -9,7 +9,9 @@ from . import methods
 from .analysis import pi_test, steady_state
 from .closed_loop._policy import Policy
 from .controls._classes import CubicSpline, PiecewiseConstant, PiecewiseLinear
+from .estimation.statement._experiment import Experiment
 from .feedback import feedback
+from .fit import fit
 from .integration._integrator import Integrator
 from .model._model import Evaluation
 from .mpc import MPC
@@ -25,6 +27,7 @@ from .problems._robust import RobustProblem
 from .results._front import Front
 from .results._loading import load
 from .results._solution import Solution
+from .results.fits._fit import Fit
 from .simulate import simulate
 from .solve import solve
 from .sweep import sweep
@@ -37,6 +40,8 @@ __all__ = [
     "ControlProblem",
     "CubicSpline",
     "Evaluation",
+    "Experiment",
+    "Fit",
     "Free",
     "Front",
     "Guess",
@@ -56,6 +61,7 @@ __all__ = [
     "Switching",
     "Waypoint",
     "feedback",
+    "fit",
     "load",
     "methods",
     "pareto",

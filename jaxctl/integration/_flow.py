@@ -141,6 +141,15 @@ class Flow(Held):
         y = self._pack(x, jnp.zeros(self.model.integral_count))
         return self._unpack(self._stepping(interval, free, False)(y, begin, end - begin))
 
+    def trial(
+        self, x: StateVector, interval: ControlInterval, free: FreeValues, begin: Any, size: Any
+    ) -> tuple[StateVector, StateVector]:
+        """The state after one step within an interval, and the size of its error."""
+        y = self._pack(x, jnp.zeros(self.model.integral_count))
+        field, events = self._field(interval, free, False)
+        y, error = self.stepper.trial(field, begin, size, y, events)
+        return self._unpack(y)[0], self._unpack(error)[0]
+
     def path(
         self,
         x: StateVector,
@@ -262,6 +271,13 @@ class Flow(Held):
         self, interval: ControlInterval, free: FreeValues, graded: bool
     ) -> Callable[..., PyTree]:
         """The function that advances the packed state from a position by a length."""
+        field, events = self._field(interval, free, graded)
+        return lambda y, begin, length: self.stepper.integrate(field, begin, length, y, events)
+
+    def _field(
+        self, interval: ControlInterval, free: FreeValues, graded: bool
+    ) -> tuple[Callable[..., PyTree], Events | None]:
+        """The packed state's rate by the position, and any jumps in it."""
         model, count, clock = self.model, self.model.state_count, self._clock(interval)
         # Taken apart outside the loop, each coefficient is one contiguous array over the members.
         terms = [list(column) for column in interval.coefficients.T] if self._splits else None
@@ -284,8 +300,7 @@ class Flow(Held):
                 lambda s, y: model.modes("events", at(s, y)),
                 lambda s, y, modes: model.margins("events", at(s, y), modes),
             )
-
-        return lambda y, begin, length: self.stepper.integrate(field, begin, length, y, events)
+        return field, events
 
     def _cross(
         self, y: PyTree, interval: ControlInterval, free: FreeValues

@@ -21,6 +21,7 @@ from .._support._checks import check_count
 from ._bounded_loop import bounded_loop
 from ._events import Events, across_events
 from ._reversible_loop import reversible_loop
+from ._rosenbrock import Rosenbrock
 from ._solvers import DiagonallyImplicit, RungeKutta
 
 Loop = Literal["forward", "reverse", "either"]
@@ -144,7 +145,8 @@ class Stepper(eqx.Module):
 
     @property
     def is_implicit(self) -> bool:
-        return isinstance(self.solver, DiagonallyImplicit | diffrax.AbstractImplicitSolver)
+        kinds = DiagonallyImplicit | Rosenbrock | diffrax.AbstractImplicitSolver
+        return isinstance(self.solver, kinds)
 
     @property
     def is_unrolled(self) -> bool:
@@ -204,6 +206,31 @@ class Stepper(eqx.Module):
         first = (jnp.zeros((), int), carry)
         last = bounded_loop(lambda at: at[0] < steps, lambda at: (at[0] + 1, nth_step(*at)), first)
         return last[1][0]
+
+    def trial(
+        self, field: Callable[..., PyTree], start: Any, size: Any, y: Array, events: Events | None
+    ) -> tuple[Array, Array]:
+        """One step, and the size of its error. Without an embedded estimate, it is taken twice."""
+        if not isinstance(self.solver, Rosenbrock):
+            whole, halves = jax.lax.map(
+                lambda steps: self.with_steps(steps).integrate(field, start, size, y, events),
+                jnp.arange(1, 3),
+            )
+            return halves, jnp.abs(halves - whole) / (2**self.order - 1)
+
+        def step(begin: Any, size: Any, pair: tuple[Array, Array], modes: Any) -> Any:
+            term = diffrax.ODETerm(field)
+            y, error, *_ = self.solver.step(term, begin, begin + size, pair[0], modes, None, False)
+            return y, pair[1] + jnp.abs(jax.lax.stop_gradient(error))
+
+        first = (y, jnp.zeros_like(y))
+        if events is None:
+            return step(start, size, first, None)
+        of_pair = Events(
+            lambda s, pair: events.modes(s, pair[0]),
+            lambda s, pair, modes: events.margins(s, pair[0], modes),
+        )
+        return across_events(step, of_pair, jax.lax.while_loop, (start, start + size, size), first)
 
 
 def with_root_tolerance(solver: Any, tolerance: float) -> Any:

@@ -1,12 +1,10 @@
 """Open the files that `save` wrote. docs/files.md specifies the format."""
 
-import dataclasses
 import json
 from collections.abc import Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._history import History
@@ -17,10 +15,13 @@ from ._front import Front
 from ._record import PhaseLayouts
 from ._solution import Solution
 from ._status import NAMES, Status, code_of
+from .fits._files import fields_in
+from .fits._fit import Fit
 from .formats._atomic import FilePath, as_path
 from .formats._saving import (
     CONFLICT_NAMES,
     CONFLICTS,
+    FIT,
     FORMAT_VERSION,
     FRONT,
     HISTORY,
@@ -30,7 +31,7 @@ from .formats._saving import (
     SIGNALS,
     SOLUTION,
 )
-from .formats._stored_args import structure_of
+from .formats._stored_args import args_in
 
 Entries = Mapping[str, Any]
 
@@ -40,7 +41,7 @@ class _Refusal(ValueError):
 
 
 def load(path: FilePath) -> Any:
-    """Open the Solution or Front that `.save(path)` wrote. The problem's functions are not needed.
+    """Open the Solution, Front or Fit that `.save(path)` wrote, without the problem's functions.
 
     The result holds NumPy arrays. A damaged, foreign or newer file raises `ValueError`.
     """
@@ -71,11 +72,13 @@ def _result_of(entries: Entries) -> Any:
             f"has format version {version}, which is newer than this jaxctl reads (up to "
             f"{FORMAT_VERSION}). Upgrade jaxctl."
         )
-    if version < 1 or kind not in (SOLUTION, FRONT):
+    if version < 1 or kind not in (SOLUTION, FRONT, FIT):
         raise _Refusal(f"is not a jaxctl file: it holds {kind!r} in format version {version}.")
     missing = sorted(set(entries["contents"].tolist()) - set(entries))
     if missing:
         raise ValueError(f"it lacks {', '.join(missing)}")
+    if kind == FIT:
+        return Fit(*fields_in(entries, _solution_of))
     solution = _solution_of(entries)
     if kind == SOLUTION:
         return solution._with_seconds(json.loads(str(entries.get("seconds", "{}"))))
@@ -98,13 +101,7 @@ def _solution_of(entries: Entries) -> Solution:
             name: _array_or_signal(entries, f"multipliers/{name}")
             for name in entries["multipliers"].tolist()
         }
-    structure = structure_of(json.loads(str(entries["args/layout"])))
-    keys = tuple(map(tuple, json.loads(str(entries.get("args/keys", "[]")))))
-    structure = dataclasses.replace(structure, keys=keys)
-    numbers = tuple(
-        entries[f"args/{index}"].astype(jnp.dtype(name), copy=False)
-        for index, name in enumerate(entries["args/dtypes"].tolist())
-    )
+    structure, numbers = args_in(entries)
     solution = Solution(
         **fields,
         status=_status_of(entries),

@@ -11,7 +11,7 @@ from ..._support._arrays import has_tracer
 from ...controls._signal import Signal
 from .._record import Record
 from ._atomic import FilePath, replacing
-from ._stored_args import layout_of
+from ._stored_args import entries_of_args
 
 FORMAT_VERSION = 1
 
@@ -32,7 +32,7 @@ SIGNALS = ("control", "state", "costate")
 SIGNAL_PARTS = ("knots", "coefficients", "lower", "upper")
 HISTORY = ("cost", "violation", "evaluations", "feasible_share")
 CONFLICTS, CONFLICT_NAMES = ("pressures", "values", "scales", "is_at_start"), ("labels", "subjects")
-SOLUTION, FRONT = "jaxctl.Solution", "jaxctl.Front"
+SOLUTION, FRONT, FIT = "jaxctl.Solution", "jaxctl.Front", "jaxctl.Fit"
 
 
 def save(result: Record, path: FilePath, kind: str) -> None:
@@ -41,14 +41,17 @@ def save(result: Record, path: FilePath, kind: str) -> None:
         raise TypeError(
             "A traced result has no numbers yet. Return it from jit or vmap, then save."
         )
-    entries = _entries_of(jax.device_get(result))
-    entries |= {"format_version": FORMAT_VERSION, "kind": kind}
-    entries |= {"seconds": json.dumps(result._seconds)} if result._seconds else {}
+    seconds = {"seconds": json.dumps(result._seconds)} if result._seconds else {}
+    write(entries_of(jax.device_get(result)) | seconds, path, kind)
+
+
+def write(entries: dict[str, Any], path: FilePath, kind: str) -> None:
+    entries = entries | {"format_version": FORMAT_VERSION, "kind": kind}
     with replacing(path) as file:
         np.savez(file, allow_pickle=False, contents=sorted(entries), **entries)
 
 
-def _entries_of(solution: Record) -> dict[str, Any]:
+def entries_of(solution: Record) -> dict[str, Any]:
     status = solution.status
     entries = {
         "status/name": status.name,
@@ -56,18 +59,11 @@ def _entries_of(solution: Record) -> dict[str, Any]:
         "status/amount": status._amount,
         "status/time": status._time,
         "status/labels": np.array(status._labels, str),
-        "args/layout": json.dumps(layout_of(solution.args, solution._structure)),
-        "args/dtypes": np.array([number.dtype.name for number in solution._numbers], str),
+        **entries_of_args(solution._structure, solution._numbers),
     }
     if (conflicts := status._conflicts) is not None:
         entries |= {f"conflicts/{name}": getattr(conflicts, name) for name in CONFLICTS}
         entries |= {f"conflicts/{n}": np.array(getattr(conflicts, n), str) for n in CONFLICT_NAMES}
-    if solution._structure.keys:
-        entries["args/keys"] = json.dumps(solution._structure.keys)
-    for index, number in enumerate(solution._numbers):
-        # NumPy's files cannot name bfloat16 and the like, and float32 holds them exactly.
-        is_native = number.dtype.isbuiltin == 1
-        entries[f"args/{index}"] = number if is_native else number.astype(np.float32)
     entries |= {f"history/{name}": getattr(solution.history, name) for name in HISTORY}
     values = {name: getattr(solution, name) for name in (*REQUIRED, *OPTIONAL, *SIGNALS)}
     values["edges"] = solution._edges

@@ -1,9 +1,13 @@
 """The nesting of `args` as JSON, so that a file needs neither pickle nor the user's classes."""
 
 import collections
+import json
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from ...problems._arguments import Structure
 
@@ -12,7 +16,32 @@ _MAPPINGS = {"dict": dict, "ordered_dict": collections.OrderedDict}
 _NUMBER = object()
 
 
-def layout_of(args: Any, structure: Structure) -> Any:
+def entries_of_args(structure: Structure, numbers: Sequence[Any]) -> dict[str, Any]:
+    entries = {
+        "args/layout": json.dumps(_layout_of(structure.build(numbers), structure)),
+        "args/dtypes": np.array([number.dtype.name for number in numbers], str),
+    }
+    if structure.keys:
+        entries["args/keys"] = json.dumps(structure.keys)
+    for index, number in enumerate(numbers):
+        # NumPy's files cannot name bfloat16 and the like, and float32 holds them exactly.
+        is_native = number.dtype.isbuiltin == 1
+        entries[f"args/{index}"] = number if is_native else number.astype(np.float32)
+    return entries
+
+
+def args_in(entries: Mapping[str, Any]) -> tuple[Structure, tuple[Any, ...]]:
+    leaves, treedef = jax.tree.flatten(_rebuilt(json.loads(str(entries["args/layout"]))))
+    fixed = tuple(None if leaf is _NUMBER else leaf for leaf in leaves)
+    keys = tuple(map(tuple, json.loads(str(entries.get("args/keys", "[]")))))
+    numbers = tuple(
+        entries[f"args/{index}"].astype(jnp.dtype(name), copy=False)
+        for index, name in enumerate(entries["args/dtypes"].tolist())
+    )
+    return Structure(treedef, fixed, keys=keys), numbers
+
+
+def _layout_of(args: Any, structure: Structure) -> Any:
     """Nested `[tag, content...]` lists. The numbers are stored apart, in their tags' order."""
     fixed = iter(structure.fixed)
 
@@ -33,11 +62,6 @@ def layout_of(args: Any, structure: Structure) -> Any:
         return ["dict" if is_plain else "ordered_dict", keys, children]
 
     return visit(args)
-
-
-def structure_of(layout: Any) -> Structure:
-    leaves, treedef = jax.tree.flatten(_rebuilt(layout))
-    return Structure(treedef, tuple(None if leaf is _NUMBER else leaf for leaf in leaves))
 
 
 def _plain_key(entry: Any) -> Any:

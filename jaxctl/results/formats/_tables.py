@@ -42,18 +42,20 @@ def solution_to_csv(solution: Record, path: FilePath, times: Any = None) -> None
     if solution.control is None and times is not None:
         raise ValueError("`times` does not apply to the solution of a StaticProblem.")
     if solution.control is None or (solution.violation.ndim and times is None):
-        _write(_case_columns(solution), path)
+        write_columns(_case_columns(solution), path)
     elif not solution.violation.ndim:
-        _write(_trajectory_columns(solution, times), path)
+        write_columns(_trajectory_columns(solution, times), path)
     else:
         batch = _flattened(solution)
         parts = [_trajectory_columns(batch[index], times, index) for index in range(len(batch))]
-        _write({name: np.concatenate([part[name] for part in parts]) for name in parts[0]}, path)
+        write_columns(
+            {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}, path
+        )
 
 
 def front_to_csv(front: Any, path: FilePath) -> None:
     """One row a point, starting with its costs."""
-    _write(_case_columns(jax.device_get(front._solutions)), path)
+    write_columns(_case_columns(jax.device_get(front._solutions)), path)
 
 
 def to_pandas(solution: Record) -> Any:
@@ -178,7 +180,7 @@ def _trajectory_columns(solution: Record, times: Any, case: int | None = None) -
     return columns
 
 
-def _write(columns: Columns, path: FilePath) -> None:
+def write_columns(columns: Columns, path: FilePath) -> None:
     """Write CSV directly: `csv` would neither quote a carriage return nor escape a formula."""
     rows = zip(*(column.tolist() for column in columns.values()), strict=True)
     with replacing(path) as file:

@@ -1,0 +1,1 @@
+"""What the user states of a fit, checked and traced into arrays."""

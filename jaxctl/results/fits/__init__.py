@@ -1,0 +1,1 @@
+"""A Fit, with its printing, plot and files."""
