@@ -32,16 +32,17 @@ _UNDETERMINED_SPREAD = 0.1
 def estimates_of(checked: Checked) -> Estimates:
     problem, values = checked.optimum.objective.problem, checked.optimum.values
     parameters, sizes = problem.parameters, problem.parameters.sizes(values)
-    triangles = _triangles(checked) * parameters.is_free[parameters.of_runs][:, None]
-    is_known = np.isfinite(triangles).all()
+    triangles = _triangles(checked)
+    residuals = np.concatenate([each.scaled.ravel() for each in checked.comparisons])
+    is_known = np.isfinite(triangles).all() and np.isfinite(residuals).all()
     triangles = triangles if is_known else np.zeros_like(triangles)
     lengths = np.sqrt(parameters.gathered(np.sum(triangles**2, axis=1)))
     lengths = np.maximum(lengths, _LEAST_EFFECT * (problem.data_size or 1.0) / sizes)
     triangles = triangles / lengths[parameters.of_runs][:, None]
+    # A scaled deviation this large takes columns that depend on each other but for rounding.
     ridge, most_inflation = by_precision(1e-11, 1e-6), by_precision(1e8, 1e4)
     unit = _spread(parameters, triangles, np.full(values.size, ridge))
     rank = round(np.sum(1 - (ridge * unit.std) ** 2))
-    residuals = np.concatenate([each.scaled.ravel() for each in checked.comparisons])
     variance, rise = problem.loss.variance(residuals, rank)
     scale = parameters.is_free * np.sqrt(variance) / lengths if variance < np.inf else 0 * lengths
     std, (lower, upper) = scale * unit.std, parameters.box

@@ -25,6 +25,7 @@ from ...methods._stopping import StepLimit
 from ...methods.evolution._differential import DifferentialEvolution
 from ...refine import _journal
 from ...results.fits._parameters import Values
+from ..statement._run import Run
 from ._gauss_newton import GaussNewton, Lanes
 from ._objective import Objective
 from ._population import FitProgram
@@ -104,9 +105,9 @@ def _explored(
 ) -> tuple[Objective, Values]:
     """The objective with the states' sizes in a population's best members, and those members."""
     _journal.announce("exploring")
-    program, rows = FitProgram.of(objective), sum(each.ends.size for each in objective.problem.runs)
-    is_long, most = rows > THRESHOLDS.many_rows, THRESHOLDS.generations
-    steps = np.clip(most * THRESHOLDS.many_rows // rows, THRESHOLDS.fewest_generations, most)
+    program, work = FitProgram.of(objective), sum(map(_work_of, objective.problem.runs))
+    is_long, most = work > THRESHOLDS.much_work, THRESHOLDS.generations
+    steps = np.clip(most * THRESHOLDS.much_work // work, THRESHOLDS.fewest_generations, most)
     method = DifferentialEvolution(
         THRESHOLDS.population // (1 + is_long), most, stop=StepLimit(known(steps))
     )
@@ -120,6 +121,11 @@ def _explored(
     if explored.interrupted:
         raise KeyboardInterrupt
     return objective.with_sizes_at(values), starts
+
+
+def _work_of(run: Run) -> int:
+    """Roughly the cost of integrating a run, in the steps of a small model."""
+    return int(run.ends.size * (1 + (run.model.state_count / THRESHOLDS.few_states) ** 3))
 
 
 def _leaders(costs: Float[Any, " members"], islands: int, count: int) -> Int[np.ndarray, " chosen"]:

@@ -8,9 +8,11 @@ class Thresholds(NamedTuple):
     population: int = 128
     generations: int = 12
     starts_per_island: int = 2
-    # Past so many rows in all, the population and the starts are halved, and generations are cut.
-    many_rows: int = 1024
+    # Past so many steps for a member, the population and the starts are halved, and generations are
+    # cut. With a few states, inverting a step's matrix costs as much as all the rest of it.
+    much_work: int = 1024
     fewest_generations: int = 4
+    few_states: int = 5
     # Fresh starts for each run's own parameters, in every round.
     starts_per_run: int = 8
 

@@ -30,6 +30,7 @@ def plot_fit(fit: FitRecord, path: str | os.PathLike[str] | None) -> Any:
         layout="constrained",
         width_ratios=(3, 2),
     )
+    lines = {}
     for index, run in enumerate(runs):
         style = {
             "color": f"C{index % _COLOURS}",
@@ -41,7 +42,7 @@ def plot_fit(fit: FitRecord, path: str | os.PathLike[str] | None) -> Any:
             left, right = grid[labels.index(label)]
             curve = np.append(run.curve[:, column], run.predicted[:, column])[order]
             left.plot(run.times, run.measured[:, column], ".", alpha=0.6, **style)
-            left.plot(times[order], curve, label=f"run {index}", **style)
+            (lines[f"run {index}"],) = left.plot(times[order], curve, **style)
             right.plot(run.times, run.residuals[:, column], ".", **style)
     for label, (left, right) in zip(labels, grid, strict=True):
         show_verbatim(left.yaxis.label, label)
@@ -53,6 +54,6 @@ def plot_fit(fit: FitRecord, path: str | os.PathLike[str] | None) -> Any:
     for axes in grid[-1]:
         axes.set_xlabel("t")
     if 1 < len(runs) <= _COLOURS:
-        grid[0, 0].legend()
+        figure.legend(lines.values(), lines, loc="outside right upper")
     figure.suptitle(f"cost {fit.cost:.8g} ({fit.status.name})")
     return finished(figure, path)

@@ -58,7 +58,7 @@ def describe(fit: FitRecord) -> str:
         table.append(f"  and {hidden} more of the runs' own, which to_csv writes")
     notes = [textwrap.fill(each, _WIDTH) for each in _notes(fit, columns)]
     return "\n".join(
-        [textwrap.fill(f"Fit: {fit.status}", _WIDTH), summary + _noise(fit), *table, *notes]
+        [textwrap.fill(str(fit.status), _WIDTH), summary + _noise(fit), *table, *notes]
     )
 
 

@@ -10,7 +10,7 @@ from .._status import Status, code_of
 from .._text import printable
 from ._comparison import Comparison
 
-_STOPPED = "this is the best point so far, and its cost is verified. Pass it as guess to go on."
+_STOPPED = "this is the best point so far. Pass it as guess to go on."
 _MESSAGES = {
     "success": "the best fit that was found, confirmed by an independent integration.",
     "not_converged": (
@@ -24,7 +24,8 @@ _MESSAGES = {
     ),
     "not_finite": (
         "{label} gave NaN or infinity in run {run} at t = {time:.6g}. Look for a log, root, power "
-        "or division outside its domain, and narrow the Free ranges to where the model holds."
+        "or division outside its domain. Guard it, as in sqrt(jnp.maximum(level, 0)), or narrow "
+        "the Free ranges to where the model holds."
     ),
     "integration_failed": (
         "the integration of run {run} stalled at t = {time:.6g}: the state blows up there, or a "
