@@ -62,8 +62,8 @@ class Schedule(eqx.Module):
 
 def time_resolution(first: Any, last: Any) -> Any:
     """A breakpoint is known to far better than this, and times this near it count as on it."""
-    xp = namespace(first, last)
-    return 64 * float(jnp.finfo(float).eps) * xp.maximum(xp.abs(first), xp.abs(last))
+    xp, eps = namespace(first, last), float(jnp.finfo(jnp.result_type(float)).eps)
+    return 64 * eps * xp.maximum(xp.abs(first), xp.abs(last))
 
 
 def coincidence(first: Any, last: Any) -> Any:

@@ -59,7 +59,11 @@ def _located(
     constant = frozen(functions)
 
     def following(begin: Scalar, _: None) -> tuple[Scalar, tuple[Scalar, Scalar, Array]]:
-        before, after = _first_switch(constant, begin, last + near)
+        before, after = jax.lax.cond(
+            begin < last + near,
+            lambda: _first_switch(constant, begin, last + near),
+            lambda: (begin, begin),
+        )
         is_found = _differ(*(_modes(constant, "timed", t) for t in (before, after)))
         return jnp.where(is_found, after + 4 * near, last + near), (before, after, is_found)
 

@@ -116,7 +116,7 @@ def _expected_switches(graph: Graph, switches: list[int], reach: Sequence[Source
     for operation in graph.operations if switches else ():
         name, timed = operation.name, [s for s in operation.inputs if reach[s] & Source.TIME]
         is_scaling = name in ("mul", "div") and len(timed) == 1
-        is_scaling &= name == "mul" or timed == [operation.inputs[0]]
+        is_scaling &= name == "mul" or timed == list(operation.inputs[:1])
         if timed and not (nonlinear.isdisjoint(timed) and (name in _LINEAR or is_scaling)):
             nonlinear.update(operation.outputs)
     count = 0
