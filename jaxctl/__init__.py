@@ -9,6 +9,7 @@ from . import methods
 from .analysis import pi_test, steady_state
 from .closed_loop._policy import Policy
 from .controls._classes import CubicSpline, PiecewiseConstant, PiecewiseLinear
+from .estimator import Estimator
 from .feedback import feedback
 from .integration._integrator import Integrator
 from .model._model import Evaluation
@@ -36,6 +37,7 @@ __all__ = [
     "Cone",
     "ControlProblem",
     "CubicSpline",
+    "Estimator",
     "Evaluation",
     "Free",
     "Front",
