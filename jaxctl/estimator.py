@@ -7,13 +7,16 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from ._support._arrays import has_tracer, known, namespace
+from ._support._arrays import as_key, has_tracer, known, namespace
 from .closed_loop._measurement import measured
 from .closed_loop.filtering._filter import Estimate, Filter, bounds_of, only_motion
+from .closed_loop.filtering._sensing import Seen, Sensing, true_args
 from .closed_loop.filtering._stating import deviations_of, sensor_of, tracking_of
 from .closed_loop.filtering._step import filter_step
+from .model._dynamic import DynamicModel
 from .model._timeline import coincidence
 from .model.building._entry import model_of
+from .model.building._variables import blaming
 from .problems._arguments import Structure
 from .problems._layout import Layout
 from .problems._numbers import check_no_clock_time
@@ -120,6 +123,14 @@ class Estimator:
         if not has_tracer(u) and not np.all(np.isfinite(u)):
             raise ValueError(f"`u` must be finite, not {u}.")
         return self._belief(filter_step(self._filter, estimate, t, u, y))
+
+    def _sensing(self, plant: DynamicModel, args: Any, seed: Any) -> Sensing:
+        """How it measures a simulated plant, which has these `args`, from the plant's own start."""
+        belief = self.init()
+        first = Seen(self._estimate(belief)._replace(t=plant.start_time), as_key(seed))
+        args = true_args(args, belief.args)
+        with blaming("plant"):
+            return Sensing.of(self._filter, first, self._observe, self._readings, plant, args)
 
     def _belief(self, estimate: Estimate) -> Belief:
         # Integers stay out of the leaves, so that they are still known under `scan`.

@@ -6,19 +6,22 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ._support._arrays import by_precision, frozen, has_tracer, known, namespace, take
 from ._support._checks import check_count
-from .closed_loop import _receding
-from .closed_loop._horizon import Controller
 from .closed_loop._limits import with_rate_verdict, with_stepped_rates
 from .closed_loop._measurement import measured
-from .closed_loop._plant import orders_between, run_closed_loop, with_step_failure, with_stops
-from .closed_loop._receding import Memory
-from .closed_loop._signature import Signature
+from .closed_loop._plant import Loop, run_closed_loop, with_step_failure, with_stops
+from .closed_loop.receding._horizon import Controller
+from .closed_loop.receding._memory import Memory, taken_over
+from .closed_loop.receding._signature import Signature
+from .closed_loop.receding._soft import rows_left_soft, soft_weights
+from .closed_loop.receding._step import first_carried, step
 from .compiling._stage import is_traced
 from .controls._classes import PiecewiseConstant
+from .estimator import Estimator
 from .integration._integrator import Integrator, as_integrator
 from .methods.gradient._interior_point import InteriorPoint
 from .model._dynamic import DynamicModel
@@ -52,7 +55,9 @@ class MPC:
 
     The horizon is rounded up to whole intervals. The functions are read once, here, and see real
     time. `max_steps` caps the Newton steps of each call, which gives a real-time scheme.
-    `integrator` is as for `solve`.
+    `integrator` is as for `solve`. With `soft`, state bounds and path constraints may be exceeded,
+    at that weight times the integral of the excess. A dict gives weights by name, and leaves the
+    other limits hard.
     """
 
     def __init__(
@@ -62,6 +67,7 @@ class MPC:
         *,
         max_steps: int | None = None,
         integrator: Any = None,
+        soft: Any = None,
     ):
         if not isinstance(problem, ControlProblem):
             raise TypeError(f"`problem` must be a ControlProblem, not {type(problem).__name__}.")
@@ -91,6 +97,7 @@ class MPC:
             PiecewiseConstant(count),
             method,
             interval,
+            soft_weights(model, soft),
             None if self._integrator.steps else stated,
             Signature.of(model, count, self._integrator),
         )
@@ -108,9 +115,10 @@ class MPC:
         if stopped_by is not None or finding.optimum is None:
             raise KeyboardInterrupt
         refiner, plan = finding.optimum.refiner, finding.optimum.candidate.trajectory
-        memory = _receding.first_memory(controller, refiner.transcription, plan)
-        _, settled = _receding.step(controller, memory, model.start_time, plan.states[0], known(-1))
-        return dataclasses.replace(settled, _applied=memory._applied)
+        carried = first_carried(controller, refiner.transcription, plan)
+        unset = np.full(model.control_count, np.nan, jnp.result_type(float))
+        _, settled = step(controller, carried, unset, model.start_time, plan.states[0], known(-1))
+        return dataclasses.replace(settled, _applied=unset)
 
     def step(self, memory: Memory, t: Any, x: Any, args: Any = None) -> tuple[Any, Memory]:
         """The control to hold from time `t` and state `x`, and the next memory. It is pure.
@@ -122,37 +130,54 @@ class MPC:
             raise TypeError("`memory` must come from this controller's `init` or `step`.")
         controller = self._resident if args is None else self._controller_for(args)
         if memory._signature != controller.signature:
-            memory = _receding.taken_over(memory, controller.signature)
+            memory = taken_over(memory, controller.signature)
         check_no_clock_time("t", t)
         model, t = controller.model, namespace(t).asarray(t, float)
         x = measured(model.differential_layout, model.state_layout, x)
         if t.ndim or x.ndim > 1:
             raise ValueError("`step` takes one time and one state. Use jax.vmap for several.")
-        return _receding.step(controller, memory, t, x, self._cap)
+        return step(controller, memory._carried, memory._applied, t, x, self._cap)
 
-    def run(self, duration: Any, plant: ControlProblem | None = None) -> Solution:
+    def run(
+        self,
+        duration: Any,
+        plant: ControlProblem | None = None,
+        *,
+        estimator: Estimator | None = None,
+        seed: Any = 0,
+    ) -> Solution:
         """The closed loop from the plant's `x0`, verified. `plant` has the true dynamics.
 
         Its cost is the plant's running cost, and it is checked against the plant's limits. A
         terminal or integral limit of a kind that the problem has too belongs to the moving horizon.
+        A soft limit that is exceeded shows in `violation`, and does not fail the loop.
+
+        With an `estimator`, the controller gets only its `x` and `args`, from measurements of the
+        plant whose noise is drawn from `seed`.
         """
         plant, interval = plant or self._problem, self._controller.interval
         if not isinstance(plant, ControlProblem):
             raise TypeError(f"`plant` must be a ControlProblem, not {type(plant).__name__}.")
+        if not isinstance(estimator, Estimator | None):
+            raise TypeError(f"`estimator` must be an Estimator, not {type(estimator).__name__}.")
         duration = as_duration("duration", duration)
         if isinstance(duration, Free) or has_tracer(duration):
             raise ValueError("`duration` must be a known number.")
         with blaming("plant"):
             model, structure = self._plant_model(plant, duration)
-        orders = orders_between(model, self._controller.model)
+        controller, sensing = self._controller, None
+        if estimator is not None:
+            with blaming("estimator"):
+                controller = self._controller_for(estimator.init().args)
+            sensing = estimator._sensing(model, plant.args, seed)
+        loop = Loop.of(controller, model, sensing, self._cap)
         count = math.ceil(duration / interval - 1e-6)
         times = model.start_time + np.minimum(np.arange(count + 1) * interval, duration)
         sliding = dataclasses.replace(self._controller.model, start_time=model.start_time)
         warn_of_short_tables(sliding, (count - 1) * float(interval))
         knots, places = with_stops(times, model)
         memory, is_sample = self.init(), namespace(places).isin(np.arange(knots.size - 1), places)
-        loop = frozen((self._controller, memory, model, orders, knots, is_sample, self._cap))
-        signal, states, failure = run_closed_loop(*loop)
+        signal, states, failure = run_closed_loop(*frozen((loop, memory, knots, is_sample)))
         integrator = Integrator(stiff=memory._carried.opened().stepper.is_implicit)
         closed_loop = simulate_signal(model, structure, signal, known([]), integrator, states)
         held = take(signal.coefficients, places)[:, 0]
@@ -170,7 +195,8 @@ class MPC:
         model, structure = model_of(plant, self._stops)
         if model.free_count:
             raise ValueError("`plant` may hold nothing Free.")
-        return with_stepped_rates(model), structure
+        soft = rows_left_soft(model, self._controller.model, self._controller.soft)
+        return dataclasses.replace(with_stepped_rates(model), soft_rows=soft), structure
 
     def _model_of(self, problem: ControlProblem) -> tuple[DynamicModel, Any]:
         model, structure = model_of(problem, self._stops, is_sliding=True)

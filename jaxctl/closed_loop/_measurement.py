@@ -4,11 +4,14 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, Int
 
 from .._support._arrays import namespace
 from ..problems._layout import Layout
 from ..problems._numbers import check_no_clock_time
+
+Order = Int[np.ndarray, " size"]
 
 # What each keyword is a value of.
 _SUBJECTS = {"x": "state", "u": "control", "y": "measurement"}
@@ -31,6 +34,16 @@ def measured(
             )
         halves += (part.real, xp.imag(part)) if is_complex else (part,)
     return xp.asarray(halves[0] if len(halves) == 1 else xp.concatenate(halves, -1), float)
+
+
+def order_between(wanted: Layout, given: Layout, keyword: str) -> Order:
+    """The indices that turn a vector of `given`, which `keyword` has, into one of `wanted`."""
+    if given != wanted and None in (given.names, wanted.names):
+        raise ValueError(
+            f"`{keyword}` must have the same states and controls as the problem, but has "
+            f"{given.labels} for {wanted.labels}."
+        )
+    return given.order_for(wanted, keyword)
 
 
 def _as_array(keyword: str, value: Any) -> Any:

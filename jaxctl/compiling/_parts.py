@@ -94,10 +94,14 @@ class Packed(eqx.Module):
         return cls(jnp.concatenate([jnp.ravel(each) for each in arrays], dtype=float), form)
 
     def opened(self) -> Any:
+        """The pytree. If `flat` has batch axes, so has each of its arrays."""
         ends = np.cumsum([math.prod(shape) for shape, _ in self.form.types])
         xp = namespace(self.flat)
-        pairs = zip(xp.split(xp.asarray(self.flat), ends[:-1]), self.form.types, strict=True)
-        return self.form.filled([part.reshape(shape).astype(kind) for part, (shape, kind) in pairs])
+        parts, batch = xp.split(xp.asarray(self.flat), ends[:-1], axis=-1), self.flat.shape[:-1]
+        pairs = zip(parts, self.form.types, strict=True)
+        return self.form.filled(
+            [part.reshape((*batch, *shape)).astype(kind) for part, (shape, kind) in pairs]
+        )
 
 
 def shared_out(

@@ -192,11 +192,13 @@ class Flow(Held):
         fewest = jnp.zeros(()) if longest is None else length / longest
         if self.stepper.is_implicit:
             return fewest
+        return jnp.fmax(fewest, length * self.fastest_rate(x, interval, free) / 4)
+
+    def fastest_rate(self, x: StateVector, interval: ControlInterval, free: FreeValues) -> Array:
+        """Gershgorin's bound on the eigenvalues, in units that make each coupling symmetric."""
         now = self.instant(interval, 0.5, x, free)
         jacobian = jax.jacfwd(lambda x: self.model.rates(now._replace(x=x))[0])(x)
-        # Gershgorin's bound on the fastest eigenvalue, in units that make each coupling symmetric.
-        fastest = jnp.max(jnp.sum(jnp.sqrt(jnp.abs(jacobian * jacobian.T)), 1))
-        return jnp.fmax(fewest, length * fastest / 4)
+        return jnp.max(jnp.sum(jnp.sqrt(jnp.abs(jacobian * jacobian.T)), 1))
 
     def quadrature(self, interval: ControlInterval, fineness: int = 1) -> Quadrature:
         """A Gauss rule that is exact for the square of the control, unless that is clipped."""

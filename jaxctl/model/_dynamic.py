@@ -72,6 +72,8 @@ class DynamicModel(Equations):
     # depths are the sizes of those violations.
     rows_between_samples: tuple[int, ...] = eqx.field(kw_only=True, static=True, default=())
     depths_between_samples: tuple[Numbers, ...] = eqx.field(kw_only=True, default=())
+    # Verification reports how far these path rows are exceeded, but does not fail them.
+    soft_rows: tuple[int, ...] = eqx.field(kw_only=True, static=True, default=())
 
     @property
     def features(self) -> tuple[Feature, ...]:

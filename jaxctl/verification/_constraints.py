@@ -70,6 +70,7 @@ def path_checks(
         return allowance(rows, joined(*now[2:]), scale, joined(peak, jnp.abs(now.u), jnp.abs(free)))
 
     allowed = jax.vmap(allowed_at)(intervals, run.worst)[:, None]
+    allowed = jnp.where(np.isin(np.arange(shape[-1]), model.soft_rows), jnp.inf, allowed)
     highest = jnp.argmax(run.heights.reshape(shape), axis=2, keepdims=True)
     height, place = (
         jnp.take_along_axis(each.reshape(shape), highest, 2)[:, :, 0]

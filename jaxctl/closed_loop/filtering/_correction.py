@@ -16,15 +16,15 @@ from jaxtyping import Array
 from ..._support._arrays import Vector, by_precision, joined, positive_or, select
 from ..._support._linear import Square, inverse, times
 from ...problems._numbers import Bounds
-from ._filter import Estimate, Filter, reading, with_algebraic
+from ._filter import Estimate, Filter, observed, with_algebraic
 from ._transition import Transition
 
 
 def corrected(kalman: Filter, prior: Estimate, u: Vector, y: Vector) -> Estimate:
     def expected(mean: Vector) -> tuple[Vector, Vector]:
         model = kalman.model_at(mean)
-        x = with_algebraic(model, mean, prior.algebraic)
-        return (reading(model, kalman.sensor, prior.t, x, u),) * 2
+        x = observed(model, prior.t, with_algebraic(model, mean, prior.algebraic), u)
+        return (kalman.sensor((prior.t, x, u, *model.arguments.leaves), model.smoothing),) * 2
 
     def take_in(old: tuple[Vector, Square], row: tuple[Array, ...]) -> tuple[tuple, None]:
         (mean, covariance), (slope, innovation, variance, is_given) = old, row

@@ -73,10 +73,9 @@ def only_motion(model: DynamicModel) -> DynamicModel:
     )
 
 
-def reading(model: DynamicModel, sensor: Function, t: Any, x: Vector, u: Vector) -> Vector:
-    """What the sensor gives without noise. `x` may end with a guess at the algebraic states."""
-    observed = model.observed(Instant(None, t, x, u, jnp.zeros(0)))
-    return sensor((t, observed, u, *model.arguments.leaves), model.smoothing)
+def observed(model: DynamicModel, t: Scalar, x: Vector, u: Vector) -> Vector:
+    """The state with its algebraic part, at which `x` may end with a guess."""
+    return model.observed(Instant(None, t, x, u, jnp.zeros(0)))
 
 
 def with_algebraic(model: DynamicModel, mean: Vector, algebraic: Vector) -> Vector:

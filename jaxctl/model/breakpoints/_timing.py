@@ -8,6 +8,7 @@ implicit function theorem,
 The times are found within the trace, in an array whose size is fixed beforehand.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -20,7 +21,7 @@ from ..._internals._tracers import Tracer
 from ..._support._arrays import Scalar, Vector, by_precision, finite_or, frozen, joined
 from ...compiling._stage import ONCE, kernel
 from ...tracing.nonsmooth._switches import JUMPS
-from .._function import SmoothingMode
+from .._function import Function, SmoothingMode
 from .._timeline import Jumps
 from ._scanning import Functions
 
@@ -31,10 +32,14 @@ _MOST_JUMPS = 64
 _CELLS = 256
 
 
+def expected_jumps(functions: Sequence[Function]) -> int:
+    return sum(f.code.roles.timed_room for f in functions if f.code is not None)
+
+
 def jumps_of(functions: Functions, first: Any, last: Any, near: Any) -> Jumps | None:
     """The jumps between `first` and `last` whose times are traced, if there can be any."""
     functions = [(f, rest) for f, rest in functions if f.counts.timed or f.counts.scheduled]
-    capacity = sum(f.code.roles.timed_room for f, _ in functions if f.code is not None)
+    capacity = expected_jumps([function for function, _ in functions])
     if not capacity:
         return None
     # Each traced number gets a random perturbation, which is the same wherever it is read.

@@ -199,6 +199,13 @@ class MultipleShooting(StagedProgram):
             end, (later, integrals) = cross(knot.state)
         path = jnp.zeros(0)
         if self.sizes.path.size:
-            path = flow.path(knot.state * scale, later, interval, free)
-            path = self._path_rows(path, stage.margins)
+            states = jnp.concatenate([(knot.state * scale)[None], later])
+            path = self._path(flow, states, interval, free, stage)
         return self._stage_rows(inputs, stage, end, path, integrals)
+
+    def _path(
+        self, flow: Flow, states: Array, interval: ControlInterval, free: Vector, stage: Stage
+    ) -> Array:
+        """A stage's scaled path rows, from its `states` where the parts meet."""
+        path = flow.path_at(flow.positions(interval), states, interval, free)
+        return self._path_rows(path, stage.margins)

@@ -26,7 +26,7 @@ from ._records import Stage
 from ._transcription import DynamicTranscription
 
 # A grid that cannot be pinned cuts each interval at up to so many traced jumps.
-_MOST_CUTS = 4
+MOST_CUTS = 4
 
 
 def with_jumps_scheduled(model: DynamicModel) -> DynamicModel:
@@ -37,7 +37,7 @@ def with_jumps_scheduled(model: DynamicModel) -> DynamicModel:
     if not model.allows(Use.FOLLOWING_JUMPS) or schedule.jumps is None:
         return model
     times = schedule.jumps.times
-    crowding = tuple(count + min(times.size, _MOST_CUTS) for count in schedule.crowding)
+    crowding = tuple(count + min(times.size, MOST_CUTS) for count in schedule.crowding)
     times = jnp.sort(jnp.append(schedule.times, times))
     merged = Schedule(times, crowding, schedule.is_pinned, schedule.jumps)
     return dataclasses.replace(model, schedule=merged)
@@ -78,7 +78,7 @@ def knots_with_jumps(model: DynamicModel, even: Vector, stated: Vector, edges: V
     jumps, is_tied = schedule.jumps
     past = jumps[:, None] - begin - edges
     is_on_edge = jnp.abs(past) <= coincidence(begin, begin + end)
-    return knots + _unknown_if(is_tied, jumps) + _unknown_if(is_on_edge, past)
+    return knots + unknown_if(is_tied, jumps) + unknown_if(is_on_edge, past)
 
 
 def moving_with_breakpoints(model: DynamicModel, stages: Stage) -> Stage:
@@ -116,17 +116,17 @@ def _unfollowed(flow: Flow, control: Control, stages: Stage, trajectory: Traject
     if stages.crossing is not None:
         is_followed = jnp.append(jnp.any(stages.crossing.weights != 0, axis=1), False)
     if schedule.jumps is not None:
-        unknown += _unknown_if(schedule.jumps.is_tied, schedule.jumps.times)
+        unknown += unknown_if(schedule.jumps.is_tied, schedule.jumps.times)
     if schedule.times.size:
         times, is_on = _breakpoints_at(model, knots)
         if is_default and schedule.is_pinned:
             is_pinned = is_on & ~model.is_edge(trajectory.grid)
         is_inner = (trajectory.grid > 0) & (trajectory.grid < 1)
-        unknown += _unknown_if(is_on & is_inner & ~is_pinned, times - knots)
+        unknown += unknown_if(is_on & is_inner & ~is_pinned, times - knots)
         if is_default and not schedule.is_pinned:
             times, near = jnp.asarray(schedule.times), _near_share() * jnp.max(jnp.diff(knots))
             is_met = jnp.any(is_followed & (jnp.abs(times[:, None] - knots) < near), axis=1)
-            unknown += _unknown_if((knots[0] < times) & (times < knots[-1]) & ~is_met, times)
+            unknown += unknown_if((knots[0] < times) & (times < knots[-1]) & ~is_met, times)
     if not model.switch_count("jumps"):
         return unknown
     intervals = trajectory.intervals(model, control)
@@ -152,7 +152,7 @@ def _unfollowed(flow: Flow, control: Control, stages: Stage, trajectory: Traject
     start = start._replace(t=jnp.asarray(model.start_time, float))
     modes = model.modes("jumps", frozen(start._replace(t=(start.t + later.t) / 2)))
     margins = model.margins("jumps", start, modes)
-    return unknown + _unknown_if(
+    return unknown + unknown_if(
         _is_near_zero(margins, model.margins("jumps", later, modes)), margins
     )
 
@@ -175,7 +175,7 @@ def _unfollowed_within(
     middle = model.modes("jumps", frozen(at(0.5)))
     ends = jax.vmap(margins, (0, None))(np.arange(2.0), middle)
     counts = ignores_control(model, "jumps", frozen(at(0.5)), middle) & (interval.width > 0)
-    unknown = _unknown_if(counts & _is_near_zero(ends, ends[::-1]) & ~is_held[:, None], ends)
+    unknown = unknown_if(counts & _is_near_zero(ends, ends[::-1]) & ~is_held[:, None], ends)
 
     def across(begin: Scalar, end: Scalar) -> Scalar:
         modes = model.modes("jumps", frozen(at(begin)))
@@ -183,10 +183,10 @@ def _unfollowed_within(
         falls = counts & (before > 0) & (after < 0)
         place = begin + (end - begin) * frozen(before / (before - after))
         if is_default:
-            return _unknown_if(falls & ~(is_followed & (place < _near_share())), before)
+            return unknown_if(falls & ~(is_followed & (place < _near_share())), before)
         # Any other control keeps its knots, so it is enough that the jump is located.
         is_cut = (end - begin) * interval.width <= coincidence(*frozen(_reach(model, interval)))
-        return _unknown_if(falls & ~_is_event(model) & ~is_cut, before)
+        return unknown_if(falls & ~_is_event(model) & ~is_cut, before)
 
     return unknown + jnp.sum(jax.vmap(across)(edges[:-1], edges[1:]))
 
@@ -229,13 +229,13 @@ def _breakpoints_at(model: DynamicModel, knots: Vector) -> tuple[Vector, Bool[Ar
 
 
 @jax.custom_jvp
-def _unknown_if(is_unknown: Array, values: Array) -> Scalar:
+def unknown_if(is_unknown: Array, values: Array) -> Scalar:
     """Zero, with a derivative of NaN by all that moves these `values`."""
     # A plain zero would lack the batch axes of its derivative, which nested `vmap` cannot mend.
     return jnp.sum(jnp.where(is_unknown & False, values, 0.0))
 
 
-@_unknown_if.defjvp
+@unknown_if.defjvp
 def _unknown_change(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
     change = jnp.where(primals[0], tangents[1] * jnp.where(primals[0], jnp.nan, 0.0), 0.0)
-    return _unknown_if(*primals), jnp.sum(change)
+    return unknown_if(*primals), jnp.sum(change)

@@ -71,7 +71,7 @@ class StagedLayout(NamedTuple):
                     states + transition, joints, of_limits("stage.equalities"), int(has_crossings)
                 ),
                 StageInequalities(path, int(control.free_knots), of_limits("stage.inequalities")),
-                Sums(model.integral_count, of_limits("stage.sums"), slopes, misses=0),
+                Sums(model.integral_count, of_limits("stage.sums"), slopes),
             ),
             BoundaryRows(
                 finish.objectives.size if goal is None else 1,

@@ -215,7 +215,7 @@ class StagedProgram(Program):
             model.limits, stage.limits, knot.limits, following.limits, shared.limits, strict=True
         )
         limits = [limit.stage_rows(model, StageInputs(*common, *rest)) for limit, *rest in parts]
-        crossing = width = slopes = nothing = jnp.zeros(0)
+        crossing = width = slopes = jnp.zeros(0)
         if stage.crossing is not None:
             x = knot.state * sizes.state
             crossing = crossing_row(self.flow, stage.crossing, interval, x, free)
@@ -227,7 +227,7 @@ class StagedProgram(Program):
         return StageRows(
             StageEqualities(arrival, joints, tuple(each.equalities for each in limits), crossing),
             StageInequalities(path, width, tuple(each.inequalities for each in limits)),
-            Sums(integrals / sizes.integral, tuple(each.sums for each in limits), slopes, nothing),
+            Sums(integrals / sizes.integral, tuple(each.sums for each in limits), slopes),
         )
 
     def _boundary_rows(self, last: Knot, first: Knot, shared: Globals, sums: Sums) -> BoundaryRows:

@@ -50,7 +50,6 @@ class Sums(NamedTuple):
     integrals: Any
     limits: tuple[Any, ...]
     slopes: Any  # the control's squared slopes
-    misses: Any  # the squared violations of soft path constraints
 
 
 class StageRows(NamedTuple):

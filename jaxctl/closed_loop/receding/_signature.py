@@ -4,13 +4,13 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-from jaxtyping import Int
 
-from ..integration._integrator import Integrator
-from ..model._dynamic import DynamicModel
-from ..problems._layout import Layout
-
-Order = Int[np.ndarray, " size"]
+from ...integration._integrator import Integrator
+from ...model._dynamic import DynamicModel
+from ...model.breakpoints._timing import expected_jumps
+from ...problems._layout import Layout
+from ...transcription.staged._jumps import MOST_CUTS
+from .._measurement import Order
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +38,8 @@ class Signature:
             **{
                 name: count for each in model.limits for name, count in each.traits.items() if count
             },
+            "breakpoints": model.schedule.times.size,
+            "jumps in `path_ineq`": min(expected_jumps(model.regimes[0].path_ineq), MOST_CUTS),
             "kinks": model.kink_count,
             "the integrator's solver": solver and type(solver).__name__,
             "the integrator's steps": integrator.steps,

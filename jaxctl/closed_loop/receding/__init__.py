@@ -1,0 +1,1 @@
+"""One step of a receding horizon, behind `MPC`."""
