@@ -10,6 +10,7 @@ from .analysis import pi_test, steady_state
 from .closed_loop._policy import Policy
 from .controls._classes import CubicSpline, PiecewiseConstant, PiecewiseLinear
 from .estimation.statement._experiment import Experiment
+from .estimator import Estimator
 from .feedback import feedback
 from .fit import fit
 from .integration._integrator import Integrator
@@ -39,6 +40,7 @@ __all__ = [
     "Cone",
     "ControlProblem",
     "CubicSpline",
+    "Estimator",
     "Evaluation",
     "Experiment",
     "Fit",
