@@ -11,9 +11,10 @@ from ._support._arrays import as_key, has_tracer, known, namespace
 from .closed_loop._measurement import measured
 from .closed_loop.filtering._filter import Estimate, Filter, bounds_of, only_motion
 from .closed_loop.filtering._sensing import Seen, Sensing, true_args
-from .closed_loop.filtering._stating import deviations_of, sensor_of, tracking_of
+from .closed_loop.filtering._stating import deviations_of, tracking_of
 from .closed_loop.filtering._step import filter_step
 from .model._dynamic import DynamicModel
+from .model._observation import observation_of
 from .model._timeline import coincidence
 from .model.building._entry import model_of
 from .model.building._variables import blaming
@@ -77,7 +78,7 @@ class Estimator:
         tracking = tracking_of(problem.args, {} if track is None else track)
         problem = dataclasses.replace(problem, args=tracking.args)
         model, self._structure = model_of(problem, is_sliding=True)
-        sensor, self._readings, _ = sensor_of(observe, model, tracking.args)
+        sensor, self._readings, _ = observation_of(observe, model, tracking.args)
         self._observe, states = observe, model.differential_layout
         drifts = [deviations_of("drift", drift, states), *tracking.drift]
         spreads = [deviations_of("spread", spread, states), *tracking.spread]

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ..problems._arguments import Arguments
 from ..problems._layout import Layout
 from ..problems._numbers import Numbers
 from ..tracing.nonsmooth._dependence import Source
@@ -11,8 +12,10 @@ from .building._tracing import Setting, Tracing
 from .building._variables import Variables
 
 
-def observation_of(observe: Any, model: DynamicModel, args: Any) -> tuple[Function, Layout]:
-    """`observe(t, x, u, args)` for a model with these `args`, and the layout of its outputs.
+def observation_of(
+    observe: Any, model: DynamicModel, args: Any
+) -> tuple[Function, Layout, Arguments]:
+    """`observe` on the model's variables, the layout of its outputs, and the numbers of `args`.
 
     If it is None, the outputs are the states.
     """
@@ -25,8 +28,8 @@ def observation_of(observe: Any, model: DynamicModel, args: Any) -> tuple[Functi
         found.append(Layout.like("x" if observe is None else "y", "observe", value))
         return found[-1].pack("observe", value), found[-1].labelled("observe")
 
-    def traced(tracing: Tracing) -> Function:
+    def traced(tracing: Tracing) -> tuple[Function, Layout, Arguments]:
         outputs = (lambda t, x, u, args: x) if observe is None else observe
-        return tracing.function("observe", outputs, along, finish)
+        return tracing.function("observe", outputs, along, finish), found[-1], tracing.arguments
 
-    return Tracing.attempt(args, (), Setting((), False, False), traced), found[-1]
+    return Tracing.attempt(args, (), Setting((), False, False), traced)

@@ -1,6 +1,7 @@
-"""The extended Kalman filter, against closed forms and SciPy's integration of the same equations."""
+"""The extended Kalman filter, against closed forms and SciPy's integration of its equations."""
 
 import dataclasses
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -131,7 +132,7 @@ def predicted_by_scipy(rates, mean, covariance, drift, edges, **options):
         return np.append(rates(t, y[:size]), moved + moved.T + np.diag(np.square(drift)))
 
     y = np.append(mean, covariance)
-    for begin, end in zip(edges, edges[1:], strict=False):
+    for begin, end in itertools.pairwise(edges):
         span = (begin + 1e-12, end - 1e-12)
         y = solve_ivp(field, span, y, method="LSODA", rtol=1e-10, atol=1e-16, **options).y[:, -1]
     return y[:size], y[size:].reshape(size, size)

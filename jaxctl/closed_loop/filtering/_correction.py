@@ -24,7 +24,8 @@ def corrected(kalman: Filter, prior: Estimate, u: Vector, y: Vector) -> Estimate
     def expected(mean: Vector) -> tuple[Vector, Vector]:
         model = kalman.model_at(mean)
         x = observed(model, prior.t, with_algebraic(model, mean, prior.algebraic), u)
-        return (kalman.sensor((prior.t, x, u, *model.arguments.leaves), model.smoothing),) * 2
+        readings = kalman.sensor((prior.t, x, u, *model.arguments.leaves), model.smoothing)
+        return readings, readings
 
     def take_in(old: tuple[Vector, Square], row: tuple[Array, ...]) -> tuple[tuple, None]:
         (mean, covariance), (slope, innovation, variance, is_given) = old, row

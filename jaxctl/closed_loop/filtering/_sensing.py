@@ -9,11 +9,11 @@ from jaxtyping import PRNGKeyArray
 from ..._support._arrays import Scalar, Vector
 from ...model._dynamic import DynamicModel
 from ...model._function import Function
+from ...model._observation import observation_of
 from ...problems._arguments import Arguments
 from ...problems._layout import Layout
 from .._measurement import Order, order_between
 from ._filter import Estimate, Filter, observed
-from ._stating import sensor_of
 from ._step import filter_step
 
 
@@ -45,7 +45,7 @@ class Sensing(NamedTuple):
         plant: DynamicModel,
         args: Any,
     ) -> "Sensing":
-        sensor, layout, arguments = sensor_of(observe, plant, args)
+        sensor, layout, arguments = observation_of(observe, plant, args)
         orders = (
             order_between(readings, layout, "plant"),
             order_between(kalman.model.control_layout, plant.control_layout, "plant"),

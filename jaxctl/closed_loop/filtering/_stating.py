@@ -1,4 +1,4 @@
-"""Turn what a user states of a filter into a traced sensor, and vectors of deviations."""
+"""Turn what a user states of a filter into vectors of deviations."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -7,30 +7,9 @@ import jax
 import numpy as np
 
 from ..._support._arrays import has_tracer, namespace
-from ...model._dynamic import DynamicModel
-from ...model._function import Function
-from ...model.building._tracing import Setting, Tracing
-from ...model.building._variables import Variables
-from ...problems._arguments import Arguments, leaves_of, split
+from ...problems._arguments import leaves_of, split
 from ...problems._layout import Layout
 from ...problems._numbers import Free, Numbers, as_numbers
-from ...tracing.nonsmooth._dependence import Source
-
-
-def sensor_of(observe: Any, model: DynamicModel, args: Any) -> tuple[Function, Layout, Arguments]:
-    """`observe` on the model's variables, the layout of its readings, and the numbers it takes."""
-    layouts = []
-
-    def finish(value: Any) -> tuple[Numbers, list[str]]:
-        layouts.append(Layout.like("y", "observe", value))
-        return layouts[-1].pack("observe", value), layouts[-1].labelled("observe")
-
-    def traced(tracing: Tracing) -> tuple[Function, Layout, Arguments]:
-        own = (model.differential_layout, model.state_layout, model.control_layout)
-        along = Variables(*own, Source.TIME | Source.UNKNOWN).along
-        return tracing.function("observe", observe, along, finish), layouts[-1], tracing.arguments
-
-    return Tracing.attempt(args, (), Setting((), is_sliding=True, has_modes=False), traced)
 
 
 def deviations_of(keyword: str, value: Any, layout: Layout) -> Numbers:

@@ -100,12 +100,12 @@ def scaling_at(shooting: ShootingTranscription, plan: Trajectory) -> tuple[Scali
         margins = margins.at[0, 0].set(jnp.where(is_uncontrollable, jnp.inf, 0.0))
     accuracy = Accuracy(jnp.ones(()), jnp.asarray(_ROUNDING), None, margins, jnp.zeros((), bool))  # type: ignore[arg-type]
     scaling = shooting.scaling(plan, sizes, accuracy)
-    # Rows that repeat the last interval's stay on, since each has its share of a soft limit's price.
+    # Rows that repeat the last interval's stay on, since each bears part of a soft limit's price.
     return scaling._replace(stages=scaling.stages._replace(margins=margins)), at_start
 
 
 class Horizon(NamedTuple):
-    """One horizon's program, the weights of its path rows, and the time that each row stands for."""
+    """One horizon's program, the weights of its path rows, and the time that each stands for."""
 
     program: Enclosing
     soft: Vector

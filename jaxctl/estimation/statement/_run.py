@@ -70,7 +70,7 @@ class Run(NamedTuple):
             algebraic=equations.algebraic,
         )
         model, structure = model_of(problem, equations.stops)
-        observe, layout = observation_of(equations.observe, model, args)
+        observe, layout, _ = observation_of(equations.observe, model, args)
         fewest = model.state_count if equations.observe is None else layout.size
         outputs = outputs_measured(experiment, layout, fewest)
         is_named = isinstance(measured, Mapping)

@@ -6,8 +6,8 @@ ends. That cubic lies below the highest of its Bernstein coefficients
     c_0,    c_0 + h c_0' / 3,    c_1 - h c_1' / 3,    c_1,
 
 so those are the rows. An inner sample lies between its two neighbours, and needs no row. Unlike the
-peak itself, the rows are smooth even where the state rides a limit. They keep at most h^2 |c''| / 18
-too far from it. See Cargo and Shisha, "The Bernstein form of a polynomial", 1966.
+peak itself, the rows are smooth even where the state rides a limit. They keep at most
+h^2 |c''| / 18 too far from it. See Cargo and Shisha, "The Bernstein form of a polynomial", 1966.
 
 Both inner rows are points on tangents, and a concave c lies below its tangents. So any two reaches
 that add up to h / 2 bound a parabola, and two of h / 2 bound a corner.

@@ -37,7 +37,7 @@ class Softened(Program):
         cls,
         inner: MultipleShooting,
         of_path: Float[Array, "stages rows"],
-        of_ending: Scalar,
+        of_ending: float,
         cost_weight: Scalar,
     ) -> "Softened":
         """With these prices for the path rows and the terminal ones, beside the weighted cost."""
