@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from jaxctl.integration._integrator import Stepper
+from jaxctl.integration._rosenbrock import Rosenbrock
 from jaxctl.model.features._orbit import find_orbit
 from jaxctl.model.features.limits._stability import stability_rows
 
@@ -17,12 +18,13 @@ pytestmark = pytest.mark.usefixtures("quick_compilation")
         (Stepper.of(None, False), 4),
         (Stepper.of(None, False).for_population(), 4),
         (Stepper.of(None, True), 4),
+        (Stepper.of(Rosenbrock(), False), 4),
         (Stepper.of(diffrax.Euler(), False), 1),
         (Stepper.of(diffrax.Heun(), False), 2),
         (Stepper.of(diffrax.Bosh3(), False), 3),
         (Stepper.of(diffrax.Kvaerno3(), False), 3),
     ],
-    ids=["default", "unrolled", "stiff", "Euler", "Heun", "Bosh3", "Kvaerno3"],
+    ids=["default", "unrolled", "stiff", "Rosenbrock", "Euler", "Heun", "Bosh3", "Kvaerno3"],
 )
 def test_order_of_convergence(stepper, order):
     @jax.jit
