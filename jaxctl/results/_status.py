@@ -130,11 +130,15 @@ class Status(eqx.Module):
         when = "" if np.isnan(time) else f" at t = {time:.6g}"
         about = f" ({label} is off by {amount:.3g}{when})" if culprit >= 0 else ""
         known = _KNOWN.get(culprit, f", and it misses {label} by {amount:.3g}{when}" * (amount > 0))
-        text = (_MESSAGES | _OTHER_CAUSES if culprit == -2 else _MESSAGES)[self.name]
-        message = text.format(label=label, amount=amount, when=when, about=about, known=known)
+        message = self._wording().format(
+            label=label, amount=amount, when=when, about=about, known=known
+        )
         if self.name == "infeasible" and self._conflicts is not None and self._conflicts.limits():
             message = str(self._conflicts)
         return f"{self.name}: {message}"
+
+    def _wording(self) -> str:
+        return (_MESSAGES | _OTHER_CAUSES if self._culprit == -2 else _MESSAGES)[self.name]
 
     def _moves(self) -> dict[str, float]:
         """Each conflicting limit's move or, if none is known, the worst constraint's violation."""

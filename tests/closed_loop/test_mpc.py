@@ -45,7 +45,7 @@ def started():
 
 def test_it_sees_real_time_and_new_args_without_compiling(started, compilations):
     mpc, memory = started
-    mpc.step(memory, 0.0, [0.5])
+    assert mpc.step(memory, 0.0, [0.5])[1].status == "success"
     compilations.clear()
     for t, args, error in (
         (0.25, None, 0.7),

@@ -58,6 +58,7 @@ class Carried(NamedTuple):
     # The multipliers and the integration's step counts, which are valid only if `is_warm`.
     duals: Any
     is_warm: Bool[Array, ""]
+    leftover: Scalar  # the scaled violation, if the cap on Newton steps stopped them
 
 
 def transcription_at(
@@ -104,6 +105,17 @@ def scaling_at(shooting: ShootingTranscription, plan: Trajectory) -> tuple[Scali
     return scaling._replace(stages=scaling.stages._replace(margins=margins)), at_start
 
 
+class Weighting(NamedTuple):
+    """The program minimises `(cost * J + prices . excesses) / scale`."""
+
+    cost: Scalar
+    scale: Scalar
+
+    @classmethod
+    def even(cls) -> "Weighting":
+        return cls(jnp.ones(()), jnp.ones(()))
+
+
 class Horizon(NamedTuple):
     """One horizon's program, the weights of its path rows, and the time that each stands for."""
 
@@ -129,18 +141,29 @@ class Horizon(NamedTuple):
         program = Enclosing.of(program, *frozen((intervals, plan)))
         return cls(program, controller.soft, program.durations(intervals)[..., None])
 
-    @property
-    def has_limits(self) -> bool:
-        return bool(self.soft.size or any(self.program.model.finish_labels[1:]))
+    def softened(self, weighting: Weighting) -> Softened:
+        """The program with its limits priced."""
+        weight, scale = weighting
+        prices, of_ending = (
+            jnp.minimum(self._prices(weight), _most_price()),
+            _ENDING_SHARE * _most_price(),
+        )
+        return Softened.of(self.program, prices / scale, of_ending / scale, weight / scale)
 
-    def softened(self, cost_weight: Scalar) -> Softened:
-        """The program with its limits priced, beside a cost of this weight."""
-        prices = jnp.minimum(self._prices(cost_weight), _most_price())
-        return Softened.of(self.program, prices, _ENDING_SHARE * _most_price(), cost_weight)
+    def weighting(self, cost_weight: Scalar, is_priced: Bool[Array, ""]) -> Weighting:
+        """On the cost's scale or, if it `is_priced`, on that of the highest price."""
+        excesses = self.softened(Weighting(cost_weight, jnp.ones(()))).excesses
+        return Weighting(cost_weight, jnp.max(is_priced * excesses.prices, initial=1.0))
 
-    def is_underpriced(self, cost_weight: Scalar) -> Bool[Array, " excesses"]:
+    def first_prices(self) -> Vector:
+        """Each path row's price at the start."""
+        return jnp.minimum(self._prices(jnp.ones(()))[0, : self.soft.size], _most_price())
+
+    def is_underpriced(self, weighting: Weighting) -> Bool[Array, " excesses"]:
         """Which excesses cost less than they should, as a hard limit's always does."""
-        true = Softened.of(self.program, self._prices(cost_weight), jnp.inf, cost_weight).excesses
+        true = Softened.of(
+            self.program, self._prices(weighting.cost), jnp.array(jnp.inf), weighting.cost
+        ).excesses
         return true.prices > _most_price()
 
     def path_rows(self, scaled: Vector) -> Float[Array, "stages coefficients rows"]:

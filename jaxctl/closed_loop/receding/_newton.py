@@ -1,8 +1,16 @@
-"""Newton steps on one horizon, from the last plan and its multipliers.
+"""The runs of Newton steps that solve one horizon, from the last plan and its multipliers.
 
-A hard limit is a soft one at a ceiling price, so every horizon has a solution. If a row at that
-price is still exceeded, either it cannot hold or the cost outbids it. So the cost's weight falls,
-and the program is solved again, for as long as that lessens the excess.
+A hard limit is a soft one at a ceiling price, so every horizon has a solution. Its multipliers are
+about as large as the cost while the limits hold, and as large as the prices where they do not. The
+interior-point method needs them near 1, so the program has one scale for each case. These runs
+follow each other until one converges:
+
+1. warm, on the scale of the last multipliers;
+2. cold on the cost's scale, which keeps near the plan, for as long as the multipliers stay small;
+3. cold on the prices' scale, from well inside all bounds.
+
+If a row at the ceiling is then still exceeded, either it cannot hold or the cost outbids it. So the
+cost's weight falls, and the program is solved again, for as long as that lessens the excess.
 
 Byrd, Nocedal and Waltz, "Steering exact penalty methods for nonlinear programming", 2008.
 """
@@ -13,31 +21,53 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from ..._support._arrays import Scalar, as_key, finite_or, joined, largest, select
+from ..._support._arrays import Scalar, Vector, as_key, largest, select
 from ..._support._tolerances import tolerances
 from ...compiling._loops import repeat, retry
 from ...methods._members import Members
 from ...methods._state import State
-from ...methods.gradient._first_iterate import WARM_INSET, bound_inset, first_state
 from ...methods.gradient._interior_point import InteriorPoint, WarmStart
-from ...methods.gradient._newton_step import barrier_terms, scaled_values
-from ...model._model import Evaluation
-from ...nlp._newton_system import Iterate, gaps_to_bounds
-from ...transcription.shooting._softening import Softened
-from ._horizon import Horizon
+from ...methods.gradient._newton_step import barrier_terms
+from ...nlp._newton_system import Iterate
+from ._horizon import Horizon, Weighting
+from ._iterates import LARGE_PRICE, starting_state, with_early_stop
 
 # The cost's weight falls by this factor, at most so many times.
 _WEIGHT_FALL, _MOST_FALLS = 1e-3, 2
 # A lower weight must take this share off the excess, or it only blurs the optimum.
 _LEAST_GAIN = 1e-3
+# A warm run that needs more steps is jammed against its bounds. A cold one needs about so many, and
+# under a cap that leaves fewer, no run gives way to another.
+_WARM_STEPS, _COLD_STEPS = 15, 30
+# With this barrier for each term, no bound jams a step of the size of the scales.
+_WIDE_BARRIER = 1e-2
 
 
 class Attempt(NamedTuple):
     point: Members
     iterate: Iterate
-    cost_weight: Scalar
+    weighting: Weighting
     steps: Int[Array, ""]
     is_cut: Bool[Array, ""]  # whether the cap on Newton steps stopped it
+
+    @property
+    def is_optimal(self) -> Bool[Array, ""]:
+        residual = self.weighting.scale * self.iterate.kkt_residual
+        return (residual <= tolerances().stationary) & ~self.is_cut
+
+    def duals(self, size: int) -> tuple[Vector, Array]:
+        """On the cost's scale: the multipliers of the rows, and of so many variables' bounds."""
+        scale, now = self.weighting.scale, self.iterate
+        return scale * now.multipliers, scale * now.bound_multipliers[:, :size]
+
+
+class _Run(NamedTuple):
+    z: Vector
+    memory: Vector
+    earlier: WarmStart
+    is_priced: Bool[Array, ""]
+    falls: Int[Array, ""]
+    spent: Int[Array, ""]
 
 
 def most_missed() -> float:
@@ -46,90 +76,74 @@ def most_missed() -> float:
 
 
 def optimised(
-    method: InteriorPoint, horizon: Horizon, start: Members, earlier: WarmStart, cap: Array
+    method: InteriorPoint,
+    horizon: Horizon,
+    start: Members,
+    earlier: WarmStart,
+    leftover: Scalar,
+    is_outside: Bool[Array, " rows"],
+    cap: Array,
 ) -> Attempt:
-    """With a negative `cap`, the method limits its own steps."""
+    """With a negative `cap`, the method limits its own steps.
 
-    def attempt(turn: tuple[Array, Array]) -> Attempt:
-        falls, spent = turn
-        cost_weight, is_warm = _WEIGHT_FALL**falls, earlier.is_warm & (falls == 0)
-        program, key = horizon.softened(cost_weight), as_key(0)
-        point = dataclasses.replace(start, memory=start.memory * is_warm)
-        first = _first_state(method, program, point, earlier._replace(is_warm=is_warm))
-        # A cold start's first step only estimates the multipliers, so it does not count against the
-        # cap. A warm start skips that step.
-        first = dataclasses.replace(first, steps=is_warm.astype(int))
-        most = jnp.where(cap < 0, method.max_steps, cap + 1 - spent)
+    `leftover` is the scaled violation at which the cap stopped the last call. The barrier grows
+    with it, or else a real-time iteration that has jammed once would never catch up.
+    """
+    size, stated = horizon.program.size, horizon.softened(Weighting.even()).excesses
+
+    def are_large(multipliers: Vector) -> Bool[Array, ""]:
+        return largest(stated.of_rows(jnp.append(0.0, multipliers))) > LARGE_PRICE
+
+    def attempt(run: _Run) -> Attempt:
+        weighting = horizon.weighting(_WEIGHT_FALL**run.falls, run.is_priced)
+        program, scale, is_warm = horizon.softened(weighting), weighting.scale, run.earlier.is_warm
+        allowed = jnp.where(cap < 0, method.max_steps, cap + 1 - run.spent)
+        has_time, wide = allowed > _WARM_STEPS + _COLD_STEPS, _WIDE_BARRIER * barrier_terms(program)
+        # A barrier that has no time to fall must not drown the cost.
+        cold = jnp.where(run.is_priced, jnp.where(has_time, wide, wide / scale), method.barrier)
+        warm = jnp.maximum(method._tolerance, wide * jnp.minimum(leftover, 1.0)) / scale
+        own = dataclasses.replace(method, tolerance=method._tolerance / scale)
+        point = dataclasses.replace(start, z=run.z, memory=run.memory * is_warm)
+        duals = WarmStart(run.earlier[0] / scale, run.earlier[1] / scale, is_warm)
+        first = starting_state(own, program, point, duals, jnp.where(is_warm, warm, cold))
+
+        def goes_on(state: State) -> Bool[Array, ""]:
+            is_outgrown = ~run.is_priced & are_large(state.carry.multipliers) & (state.steps > 1)
+            is_jammed = is_warm & (state.steps > _WARM_STEPS)
+            return ~state.done & (state.steps < allowed) & ~(has_time & (is_outgrown | is_jammed))
 
         def advance(state: State) -> State:
-            return _with_early_stop(program, state, method.step(program, state, key), method)
+            return with_early_stop(program, state, own.step(program, state, as_key(0)), own)
 
-        state = repeat(lambda state: ~state.done & (state.steps < most), advance, first)
-        is_cut = (cap >= 0) & ~state.done
-        point = select(is_cut, state.members, state.best)
-        return Attempt(point, state.carry, cost_weight, spent + state.steps - first.steps, is_cut)
+        state = repeat(goes_on, advance, first)
+        is_cut = (cap >= 0) & ~state.done & (state.steps >= allowed)
+        point, steps = select(is_cut, state.members, state.best), state.steps - first.steps
+        return Attempt(point, state.carry, weighting, run.spent + steps, is_cut)
 
-    def review(turn: tuple[Array, Array], new: Attempt, kept: Attempt) -> tuple[Any, Attempt, Any]:
-        falls, program = turn[0], horizon.softened(new.cost_weight)
-        before, after = (program.split(each.point.z)[1] for each in (kept, new))
-        was_outbid, is_outbid = (horizon.is_underpriced(each.cost_weight) for each in (kept, new))
-        paid = [program.excesses.prices @ (was_outbid * each) for each in (before, after)]
-        is_better = is_optimal(new) & (paid[1] < (1 - _LEAST_GAIN) * paid[0])
-        is_kept = (falls == 0) | is_better
-        again = is_kept & is_optimal(new) & (largest(is_outbid * after) > most_missed())
-        best = select(is_kept, new, kept)._replace(steps=new.steps)
-        return (falls + 1, new.steps), best, again & (falls < _MOST_FALLS)
+    def review(run: _Run, new: Attempt, kept: Attempt) -> tuple[_Run, Attempt, Any]:
+        duals, is_warm = new.duals(size), run.earlier.is_warm
+        restarts = (is_warm | ~run.is_priced) & ~new.is_optimal & ~new.is_cut
+        restarts &= jnp.isfinite(new.point.violation)
+        colder = run._replace(
+            earlier=run.earlier._replace(is_warm=~yes),
+            is_priced=run.is_priced | ~is_warm | are_large(duals[0]),
+        )
+        before, after = (each.point.z[size:] for each in (kept, new))
+        was_outbid, is_outbid = (horizon.is_underpriced(each.weighting) for each in (kept, new))
+        paid = [stated.prices @ (was_outbid * each) for each in (before, after)]
+        is_kept = (run.falls == 0) | (new.is_optimal & (paid[1] < (1 - _LEAST_GAIN) * paid[0]))
+        falls = is_kept & new.is_optimal & (largest(is_outbid * after) > most_missed())
+        point = (new.point.z[:size], new.point.memory)
+        lighter = _Run(*point, WarmStart(*duals, yes), yes, run.falls + 1, new.steps)
+        return (
+            select(restarts, colder._replace(spent=new.steps), lighter),
+            select(is_kept, new, kept)._replace(steps=new.steps),
+            restarts | (falls & (run.falls < _MOST_FALLS)),
+        )
 
-    none = jnp.zeros((), int)
-    if not horizon.has_limits:
-        return attempt((none, none))
-    return retry(attempt, review, (none, none))[1]
-
-
-def is_optimal(attempt: Attempt) -> Bool[Array, ""]:
-    return (attempt.iterate.kkt_residual <= tolerances().stationary) & ~attempt.is_cut
-
-
-def _first_state(
-    method: InteriorPoint, program: Softened, start: Members, earlier: WarmStart
-) -> State:
-    """The method's own start, with each excess just large enough, and its multiplier to match."""
-    excesses, is_warm = program.excesses, earlier.is_warm
-    distance = jnp.where(is_warm, WARM_INSET, method.barrier)
-    own = method._inside(program.inner, start, distance)
-    values, prices = Evaluation(own.objectives, own.equalities, own.inequalities), excesses.prices
-    barrier = jnp.where(is_warm, method._tolerance, method.barrier) / barrier_terms(program)
-    inset = jnp.maximum(bound_inset(distance) / jnp.maximum(prices, 1.0), barrier / prices)
-    excess = finite_or(program.least_excess(values), 0.0) + inset
-    point = Members.of(
-        program, joined(own.z, excess), program.with_excess(values, excess), own.memory
-    )
-    padded = jnp.pad(earlier.bound_multipliers, ((0, 0), (0, excess.size)))
-    state = first_state(method, program, point, earlier._replace(bound_multipliers=padded), None)
-    now = state.carry
-    of_excess = jnp.maximum(excesses.vjp(jnp.append(1.0, now.multipliers)), barrier / excess)
-    of_bounds = now.bound_multipliers.at[0, own.z.size :].set(of_excess)
-    return dataclasses.replace(state, carry=now._replace(bound_multipliers=of_bounds))
-
-
-def _with_early_stop(
-    program: Softened, before: State, after: State, method: InteriorPoint
-) -> State:
-    """Stop early after a short full Newton step, whose residual is about the square of its length.
-
-    That saves evaluating derivatives which would only confirm convergence. The barrier must be at
-    its least, since it biases the cost by its sum over all the limits.
-    """
-    point, now, length = after.members, after.carry, largest(after.members.z - before.members.z)
-    gaps = gaps_to_bounds(program._bounds, point.z)
-    *_, equalities, inequalities = scaled_values(program, point)
-    products = joined(
-        finite_or(gaps, 0.0) * now.bound_multipliers, now.slacks * now.slack_multipliers
-    )
-    left = largest(joined(equalities, inequalities + now.slacks, products, length**2))
-    is_settled = now.was_whole & (before.steps > 0) & (left <= method._tolerance)
-    is_settled &= now.barrier <= method._least_barrier(program)
-    settled = dataclasses.replace(
-        after, best=point, done=jnp.ones((), bool), carry=now._replace(kkt_residual=left)
-    )
-    return select(is_settled, settled, after)
+    none, yes = jnp.zeros((), int), jnp.ones((), bool)
+    was_priced = earlier.is_warm & are_large(earlier.multipliers)
+    must_pay = largest(is_outside * horizon.first_prices()) > LARGE_PRICE
+    earlier = earlier._replace(is_warm=earlier.is_warm & (was_priced | ~must_pay))
+    first = _Run(start.z, start.memory, earlier, was_priced | must_pay, none, none)
+    return retry(attempt, review, first)[1]

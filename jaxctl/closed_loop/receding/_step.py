@@ -15,7 +15,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Int
 
 from ..._support._arrays import Scalar, Vector, finite_or, frozen, joined, select
 from ...compiling._parts import Packed
@@ -27,7 +27,6 @@ from ...model._model import Evaluation
 from ...nlp._newton_system import Iterate
 from ...refine._candidate import scaled_violation
 from ...refine.result._sensitivity import attached, shifted_optimum
-from ...results._status import Status, code_of
 from ...transcription._trajectory import Trajectory
 from ...transcription.staged._memory import StagedMemory
 from ...transcription.staged._transcription import DynamicTranscription
@@ -42,11 +41,9 @@ from ._horizon import (
     transcription_at,
 )
 from ._memory import Memory
-from ._newton import Attempt, is_optimal, most_missed, optimised
-from ._outlook import Misses, constraint_labels, outlook
-
-# What a status may blame besides the constraints.
-_CULPRITS = ("the measurement", "the plan")
+from ._newton import most_missed, optimised
+from ._outlook import outlook
+from ._verdict import unusable, verdict
 
 
 class _Optimum(NamedTuple):
@@ -89,9 +86,11 @@ def _solved(
     start = Members.unevaluated(program, shooting.point(program, plan))
     earlier = WarmStart(*shifted_duals(program, duals, by), carried.is_warm)
     start = dataclasses.replace(start, memory=counts)
-    found = optimised(controller.method, horizon, start, earlier, cap)
+    found = optimised(
+        controller.method, horizon, start, earlier, carried.leftover, at_start.is_outside, cap
+    )
 
-    point, softened = found.point, horizon.softened(found.cost_weight)
+    point, softened = found.point, horizon.softened(found.weighting)
     z, excess = softened.split(point.z)
     values = Evaluation(point.objectives, point.equalities, point.inequalities)
     values = softened.with_excess(values, -excess)
@@ -101,21 +100,21 @@ def _solved(
     counts = select(is_usable, point.memory, counts)
     scaled = jnp.where(is_usable, program.scaled(values), 0.0)
     prediction, misses = outlook(horizon, shooting.point(program, plan), counts, scaled)
-    is_met = scaled_violation(point, softened.scales) <= most_missed()
-    status = _verdict(model, horizon, found, is_met, misses, at_start)
-    for applies, culprit in ((~is_usable, 1), (~is_measured, 0)):
-        status = select(applies, _status(model, "not_finite", culprit, jnp.nan, t), status)
+    missed = scaled_violation(point, softened.scales)
+    is_met = missed <= most_missed()
+    status = verdict(model, horizon.soft, found, is_met, misses, at_start.is_outside)
+    status = select(is_usable, status, unusable(model, is_measured))
 
-    iterate, is_settled = found.iterate, is_met & is_optimal(found)
+    is_settled = is_met & found.is_optimal
     carried = carried._replace(
         plan=plan,
         time=finite_or(t, carried.time + controller.interval),
         duals=(
-            iterate.multipliers,
-            iterate.bound_multipliers[:, : z.size],
+            *found.duals(z.size),
             StagedMemory.opened(counts)._replace(work=jnp.zeros(())).flat,
         ),
-        is_warm=is_usable & (is_settled | found.is_cut) & (found.cost_weight == 1),
+        leftover=jnp.where(is_usable & found.is_cut, missed, 0.0),
+        is_warm=is_usable & (is_settled | found.is_cut) & (found.weighting.cost == 1),
     )
     cost = values.objectives[0] + horizon.price_paid(scaled, at_start.values)
     amounts, scales, _ = (each[: horizon.soft.size] for each in misses)
@@ -128,48 +127,21 @@ def _solved(
         Packed.of((prediction, jnp.where(amounts <= most_missed() * scales, 0.0, amounts))),
         controller.signature,
     )
-    return following, (scaling, held, found.cost_weight, _Optimum(point.z, iterate, point.memory))
-
-
-def _verdict(
-    model: DynamicModel,
-    horizon: Horizon,
-    found: Attempt,
-    is_met: Bool[Array, ""],
-    misses: Misses,
-    at_start: Any,
-) -> Status:
-    """The status of a finite plan, whose program's own constraints may be met."""
-    t, spare = model.start_time, misses.amounts.size - horizon.soft.size
-    unfinished = _status(model, "not_converged", -1, jnp.nan, t)
-    status = select(
-        is_met & is_optimal(found), _status(model, "success", -1, jnp.nan, t), unfinished
+    return following, (
+        scaling,
+        held,
+        found.weighting,
+        _Optimum(point.z, found.iterate, point.memory),
     )
-    status = select(~is_met & ~found.is_cut, _status(model, "infeasible", 1, jnp.nan, t), status)
-    if not misses.amounts.size:
-        return status
-    is_hard = jnp.pad(horizon.soft == jnp.inf, (0, spare), constant_values=True)
-    is_outside = jnp.pad(at_start.is_outside, (0, spare))
-    ratios = misses.amounts / misses.scales
-    is_missed = is_hard & (is_outside | (ratios > most_missed()) & ~found.is_cut)
-    worst = jnp.argmax(jnp.where(is_missed, ratios, -jnp.inf))
-    details = (len(_CULPRITS) + worst, misses.amounts[worst], misses.times[worst])
-    return select(jnp.any(is_missed), _status(model, "infeasible", *details), status)
-
-
-def _status(model: DynamicModel, name: str, culprit: Any, amount: Any, time: Any) -> Status:
-    code, row = jnp.asarray(code_of(name), int), jnp.asarray(culprit, int)
-    labels = (*_CULPRITS, *constraint_labels(model))
-    return Status(code, row, jnp.asarray(amount, float), jnp.asarray(time, float), labels)
 
 
 def _surrogate(varying: tuple[DynamicModel, Vector], fixed: Any) -> dict[str, Any]:
     """The first control as a function of the model, with the derivatives of the optimum."""
-    (model, soft), (controller, carried, (scaling, held, cost_weight, optimum)) = varying, fixed
+    (model, soft), (controller, carried, (scaling, held, weighting, optimum)) = varying, fixed
     shooting = transcription_at(controller, model, carried)
     horizon = Horizon.of(dataclasses.replace(controller, soft=soft), shooting, scaling, held)
     program, counts = (
-        horizon.softened(cost_weight),
+        horizon.softened(weighting),
         horizon.program.for_exact_hessians(optimum.memory),
     )
     z, _ = shifted_optimum(
@@ -188,7 +160,7 @@ def first_carried(
     sizes = searched.sizes(plan, jnp.asarray(0.1))
     plan = plan._replace(states=finite_or(plan.states, plan.states[0]))
     time = jnp.asarray(model.start_time, float)
-    carried = Carried(plan, time, sizes, stepper, None, jnp.zeros((), bool))
+    carried = Carried(plan, time, sizes, stepper, None, jnp.zeros((), bool), jnp.zeros(()))
     own = transcription_at(controller, model, carried)
     program = Horizon.of(controller, own, scaling_at(own, plan)[0], plan).program
     rows = program.scales.equalities.size + program.scales.inequalities.size

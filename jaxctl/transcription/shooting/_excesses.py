@@ -47,13 +47,17 @@ class Excesses(eqx.Module):
         both = pairs[:, self.first : self.first + self.equalities]
         return jnp.where(self.is_used, joined(own, both), 0.0)
 
+    def of_rows(self, outputs: Outputs) -> Vector:
+        """For each excess, the entry of its row, with the sign that the excess lowers."""
+        return self.unpaired(jnp.stack([outputs, -outputs]))
+
     def jvp(self, values: Vector) -> Outputs:
         """What they add to the scaled outputs."""
         lowering, raising = self.paired(values)
         return (raising - lowering).at[0].set(self.prices @ values)
 
     def vjp(self, weights: Outputs) -> Vector:
-        return weights[0] * self.prices + self.unpaired(jnp.stack([-weights, weights]))
+        return weights[0] * self.prices - self.of_rows(weights)
 
 
 class ElasticDerivatives(Derivatives):

@@ -37,7 +37,7 @@ class Softened(Program):
         cls,
         inner: MultipleShooting,
         of_path: Float[Array, "stages rows"],
-        of_ending: float,
+        of_ending: Scalar,
         cost_weight: Scalar,
     ) -> "Softened":
         """With these prices for the path rows and the terminal ones, beside the weighted cost."""
@@ -69,11 +69,6 @@ class Softened(Program):
         added = self.excesses.jvp(excess) * flattened(self.scales)
         parts = jnp.split(added, [values.objectives.size, added.size - values.inequalities.size])
         return jax.tree.map(jnp.add, values, Evaluation(*parts))
-
-    def least_excess(self, values: Evaluation) -> Vector:
-        """The excesses that the outputs of `inner` need."""
-        scaled = self.scaled(values)
-        return jnp.maximum(self.excesses.unpaired(jnp.stack([scaled, -scaled])), 0.0)
 
     def split(self, z: Point) -> list[Vector]:
         return jnp.split(z, [self.inner.size])
