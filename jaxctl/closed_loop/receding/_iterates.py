@@ -47,11 +47,11 @@ def starting_state(
     return dataclasses.replace(state, carry=now, steps=is_warm.astype(int))
 
 
-def with_early_stop(program: Softened, before: State, after: State, method: InteriorPoint) -> State:
+def with_early_stop(program: Softened, before: State, after: State, tolerance: Scalar) -> State:
     """Stop early after a short full Newton step, whose residual is about the square of its length.
 
-    That saves evaluating derivatives which would only confirm convergence. The barrier must be at
-    its least, since it biases the cost by its sum over all the limits.
+    That saves evaluating derivatives which would only confirm convergence. The complementarity
+    products count as their sum, the duality gap, which bounds the error in the cost.
     """
     point, now, length = after.members, after.carry, largest(after.members.z - before.members.z)
     gaps = gaps_to_bounds(program._bounds, point.z)
@@ -59,9 +59,8 @@ def with_early_stop(program: Softened, before: State, after: State, method: Inte
     products = joined(
         finite_or(gaps, 0.0) * now.bound_multipliers, now.slacks * now.slack_multipliers
     )
-    left = largest(joined(equalities, inequalities + now.slacks, products, length**2))
-    is_settled = now.was_whole & (before.steps > 0) & (left <= method._tolerance)
-    is_settled &= now.barrier <= method._least_barrier(program)
+    left = largest(joined(equalities, inequalities + now.slacks, jnp.sum(products), length**2))
+    is_settled = now.was_whole & (before.steps > 0) & (left <= tolerance)
     settled = dataclasses.replace(
         after, best=point, done=jnp.ones((), bool), carry=now._replace(kkt_residual=left)
     )

@@ -38,9 +38,11 @@ _WEIGHT_FALL, _MOST_FALLS = 1e-3, 2
 _LEAST_GAIN = 1e-3
 # A warm run that needs more steps is jammed against its bounds. A cold one needs about so many, and
 # under a cap that leaves fewer, no run gives way to another.
-_WARM_STEPS, _COLD_STEPS = 15, 30
+_WARM_STEPS, _COLD_STEPS = 25, 30
 # With this barrier for each term, no bound jams a step of the size of the scales.
 _WIDE_BARRIER = 1e-2
+# The least barrier is this share of the tolerance, so that the duality gap ends within it.
+_GAP_SHARE = 0.1
 
 
 class Attempt(NamedTuple):
@@ -101,8 +103,9 @@ def optimised(
         has_time, wide = allowed > _WARM_STEPS + _COLD_STEPS, _WIDE_BARRIER * barrier_terms(program)
         # A barrier that has no time to fall must not drown the cost.
         cold = jnp.where(run.is_priced, jnp.where(has_time, wide, wide / scale), method.barrier)
-        warm = jnp.maximum(method._tolerance, wide * jnp.minimum(leftover, 1.0)) / scale
-        own = dataclasses.replace(method, tolerance=method._tolerance / scale)
+        tolerance = method._tolerance / scale
+        warm = jnp.maximum(_GAP_SHARE * tolerance, wide * jnp.minimum(leftover, 1.0) / scale)
+        own = dataclasses.replace(method, tolerance=_GAP_SHARE * tolerance)
         point = dataclasses.replace(start, z=run.z, memory=run.memory * is_warm)
         duals = WarmStart(run.earlier[0] / scale, run.earlier[1] / scale, is_warm)
         first = starting_state(own, program, point, duals, jnp.where(is_warm, warm, cold))
@@ -113,7 +116,7 @@ def optimised(
             return ~state.done & (state.steps < allowed) & ~(has_time & (is_outgrown | is_jammed))
 
         def advance(state: State) -> State:
-            return with_early_stop(program, state, own.step(program, state, as_key(0)), own)
+            return with_early_stop(program, state, own.step(program, state, as_key(0)), tolerance)
 
         state = repeat(goes_on, advance, first)
         is_cut = (cap >= 0) & ~state.done & (state.steps >= allowed)
