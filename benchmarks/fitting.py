@@ -1,78 +1,81 @@
 """The time to the best of five published fits, against SciPy's multi-start."""
 
+import contextlib
+import time
 import warnings
 
 import numpy as np
-from scipy.integrate import odeint
+from scipy.integrate import odeint, solve_ivp
 from scipy.optimize import least_squares
 
 from .measuring import on_one_core, timed
 from .problems.fits import FITS
 from .startup import BASELINE, REPEATS, process_timer
 
-SEEDS, STARTS = 10, 100
+SEEDS, STARTS, MOST_SECONDS = 10, 100, 240
+TOLERANCES = {"rtol": 1e-8, "atol": 1e-10}
 COLD = "import jaxctl\nfrom benchmarks.problems.fits import FITS\nassert FITS[{!r}].fit().success"
 
 
-def is_best(cost, case):
-    return cost <= case.best * (1 + 1e-4)
+def by_solve_ivp(rates, start, times):
+    result = solve_ivp(rates, times[[0, -1]], start, "LSODA", times[1:], **TOLERANCES)
+    return result.y if result.success else None
 
 
-def residuals_of(case):
-    """The residuals by SciPy, as a function of the parameters' logarithms."""
-    table = np.loadtxt(case.path, delimiter=",", skiprows=2)
+def by_odeint(rates, start, times):
+    """The same method, with its loop over the steps in compiled code."""
+    options = {"mxstep": 5000, "full_output": True, "tfirst": True}
+    states, report = odeint(rates, start, times, **options, **TOLERANCES)
+    return states[1:].T if "successful" in report["message"] else None
+
+
+def by_scipy(name, integrate):
+    """The hits, the starts and the seconds. It searches the parameters' logarithms."""
+    case, draw, costs = FITS[name], np.random.default_rng(0), []
+    table, box = np.loadtxt(case.path, delimiter=",", skiprows=2), np.log([*case.ranges.values()]).T
     times, measured = np.append(case.start_time, table[:, 0]), table[:, 1:]
 
     def residuals(logarithms):
         p = dict(zip(case.ranges, np.exp(logarithms).tolist(), strict=True))
-        states, report = odeint(
-            lambda x, t: case.rates(np, t, x.tolist(), p),
-            case.start(p),
-            times,
-            rtol=1e-8,
-            atol=1e-10,
-            mxstep=5000,
-            full_output=True,
-        )
-        misfit = (measured - np.transpose(case.outputs(np, states[1:].T))) / (case.noise or 1)
-        is_sound = "successful" in report["message"] and np.isfinite(misfit).all()
-        return misfit.ravel() if is_sound else np.full(misfit.size, 1e6)
 
-    return residuals
+        def rates(t, x):
+            if time.perf_counter() > began + MOST_SECONDS:
+                raise TimeoutError
+            return case.rates(np, t, x.tolist(), p)
 
+        states = integrate(rates, case.start(p), times)
+        outputs = np.nan if states is None else np.transpose(case.outputs(np, states))
+        misfit = np.ravel((measured - outputs) / (case.noise or 1))
+        return misfit if np.isfinite(misfit).all() else np.full(misfit.size, 1e6)
 
-def by_scipy(name):
-    case, draw = FITS[name], np.random.default_rng(0)
-    residuals, box = residuals_of(case), np.log([*case.ranges.values()]).T
     warnings.simplefilter("ignore")
-
-    def cost_from(start):
-        return 2 * least_squares(residuals, start, bounds=box, diff_step=1e-5, ftol=1e-6).cost
-
-    costs, seconds = timed(lambda: [cost_from(draw.uniform(*box)) for _ in range(STARTS)])
-    return sum(is_best(cost, case) for cost in costs), seconds
+    began = time.perf_counter()
+    with contextlib.suppress(TimeoutError):
+        for start in draw.uniform(*box, (STARTS, box.shape[1])):
+            found = least_squares(residuals, start, bounds=box, diff_step=1e-5, ftol=1e-6)
+            costs.append(2 * found.cost)
+    # Its differences are too noisy to follow a flat valley to the end, so near enough counts.
+    return sum(cost <= 1.01 * case.best for cost in costs), len(costs), time.perf_counter() - began
 
 
 def by_jaxctl(name):
     case = FITS[name]
     case.fit(seed=SEEDS)
     fits, seconds = timed(lambda: [case.fit(seed=seed) for seed in range(SEEDS)])
-    return sum(fit.success and is_best(fit.cost, case) for fit in fits), seconds
+    return sum(fit.success and fit.cost <= 1.0001 * case.best for fit in fits), SEEDS, seconds
 
 
 def run():
-    header = ("fit", "jaxctl hits", "jaxctl warm (s)", "SciPy hits", "SciPy (s)")
-    rows = [(*header, "jaxctl is faster by", "jaxctl cold (s)", "cold, in baselines")]
+    rows = [("fit", "solver", "hits", "warm (s)", "jaxctl is faster by", "cold, in baselines")]
     with process_timer() as seconds:
         baseline = min(seconds(BASELINE) for _ in range(REPEATS))
         for name in FITS:
-            (hits, total), (others, taken) = (
-                on_one_core(f, name)[0] for f in (by_jaxctl, by_scipy)
-            )
-            ours, theirs = total / max(hits, 1), taken / max(others, 1)
-            cold = seconds(COLD.format(name), is_cold=True)
-            counts = (f"{hits}/{SEEDS}", f"{ours:.2f}", f"{others}/{STARTS}", f"{theirs:.2f}")
-            rows.append(
-                (name, *counts, f"{theirs / ours:.2g}", f"{cold:.1f}", f"{cold / baseline:.1f}")
-            )
+            hits, tries, total = on_one_core(by_jaxctl, name)[0]
+            ours, cold = total / max(hits, 1), seconds(COLD.format(name), is_cold=True) / baseline
+            rows.append((name, "jaxctl", f"{hits}/{tries}", f"{ours:.3g}", "", f"{cold:.1f}"))
+            for label, integrate in (("`solve_ivp`", by_solve_ivp), ("`odeint`", by_odeint)):
+                hits, tries, total = on_one_core(by_scipy, name, integrate)[0]
+                theirs = total / max(hits, 1)
+                figures = (f"{hits}/{tries}", f"{theirs:.3g}", f"{theirs / ours:.3g}")
+                rows.append(("", f"SciPy, {label}", *figures, ""))
     return rows

@@ -99,6 +99,17 @@ def test_pareto_front(run_example):
 
 
 @slow
+def test_semi_batch_reactor(run_example):
+    example = run_example("semi_batch_reactor")
+    fit, truth = example.fit, {"k1": 4.0, "E1": 50.0, "k2": 0.6, "E2": 78.0}
+    assert fit.success and all(abs(fit.args[k] - truth[k]) < 3 * fit.std[k] for k in truth)
+    assert example.recipe.success and example.closed_loop.success
+    # The recipe breaks the limit on B, and the controller keeps to it within the sensor's noise.
+    assert example.open_loop.violation > 0.05 and example.closed_loop.violation < 0.004
+    assert example.closed_loop.cost == pytest.approx(float(example.open_loop.cost), rel=0.05)
+
+
+@slow
 def test_smooth_move(run_example):
     solution = run_example("smooth_move").solution
     assert solution.success and solution.cost == pytest.approx(0.5 + np.sqrt(4.25), rel=1e-5)
@@ -137,7 +148,7 @@ def test_the_page_on_closed_loops(run_page):
         f"{-10 / 11:.3f} success",
         f"{page.robust.cost:.5f} (3, 1)",
     ]
-    assert page.loop.success and page.robust.success
+    assert page.loop.success and page.noisy.success and page.robust.success
     # The unstable pole's optimum is a lower bound. It is not met, since the stable pole overshoots.
     assert page.robust.cost > worst
     assert page.robust.cost == pytest.approx(least_worst_cost([-1.0, 0.0, 1.0]), rel=1e-5)
@@ -145,6 +156,13 @@ def test_the_page_on_closed_loops(run_page):
 
 def test_the_page_on_files(run_page):
     assert run_page("docs/files.md").loaded.x == pytest.approx(0.3)
+
+
+@slow
+def test_the_page_on_fitting(run_page):
+    """Its data are the closed form for a leak of 0.5, with some noise."""
+    page = run_page("docs/fitting.md")
+    assert page.fit.success and 0.48 < page.lower < 0.5 < page.upper < 0.52
 
 
 def test_the_page_on_methods(run_page, quick_compilation):

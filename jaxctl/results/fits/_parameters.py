@@ -1,6 +1,8 @@
 """The unknowns of a fit, and the coordinates in which they are sought."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -13,7 +15,8 @@ _WIDE_RATIO = 50.0
 _LEAST_SHARE = 0.01
 
 
-class Parameters(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Parameters:
     """The `shared` parameters, and then equally many for each of the `runs`.
 
     A run that has fewer of its own is padded with fixed ones, whose names are empty.
@@ -25,19 +28,19 @@ class Parameters(NamedTuple):
     shared: int
     runs: int
 
-    @property
+    @cached_property
     def own(self) -> int:
         return (len(self.names) - self.shared) // self.runs
 
-    @property
+    @cached_property
     def is_real(self) -> Bool[np.ndarray, " parameters"]:
         return np.array([bool(name) for name in self.names])
 
-    @property
+    @cached_property
     def is_free(self) -> Bool[np.ndarray, " parameters"]:
         return self.lower < self.upper
 
-    @property
+    @cached_property
     def is_logarithmic(self) -> Bool[np.ndarray, " parameters"]:
         near, far = np.sort(np.abs([self.lower, self.upper]), axis=0)
         return (np.sign(self.lower) * np.sign(self.upper) > 0) & (far >= _WIDE_RATIO * near)
@@ -56,7 +59,7 @@ class Parameters(NamedTuple):
         values = np.where(coordinates >= upper, self.upper, values)
         return np.where(coordinates <= lower, self.lower, values)
 
-    @property
+    @cached_property
     def box(self) -> tuple[Values, Values]:
         return self.coordinates(self.lower), self.coordinates(self.upper)
 
@@ -83,18 +86,18 @@ class Parameters(NamedTuple):
         """The sum of each run's part of a vector over all parameters."""
         return self.joined(by_run[..., : self.shared].sum(-2), by_run[..., self.shared :])
 
-    @property
+    @cached_property
     def owners(self) -> Int[np.ndarray, " parameters"]:
         """The run of each parameter. The first run stands for the shared ones."""
         return np.append(np.zeros(self.shared, int), np.repeat(np.arange(self.runs), self.own))
 
-    @property
+    @cached_property
     def slots(self) -> Int[np.ndarray, " parameters"]:
         """Each parameter's place among the shared ones and its run's own."""
         own = np.tile(self.shared + np.arange(self.own), self.runs)
         return np.append(np.arange(self.shared), own)
 
-    @property
+    @cached_property
     def of_runs(self) -> Int[np.ndarray, "runs local"]:
         """The places of each run's parameters: the shared ones, and then its own."""
         shared, own = self.parts(np.arange(len(self.names)))
