@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -34,6 +35,13 @@ def test_over_the_brim_the_feed_stops_and_the_bound_is_named(soft, status, exces
     _, memory = mpc.step(memory, 180.0, {"V": 1.0})
     assert memory.status == "success" and not memory.excess
     assert memory.plan.state(780.0)["V"] == pytest.approx(1 + 600 * FEED, rel=1e-5)
+
+
+def test_single_precision_after_double():
+    with jax.enable_x64(False):
+        mpc = jaxctl.MPC(dataclasses.replace(TANK), 120.0, soft=10.0)
+        u, memory = mpc.step(mpc.init(), 0.0, {"V": BRIM + 0.1})
+    assert memory.status == "success" and u["F"] < 1e-4 * FEED
 
 
 def climbing(**changes):

@@ -2,6 +2,7 @@
 
 import csv
 import pickle
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -157,6 +158,14 @@ def test_a_saved_or_pickled_fit_opens_whole(fit, tmp_path):
             jax.tree.map(np.testing.assert_array_equal, read(copy), read(fit))
         with pytest.raises(ValueError, match="A profile needs the model"):
             copy.intervals(profile=True)
+
+
+def test_a_file_of_format_1_opens():
+    saved, best = jaxctl.load(Path(__file__).parents[1] / "results/format_1/fit.npz"), by_scipy()
+    assert saved.success and estimates(saved) == pytest.approx(best.x, rel=1e-5)
+    covariance = 2 * best.cost / FREEDOM * np.linalg.inv(best.jac.T @ best.jac)
+    np.testing.assert_allclose(saved.covariance, covariance, rtol=1e-3)
+    np.testing.assert_allclose(saved.solutions[1].state(TIMES)["level"], levels(*best.x)[1], 1e-5)
 
 
 @pytest.mark.slow

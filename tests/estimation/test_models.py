@@ -51,6 +51,19 @@ def test_an_oscillator_over_many_periods_with_only_its_position_measured():
     assert_recovers(fit, k=25.0004, c=0.04)
 
 
+def test_a_short_run_of_lorenzs_chaos():
+    def rates(x, k):
+        return [k["s"] * (x[1] - x[0]), x[0] * (k["r"] - x[2]) - x[1], x[0] * x[1] - k["b"] * x[2]]
+
+    truth, times, start = {"s": 10, "r": 28, "b": 8 / 3}, np.linspace(0.05, 6, 120), [-8.0, 7, 27]
+    exact = solve_ivp(lambda t, x: rates(x, truth), (0, 6), start, t_eval=times, rtol=1e-10).y.T
+    run = Experiment(times, exact + np.random.default_rng(5).normal(0, 0.5, exact.shape), start)
+    unknown = dict.fromkeys(truth, Free(0.1, 100))
+    for seed in range(3):
+        fit = jaxctl.fit(lambda t, x, u, args: jnp.array(rates(x, args)), run, unknown, seed=seed)
+        assert_recovers(fit, 1e-2, **truth)
+
+
 def test_robertsons_stiff_kinetics():
     def rates(x, k):
         made, back, lost = k["a"] * x[0], k["b"] * x[1] * x[2], k["c"] * x[1] ** 2

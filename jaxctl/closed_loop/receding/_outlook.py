@@ -16,14 +16,13 @@ from ...transcription._program import Memory, Point
 from ._horizon import Horizon
 from ._memory import Plan
 
-# The state is a cubic through the samples at these shares of each piece. With the rates in their
-# place, a stiff transient would make it overshoot without bound.
-_SHARES = np.linspace(0, 1, 4)
-_TO_POWERS = np.linalg.inv(np.vander(_SHARES, increasing=True))
+# The state is a cubic through so many even samples of each piece. With the rates in their place, a
+# stiff transient would make it overshoot without bound.
+_SAMPLES = 4
 # An interval has at least so many pieces.
 _LEAST_PIECES = 2
-# A path constraint's peak is sought at these shares of each piece.
-_PROBES = np.linspace(0, 1, 25)
+# A path constraint's peak is sought at so many even points of each piece.
+_PROBES = 25
 
 
 class Misses(NamedTuple):
@@ -46,7 +45,7 @@ def outlook(horizon: Horizon, z: Point, memory: Memory, scaled: Vector) -> tuple
     program = horizon.program
     flow, model, trajectory = program.flow, program.model, program.trajectory(z)
     intervals = trajectory.intervals(model, program.control)
-    split = (_SHARES.size - 1) * -(-_LEAST_PIECES // flow.parts)
+    split = (_SAMPLES - 1) * -(-_LEAST_PIECES // flow.parts)
     positions = jax.vmap(lambda interval: flow.positions(interval, split))(intervals)
 
     def along(interval: ControlInterval, position: Scalar, x: Vector) -> tuple[Vector, Vector]:
@@ -56,7 +55,7 @@ def outlook(horizon: Horizon, z: Point, memory: Memory, scaled: Vector) -> tuple
     states = program.sampled(z, memory, split)[0]
     states, path = jax.vmap(jax.vmap(along, (None, 0, 0)))(intervals, positions, states)
     times = intervals.start[:, None] + intervals.width[:, None] * positions
-    knots = jnp.append(times[:, : -1 : _SHARES.size - 1], times[-1, -1])
+    knots = jnp.append(times[:, : -1 : _SAMPLES - 1], times[-1, -1])
     plan = Plan(
         named(trajectory.control_signal(model, program.control), model.control_layout),
         named(Signal._unbounded(knots, _cubics(states)), model.state_layout),
@@ -79,11 +78,12 @@ def outlook(horizon: Horizon, z: Point, memory: Memory, scaled: Vector) -> tuple
 
 
 def _cubics(samples: Float[Array, "intervals samples size"]) -> Float[Array, "pieces 4 size"]:
-    stride, (count, _, size) = _SHARES.size - 1, samples.shape
+    stride, (count, _, size) = _SAMPLES - 1, samples.shape
     inner = samples[:, :-1].reshape(count, -1, stride, size)
     values = jnp.concatenate([inner, samples[:, stride::stride, None]], axis=2)
-    values = values.reshape(-1, _SHARES.size, size)
-    return jnp.sum(_TO_POWERS[:, :, None] * values[:, None], axis=2)
+    values = values.reshape(-1, _SAMPLES, size)
+    to_powers = np.linalg.inv(np.vander(np.linspace(0, 1, _SAMPLES), increasing=True))
+    return jnp.sum(to_powers[:, :, None] * values[:, None], axis=2)
 
 
 def _peaks(
@@ -95,10 +95,11 @@ def _peaks(
     """Each path row's highest value. Between samples, it is no higher than its `ceilings`."""
     if not scales.size:
         return Misses(scales, scales, scales)
-    powers = np.vander(_PROBES, _SHARES.size, increasing=True)
+    probes = np.linspace(0, 1, _PROBES)
+    powers = np.vander(probes, _SAMPLES, increasing=True)
     heights = jnp.sum(powers[:, :, None] * _cubics(path)[:, None], axis=2)
     heights = heights.reshape(len(path), -1, scales.size)
     most = jnp.maximum(jnp.max(ceilings, axis=1), jnp.max(path, axis=1))
     heights = jnp.minimum(heights, most[:, None]).reshape(-1, scales.size)
-    times = jnp.ravel(knots[:-1, None] + jnp.diff(knots)[:, None] * _PROBES)
+    times = jnp.ravel(knots[:-1, None] + jnp.diff(knots)[:, None] * probes)
     return Misses(highest(heights, 0), scales, times[jnp.argmax(heights, axis=0)])

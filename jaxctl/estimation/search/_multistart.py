@@ -29,6 +29,7 @@ from ..statement._run import Run
 from ._gauss_newton import GaussNewton, Lanes
 from ._objective import Objective
 from ._population import FitProgram
+from ._releasing import released, with_path_kept
 from ._thresholds import THRESHOLDS
 
 Offer = Callable[[Objective, Values, float], None]
@@ -59,11 +60,10 @@ def multistart(
             plain = np.vstack([guessed, guessed, plain])
         _journal.announce("screening")
         method = GaussNewton(objective, THRESHOLDS.screening_gap, THRESHOLDS.screening_steps)
-        ends = method.descend(
-            np.vstack([plain[::2], _released(method, np.vstack([plain[1::2], pulled]))])
-        )
+        stages = released(method, np.vstack([plain[1::2], pulled]))
+        ends = method.descend(np.vstack([plain[::2], stages[-1].coordinates]))
         ends = ends if search.ends is None else concatenate(search.ends, ends)
-        ends = _with_each_run_searched(method, ends, draw)
+        ends = _with_each_run_searched(method, with_path_kept(method, stages[0], ends), draw)
         best = ends.loss.argmin()
         offer(objective, ends.coordinates[best], ends.loss[best])
         is_miss = search.ends is not None and _are_level(
@@ -135,20 +135,6 @@ def _leaders(costs: Float[Any, " members"], islands: int, count: int) -> Int[np.
     return chosen[np.argsort(costs[chosen])]
 
 
-def _released(method: GaussNewton, starts: Values) -> Values:
-    """Descend with ever less pull, until an error would be remembered for a whole run."""
-    samples = max(each.rows.size for each in method.objective.problem.runs)
-    pull = THRESHOLDS.first_pull
-    while pull == THRESHOLDS.first_pull or pull * samples > 1:
-        stage = method._replace(
-            objective=dataclasses.replace(method.objective, pull=pull),
-            tolerance=THRESHOLDS.pulled_gap,
-            most_steps=THRESHOLDS.pulled_steps,
-        )
-        starts, pull = stage.descend(starts).coordinates, pull / THRESHOLDS.release
-    return starts
-
-
 def _with_each_run_searched(method: GaussNewton, ends: Lanes, draw: np.random.Generator) -> Lanes:
     """Hold the best point's shared parameters, and let each run seek its own from fresh starts.
 
@@ -162,7 +148,8 @@ def _with_each_run_searched(method: GaussNewton, ends: Lanes, draw: np.random.Ge
     starts = parameters.coordinates(FitProgram.of(method.objective).at_quantiles(shares))
     starts[:, : parameters.shared] = best.coordinates[:, : parameters.shared]
     half = len(starts) // 2
-    found = separate.descend(np.vstack([starts[:half], _released(separate, starts[half:])]))
+    starts[half:] = released(separate, starts[half:])[-1].coordinates
+    found = separate.descend(starts)
     found = concatenate(best, found)
     lanes = found.model.losses.argmin(axis=0)[parameters.owners]
     return concatenate(ends, method.descend(np.take_along_axis(found.coordinates, lanes[None], 0)))

@@ -28,6 +28,10 @@ class Thresholds(NamedTuple):
     release: float = 5.0
     pulled_gap: float = 1e-2
     pulled_steps: int = 20
+    # If the loss then ends so many times higher, slower stages go on to a far weaker pull.
+    lost_ratio: float = 4.0
+    slow_release: float = 1.5
+    last_slow_pull: float = 0.1
     screening_gap: float = 1e-4
     screening_steps: int = 50
 
