@@ -10,7 +10,6 @@ of starts that ended at a minimum which no other reached.
 Good, "The population frequencies of species and the estimation of population parameters", 1953.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -52,9 +51,7 @@ def multistart(
 
     def advance(search: Search) -> Search:
         objective, plain = _explored(search.objective, draw, progress, offer)
-        pulled = _explored(
-            dataclasses.replace(objective, pull=THRESHOLDS.first_pull), draw, progress
-        )[1]
+        pulled = _explored(objective.pulled(THRESHOLDS.first_pull), draw, progress)[1]
         if guess is not None and not search.rounds:
             guessed = np.where(np.isnan(guess), plain[0], guess)
             plain = np.vstack([guessed, guessed, plain])

@@ -21,6 +21,8 @@ from ._shooting import Shooting, linearised
 
 # One call takes up to so many lanes, and fewer if their residuals would exceed the second number.
 _LANES, _RESIDUALS = 8, 2**14
+# The tolerance is multiplied by this times the pull, where that loosens it.
+_ERROR_PER_PULL = 20.0
 
 
 class Quadratic(NamedTuple):
@@ -71,6 +73,18 @@ class Objective:
 
         found = each(of_call, places, 0, len(places))
         return take(found, np.divmod(np.arange(count), len(places))[::-1])
+
+    def loosened(self, factor: float) -> "Objective":
+        tolerance: Any = np.asarray(factor * self.control.tolerance, float)
+        return dataclasses.replace(self, control=self.control._replace(tolerance=tolerance))
+
+    def pulled(self, pull: float) -> "Objective":
+        """A pull forgets the errors of integration too, so a strong one can bear larger ones.
+
+        That matters in a stiff model, where each pull sets off a fast transient.
+        """
+        factor = max(1.0, _ERROR_PER_PULL * pull)
+        return dataclasses.replace(self.loosened(factor), pull=pull)
 
     def with_sizes_at(self, values: Values) -> "Objective":
         """With the states' typical sizes from the first few points, where those give any."""

@@ -1,7 +1,5 @@
 """Follow minima from the loss with pulled nodes to the loss itself, by continuation in the pull."""
 
-import dataclasses
-
 import numpy as np
 
 from ..._support._arrays import concatenate
@@ -34,7 +32,7 @@ def _stages(method: GaussNewton, starts: Values, release: float, last: float) ->
     count = np.ceil(np.log(THRESHOLDS.first_pull * samples / last) / np.log(release))
     stages = []
     for pull in THRESHOLDS.first_pull / release ** np.arange(max(count, 1)):
-        objective = dataclasses.replace(method.objective, pull=float(pull))
+        objective = method.objective.pulled(float(pull))
         stage = method._replace(objective=objective, most_steps=THRESHOLDS.pulled_steps)
         stages.append(stage.descend(stages[-1].coordinates if stages else starts))
     return stages
