@@ -10,6 +10,7 @@ Hairer and Wanner, "Solving Ordinary Differential Equations II", 1996, section I
 """
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import jax
@@ -80,11 +81,16 @@ class Rosenbrock(StatelessSolver):
 @jax.custom_jvp
 def _solved(matrix: Array, inverted: Array, right: Vector) -> Vector:
     """`matrix^-1 right`, whose derivative does not pass through the elimination."""
-    return times(inverted, right)
+    return _by_columns(inverted, right)
 
 
 @_solved.defjvp
 def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Vector, Vector]:
     (_, inverted, right), (of_matrix, _, of_right) = primals, tangents
-    solution = times(inverted, right)
-    return solution, times(inverted, of_right - times(of_matrix, solution))
+    solution = _by_columns(inverted, right)
+    return solution, _by_columns(inverted, of_right - _by_columns(of_matrix, solution))
+
+
+def _by_columns(matrix: Array, vector: Vector) -> Vector:
+    """Their product as a sum of columns, which XLA runs up to twice as fast as a reduction."""
+    return reduce(jnp.add, (matrix[:, place] * vector[place] for place in range(len(vector))))
