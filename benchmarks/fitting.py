@@ -13,6 +13,8 @@ from .problems.fits import FITS
 from .startup import BASELINE, REPEATS, process_timer
 
 SEEDS, STARTS, MOST_SECONDS = 10, 100, 240
+# A few of SciPy's starts crawl for minutes, so it gets the best of these limits on their steps.
+STEP_LIMITS = (10, 15, 20, 30, 45, 60)
 TOLERANCES = {"rtol": 1e-8, "atol": 1e-10}
 COLD = "import jaxctl\nfrom benchmarks.problems.fits import FITS\nassert FITS[{!r}].fit().success"
 
@@ -31,7 +33,7 @@ def by_odeint(rates, start, times):
 
 def by_scipy(name, integrate):
     """The hits, the starts and the seconds. It searches the parameters' logarithms."""
-    case, draw, costs = FITS[name], np.random.default_rng(0), []
+    case, draw, histories, calls = FITS[name], np.random.default_rng(0), [], []
     table, box = np.loadtxt(case.path, delimiter=",", skiprows=2), np.log([*case.ranges.values()]).T
     times, measured = np.append(case.start_time, table[:, 0]), table[:, 1:]
 
@@ -46,16 +48,28 @@ def by_scipy(name, integrate):
         states = integrate(rates, case.start(p), times)
         outputs = np.nan if states is None else np.transpose(case.outputs(np, states))
         misfit = np.ravel((measured - outputs) / (case.noise or 1))
-        return misfit if np.isfinite(misfit).all() else np.full(misfit.size, 1e6)
+        misfit = misfit if np.isfinite(misfit).all() else np.full(misfit.size, 1e6)
+        calls.append((time.perf_counter(), misfit @ misfit))
+        return misfit
 
     warnings.simplefilter("ignore")
     began = time.perf_counter()
     with contextlib.suppress(TimeoutError):
         for start in draw.uniform(*box, (STARTS, box.shape[1])):
-            found = least_squares(residuals, start, bounds=box, diff_step=1e-5, ftol=1e-6)
-            costs.append(2 * found.cost)
+            calls[:] = [(time.perf_counter(), np.inf)]
+            options = {"diff_step": 1e-5, "ftol": 1e-6, "max_nfev": STEP_LIMITS[-1]}
+            least_squares(residuals, start, bounds=box, **options)
+            histories.append(np.array(calls))
+    scores = (_score(histories, steps * (box.shape[1] + 1), case.best) for steps in STEP_LIMITS)
+    return max(scores, key=lambda score: (score[0] / score[2], score[2]))
+
+
+def _score(histories, most_calls, best):
+    """The hits, the starts and the seconds, had each start ended after so many integrations."""
+    kept = [history[: most_calls + 1] for history in histories]
     # Its differences are too noisy to follow a flat valley to the end, so near enough counts.
-    return sum(cost <= 1.01 * case.best for cost in costs), len(costs), time.perf_counter() - began
+    hits = sum(history[:, 1].min() <= 1.01 * best for history in kept)
+    return hits, len(kept), sum(history[-1, 0] - history[0, 0] for history in kept)
 
 
 def by_jaxctl(name):
