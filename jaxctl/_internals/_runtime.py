@@ -1,6 +1,7 @@
 """Read XLA's settings, and serialise executables. Where that fails, stages are recompiled."""
 
 import contextlib
+import copyreg
 import functools
 import io
 import pickle
@@ -98,6 +99,12 @@ class _Pickler(pickle.Pickler):
 class _Unpickler(pickle.Unpickler):
     def persistent_load(self, pid: Any) -> Any:
         return _equinox_sentinels()[pid]
+
+
+# JAX 0.12 compares this sentinel by identity too, but its own pickler would copy it. No `scan` or
+# `cond` would then take a loaded executable's results. A name is pickled as a reference.
+if (_layout := optional("jax._src.layout", "AutoLayout")) is not None:
+    copyreg.pickle(type(_layout), lambda _: "AutoLayout")
 
 
 def uses_lapack(lowered: Any) -> bool:

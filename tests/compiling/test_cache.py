@@ -65,6 +65,15 @@ def test_a_module_comes_back_whole(folder):
     )
 
 
+def test_a_loaded_stage_gives_arrays_that_jax_takes_for_its_own(folder, compilations):
+    for _ in range(2):
+        compilations.clear()
+        stage = kernel(ONCE, to_host=False)(StaticModel.evaluate)
+        cost = stage(model(lambda x: 2 * x), np.ones(1)).objectives
+    assert not compilations
+    assert jax.lax.cond(True, lambda: cost, lambda: np.zeros(1)) == 2
+
+
 def test_code_from_jaxs_own_cache_is_not_saved_again(folder, tmp_path):
     before = jax.config.values.copy()
     settings = {
