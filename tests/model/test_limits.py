@@ -123,6 +123,7 @@ class TestSwitching:
         solution = jaxctl.solve(filling(), jaxctl.methods.InteriorPoint())
         assert replayed(filling(), solution) == pytest.approx(0.16)
 
+    @pytest.mark.slow
     def test_the_switch_is_exact_and_the_result_is_saved(self, tmp_path):
         solution = jaxctl.solve(filling())
         assert replayed(filling(), solution) == pytest.approx(0.16)

@@ -70,10 +70,9 @@ def test_a_finer_rod():
     assert solution.success and float(solution.cost) == pytest.approx(0.46684, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compilation")
-@pytest.mark.parametrize(
-    "kind", [slow_unless(k is random_problems.fuel, k) for k in random_problems.KINDS]
-)
+@pytest.mark.parametrize("kind", random_problems.KINDS)
 def test_random_problems_in_random_units(kind):
     assert [random_problems.verdict(kind, seed) for seed in range(2)] == ["right"] * 2
 

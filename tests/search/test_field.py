@@ -10,12 +10,9 @@ import jaxctl
 from benchmarks.oracles import confirm
 from benchmarks.problems.field import REFERENCES, SETTINGS, TOLERANCES, bryson_denham
 
-QUICK = ("bryson-denham",)
 
-
-@pytest.mark.parametrize(
-    "name", [n if n in QUICK else pytest.param(n, marks=pytest.mark.slow) for n in REFERENCES]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", REFERENCES)
 def test_defaults_reach_the_checked_optimum(name):
     reference = REFERENCES[name]
     solution = jaxctl.solve(reference.problem, **SETTINGS.get(name, {}))

@@ -64,6 +64,7 @@ def test_the_hessian_of_an_interval_is_the_exact_one(rate, states):
     np.testing.assert_allclose(hessian_at(x), expected, rtol=1e-5, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_stability_limit_on_many_states_binds_where_the_closed_form_says():
     """The multipliers are `exp(-rates * mean(u))`, so the slowest state sets the least mean."""
     rates = np.arange(1.0, 5.0)
