@@ -16,10 +16,6 @@ REFERENCES, TOLERANCES = (
 QUICK = ("short-dose",)
 
 
-def slow_unless(is_quick, value):
-    return value if is_quick else pytest.param(value, marks=pytest.mark.slow)
-
-
 @pytest.mark.usefixtures("quick_compilation")
 @pytest.mark.parametrize("name", QUICK)
 def test_a_quick_problem(name):
