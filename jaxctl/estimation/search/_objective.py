@@ -18,11 +18,10 @@ from ...integration._adaptive import ErrorControl
 from ...results.fits._parameters import Values
 from ..statement._problem import FitProblem
 from ._shooting import Shooting, linearised
+from ._thresholds import THRESHOLDS
 
 # One call takes up to so many lanes, and fewer if their residuals would exceed the second number.
 _LANES, _RESIDUALS = 8, 2**14
-# The tolerance is multiplied by this times the pull, where that loosens it.
-_ERROR_PER_PULL = 20.0
 
 
 class Quadratic(NamedTuple):
@@ -83,7 +82,7 @@ class Objective:
 
         That matters in a stiff model, where each pull sets off a fast transient.
         """
-        factor = max(1.0, _ERROR_PER_PULL * pull)
+        factor = max(1.0, THRESHOLDS.error_per_pull * pull)
         return dataclasses.replace(self.loosened(factor), pull=pull)
 
     def with_sizes_at(self, values: Values) -> "Objective":

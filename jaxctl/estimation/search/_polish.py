@@ -96,7 +96,7 @@ def polish(objective: Objective, starts: Values) -> Optimum:
         has_gained = bool(lanes.loss - found.loss > settled.tolerance * lanes.loss + noise)
         return method.descend(found.coordinates) if has_gained else lanes, has_gained, loop[2] + 1
 
-    # Most of the way along a flat valley is gone at an accuracy midway from the search's.
+    # A flat valley takes many steps, so they begin at a tolerance between the search's and this.
     midway = np.sqrt(max(1.0, THRESHOLDS.rough_error / float(objective.control.tolerance)))
     starts = settled._replace(objective=objective.loosened(midway)).descend(starts).coordinates
     lanes, has_gained, _ = repeat(

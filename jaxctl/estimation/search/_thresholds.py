@@ -24,6 +24,8 @@ class Thresholds(NamedTuple):
 
     # The first pull. A whole one would leave an oscillator's unmeasured velocity uncorrected.
     first_pull: float = 0.5
+    # The error of a step is multiplied by this times the pull, where that loosens it.
+    error_per_pull: float = 20.0
     # Each stage divides the pull by this, and only has to come near its minimum.
     release: float = 5.0
     pulled_gap: float = 1e-2
