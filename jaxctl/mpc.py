@@ -11,7 +11,7 @@ import numpy as np
 
 from ._support._arrays import by_precision, frozen, has_tracer, known, namespace, take
 from ._support._checks import check_count
-from .closed_loop._limits import with_rate_verdict, with_stepped_rates
+from .closed_loop._limits import with_rate_verdict
 from .closed_loop._measurement import measured
 from .closed_loop._plant import Loop, run_closed_loop, with_step_failure, with_stops
 from .closed_loop.receding._horizon import Controller
@@ -28,6 +28,7 @@ from .model._dynamic import DynamicModel
 from .model.breakpoints._short_tables import warn_of_short_tables
 from .model.building._entry import model_of
 from .model.building._variables import blaming
+from .model.features.limits._rates import with_stepped_rates
 from .problems._arguments import Arguments, split
 from .problems._numbers import Free, as_duration, check_no_clock_time
 from .problems._problems import ControlProblem

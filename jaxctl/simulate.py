@@ -254,7 +254,8 @@ def _surrogate(
         samples = integrated_samples(fine, inspection.kept, intervals, free, states[:-1])[0]
         end = states[-1]
     fields = sampled_fields(fine, signal, intervals, free, samples, integrals)
-    cost = model.finish(end, integrals, free).objectives.reshape(solution.cost.shape)
+    cost = model.finish(end, integrals, free).objectives + model.limit_cost(intervals, free)
+    cost = cost.reshape(solution.cost.shape)
     # The derivatives are those of this integration, so they hold only if it matches the check.
     error = largest((fields["state"].coefficients[:, 0] - checked) / scale)
     error = jnp.maximum(error, jnp.max(jnp.abs(cost - solution.cost) / cost_scale))

@@ -60,12 +60,6 @@ def without_means(plant: DynamicModel) -> DynamicModel:
     return plant.with_limit(Means, None)
 
 
-def with_stepped_rates(model: DynamicModel) -> DynamicModel:
-    """The model of a control that is held over each interval, whose rate limits bound its steps."""
-    rates = model.find(RateLimits)
-    return model.with_limit(RateLimits, rates and dataclasses.replace(rates, is_stepped=True))
-
-
 def following_on(model: DynamicModel, applied: Vector) -> DynamicModel:
     """The model whose rate limit starts from the control last `applied`, NaN if there is none."""
     if (rates := model.find(RateLimits)) is None:

@@ -43,6 +43,11 @@ def stoppable() -> Iterator[threading.Event]:
         _requests.reset(token)
 
 
+def seconds_left() -> float:
+    """Until the deadline, for work that cannot look at the clock itself. It may be infinite."""
+    return _deadline.get() - time.monotonic()
+
+
 def is_abandoned() -> bool:
     """Whether nobody waits for this thread's result any more."""
     return any(each.is_set() for each in _requests.get())

@@ -19,11 +19,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._support._arrays import Vector, joined, take, unflattened
+from .._support._arrays import Scalar, Vector, joined, take, unflattened
 from ..problems._numbers import Bounds, Numbers
 from ._equations import ControlVector, Equations, Instant, StateVector
 from ._feature import Feature
 from ._function import Function, Inputs, call_all, labels_of, size_of
+from ._interval import ControlInterval
 from ._model import Evaluation, FreeValues, Labels
 from .features._algebraic import AlgebraicStates
 from .features._boundary import Boundary, InitialValue
@@ -182,6 +183,16 @@ class DynamicModel(Equations):
             joined(eq, parts.equalities, parts.junction_equalities),
             joined(ineq, parts.inequalities, parts.junction_inequalities, jnp.asarray(disorder)),
         )
+
+    def limit_cost(self, intervals: ControlInterval, free: FreeValues) -> Scalar | float:
+        """What the limits add to the objective, which `finish` leaves out."""
+        return self.as_objective(sum(each.cost(intervals) for each in self.limits), free)
+
+    def as_objective(self, cost: Scalar | float, free: FreeValues) -> Scalar | float:
+        """A cost that is paid once in the horizon. A cycle's objective is a mean over its period."""
+        if isinstance(cost, int | float):  # nothing is charged, and nothing need be compiled
+            return cost
+        return cost / self.boundary.integral_weight(self.horizon(free))
 
     @property
     def finish_labels(self) -> Labels:

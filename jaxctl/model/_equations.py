@@ -104,10 +104,15 @@ class Equations(Timeline):
     @property
     def bounds_differential_state(self) -> Bool[np.ndarray, " rows"]:
         """Which path rows are bounds on a state that cannot jump with the control."""
-        rows = self.path_kinds == BOUND
-        states = [i for each in self.regimes for side in each.bounded_states for i, _ in side]
-        rows[rows] = np.array(states, int) < self.state_count
-        return rows
+        return np.isin(np.arange(len(self.path_rows)), [row for row, *_ in self.differential_bounds])
+
+    @property
+    def differential_bounds(self) -> list[tuple[int, int, int]]:
+        """The place of each such row, its state, and its slope by that, which is 1 or -1."""
+        sides = [pair for r in self.regimes for pair in zip((-1, 1), r.bounded_states, strict=True)]
+        bounds = [(state, sign) for sign, side in sides for state, _ in side]
+        rows = zip(np.flatnonzero(self.path_kinds == BOUND).tolist(), bounds, strict=True)
+        return [(row, *bound) for row, bound in rows if bound[0] < self.state_count]
 
     def rates(self, now: Instant, modes: Vector | None = None) -> tuple[StateVector, Vector]:
         """The rates of the state and the integrals, on the branches `modes` of any events."""

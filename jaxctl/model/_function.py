@@ -120,6 +120,11 @@ class Function(UserCode):
         graph = self.code.graph
         return slot in graph.outputs or any(slot in each.inputs for each in graph.operations)
 
+    def reads_controls(self, columns: Sequence[int]) -> bool:
+        """Whether a function of `(t, x, u)` may read any of these controls."""
+        assert self.written is not None
+        return not self.written.graph.entries_read(2).isdisjoint(columns)
+
     def __call__(
         self, inputs: Sequence[Any], smoothing: SmoothingMode, events: Any = None
     ) -> Vector:

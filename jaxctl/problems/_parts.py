@@ -1,6 +1,5 @@
-"""Optional parts of a problem: waypoints, algebraic states, rate limits and integer controls."""
+"""Optional parts of a problem: waypoints, algebraic states and rate limits."""
 
-import numbers
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -9,7 +8,6 @@ import equinox as eqx
 import numpy as np
 
 from .._support._arrays import has_tracer
-from .._support._checks import check_count
 from ._layout import Layout
 from ._numbers import Free, as_numbers, as_scalar
 
@@ -68,31 +66,6 @@ class RateLimit(eqx.Module):
         fit = lower.shape == upper.shape or 0 in (lower.ndim, upper.ndim)
         if fit and not has_tracer(lower, upper) and np.any(lower > upper):
             raise ValueError(f"RateLimit is crossed: `lower` {lower} is above `upper` {upper}.")
-
-
-class Switching(eqx.Module):
-    """The listed `controls`, by index or name, take only whole values within their bounds.
-
-    A switch is a change of any of them. There are at most `max_switches`, and every dwell lasts at
-    least `min_dwell`, the first and the last included. A cycle counts round its end.
-    """
-
-    controls: Any = eqx.field(static=True)
-    max_switches: int | None = eqx.field(static=True, default=None)
-    min_dwell: Any = 0.0
-
-    def __post_init__(self) -> None:
-        given = self.controls
-        listed = [given] if isinstance(given, str) or not np.iterable(given) else list(given)
-        if not listed or not all(isinstance(each, str | numbers.Integral) for each in listed):
-            raise TypeError(f"Switching's `controls` must list indices or names, not {given!r}.")
-        self.controls = tuple(str(each) if isinstance(each, str) else int(each) for each in listed)
-        if self.max_switches is not None:
-            check_count("max_switches", self.max_switches, least=0)
-            self.max_switches = int(self.max_switches)
-        self.min_dwell = as_scalar("min_dwell", self.min_dwell)
-        if isinstance(self.min_dwell, np.ndarray) and self.min_dwell < 0:
-            raise ValueError(f"`min_dwell` must not be negative, but is {self.min_dwell}.")
 
 
 def as_waypoints(waypoints: Any) -> list[Waypoint]:

@@ -13,12 +13,12 @@ from ._parts import (
     Algebraic,
     Constraint,
     RateLimit,
-    Switching,
     UserFunction,
     Waypoint,
     as_waypoints,
 )
-from ._resources import MeanControl
+from .limits._resources import MeanControl
+from .limits._switching import Switching
 
 # For each time, and then each leaf of `args`, the index of the first time that is the same Free.
 Ties = tuple[int | None, ...]

@@ -30,6 +30,7 @@ class _Journal:
     activity: str | None = None
     conclude: Callable[[], Any] | None = None
     is_searched: bool = False
+    complete: Callable[[Any], Any] = lambda result: result
     offers: list[tuple[tuple[Any, ...], Callable[[], Any]]] = dataclasses.field(
         default_factory=list
     )
@@ -38,7 +39,8 @@ class _Journal:
         """Of equal offers, the latest is the most refined."""
         assert self.conclude is not None
         offers = [((np.inf,), self.conclude), *self.offers[::-1]]
-        return min(offers, key=lambda each: each[0])[1]
+        conclude = min(offers, key=lambda each: each[0])[1]
+        return lambda: self.complete(conclude())
 
 
 class Recording(NamedTuple):
@@ -75,6 +77,12 @@ def keep(conclude: Callable[[], Any], is_searched: bool = True) -> None:
     """Name what gives the best verified result so far, should the solve be stopped now."""
     if (journal := _open()) is not None:
         journal.conclude, journal.is_searched, journal.offers = conclude, is_searched, []
+
+
+def complete_with(complete: Callable[[Any], Any]) -> None:
+    """Name what adds all else that is known by now to whichever result is the best."""
+    if (journal := _open()) is not None:
+        journal.complete = complete
 
 
 def offer(violation: Any, cost: Any, conclude: Callable[[], Any], is_checked: bool = False) -> None:

@@ -59,6 +59,9 @@ class Record(eqx.Module):
     _edges: Float[Array, "*batch edges"] | None = None
     _phases: PhaseLayouts | None = None
 
+    # With integer controls, the share of the cost by which it exceeds the best bound known.
+    gap: Float[Array, "*batch"] | None = None
+
     @property
     def phases(self) -> tuple[PhaseSolution, ...] | None:
         """A PhasedProblem's phases, each with `start_time`, `horizon`, `control` and `state`."""

@@ -152,13 +152,17 @@ class Status(eqx.Module):
         conflicts = self._conflicts
         return dataclasses.replace(self, _conflicts=conflicts and conflicts.named(structure))
 
+    @property
+    def _is_feasible(self) -> Any:
+        """Whether the check found every constraint met."""
+        is_met = (self == "success") | (self == "not_converged") | (self == "unbounded")
+        return is_met | (self == "too_coarse") & (self._culprit < 0)
+
     def _stopped(self, name: str) -> "Status":
         """The status `name` of a solve that was stopped, at a point whose own status is this."""
         is_lost = (self == "not_finite") | (self == "integration_failed")
         culprit = np.where(is_lost, -1, self._culprit)
-        is_met = (self == "success") | (self == "not_converged") | (self == "unbounded")
-        is_met |= (self == "too_coarse") & (self._culprit < 0)
-        culprit = np.where(is_met, -2, culprit).astype(self._culprit.dtype)
+        culprit = np.where(self._is_feasible, -2, culprit).astype(self._culprit.dtype)
         return dataclasses.replace(
             self, code=np.full_like(self.code, code_of(name)), _culprit=culprit
         )

@@ -1,5 +1,6 @@
 """The one pipeline behind every solve. docs/architecture.md follows it step by step."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,19 +12,22 @@ from ..methods._members import Members
 from ..refine import _journal
 from ..refine._options import repair_budget
 from ..refine._polish import polish
+from ..refine._refiner import Refiner
 from ..refine._refining import refined
 from ..refine.repairs._catalogue import Restart, repairs_for
 from ..refine.result._conflicts import with_conflicts
-from ..refine.result._finding import Finding, finding_of, provisional
+from ..refine.result._finding import Finding, Polished, finding_of, provisional
 from ..request._guess import start_of
 from ..request._request import Request
 from ..results._solution import Solution
 from ._direct import finish_directly
 from ._exploring import explore
 from ._multistart import multistart
-from ._rounding import over_modes, relaxation_of, with_relaxed_cost
+from ._rounding import over_modes, relaxation_of, route_of, with_bounds
 from ._setup import refiner_for, search_program
 from ._starts import starts_for
+from .scheduling._iteration import Bounds
+from .scheduling._solving import best_schedule
 
 
 def find_best_eagerly(request: Request) -> Finding:
@@ -41,33 +45,45 @@ def find_best_eagerly(request: Request) -> Finding:
 def find_best(request: Request) -> Finding:
     """Estimate the scales, explore the whole box, and refine what that finds."""
     _journal.keep(lambda: _unrefined(request, None), is_searched=False)
-    relaxed = relaxation_of(request, find_best)
+    route = route_of(request)
+    relaxed = None if route.is_enough else relaxation_of(request, find_best)
     _journal.announce("estimating scales")
     program = over_modes(request, search_program(request), relaxed)
     guess = start_of(request.guess, program)
-    explored = explore(request, program, guess)
-    finish = _finish_by_newton if request.stages.ends_with_newton else finish_directly
-    return with_relaxed_cost(request, finish(request, program, guess, explored), relaxed)
-
-
-def _finish_by_newton(
-    request: Request, program: Any, guess: Members | None, explored: Run | None
-) -> Finding:
-    """Descend from several starts, then polish and verify the best, and refine its grid."""
+    explored = None if route.is_enough else explore(request, program, guess)
+    if not request.stages.ends_with_newton:
+        return with_bounds(request, finish_directly(request, program, guess, explored), relaxed, Bounds())
     _keep_explored(request, program, explored)
     refiner, grid = refiner_for(request, program, is_traced(request))
+    descended = partial(_descended, request, program, refiner, grid, guess, explored)
+    result, budget = (None, 0) if route.is_enough else descended()
+    bounds = Bounds()
+    if route.by_milp is not None:
+        result, bounds = best_schedule(refiner, route.by_milp, grid, route.is_linear, relaxed, result)
+        result = result or descended()[0]
+        budget = result.evaluations
+    assert result is not None
+    if not (is_traced(request) or is_precompiling()):
+        result = refined(result, budget + repair_budget(request.model))
+    return with_bounds(request, with_conflicts(finding_of(result, explored)), relaxed, bounds)
+
+
+def _descended(
+    request: Request,
+    program: Any,
+    refiner: Refiner,
+    grid: Any,
+    guess: Members | None,
+    explored: Run | None,
+) -> tuple[Polished, Any]:
+    """The best of several starts, polished and verified, and the evaluations of finding it."""
     starts = starts_for(request, program, refiner, grid, guess, explored)
     screened = multistart(request, refiner, starts, explored)
     _journal.announce("polishing")
+    spent = screened.evaluations
     if explored is None and isinstance(request.guess, Solution):
-        result = polish(
-            refiner, screened.trajectory, np.True_, screened.evaluations, may_be_far=True
-        )
-    else:
-        result = refiner.polished(screened, program, explored)
-    if not (is_traced(request) or is_precompiling()):
-        result = refined(result, screened.evaluations + repair_budget(request.model))
-    return with_conflicts(finding_of(result, explored))
+        return polish(refiner, screened.trajectory, np.True_, spent, may_be_far=True), spent
+    return refiner.polished(screened, program, explored), spent
 
 
 def _keep_explored(request: Request, program: Any, explored: Run | None) -> None:

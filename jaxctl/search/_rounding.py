@@ -7,12 +7,12 @@ Diehl, "The integer approximation error in mixed-integer optimal control", 2012.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._support._arrays import has_tracer, namespace
-from ..compiling._stage import is_precompiling
+from ..compiling._stage import is_precompiling, is_traced
 from ..methods.gradient._interior_point import InteriorPoint
 from ..model._dynamic import DynamicModel
 from ..model._feature import Use
@@ -20,12 +20,40 @@ from ..model._regime import STATED
 from ..model.features.limits._modes import Modes
 from ..refine import _journal
 from ..refine.result._finding import Finding
-from ..request._request import Request, Stages, stages_of
+from ..request._request import Affordable, Request, Stages, stages_of
 from ..transcription.single_shooting._mode_search import mode_search
 from ..verification._certificate import with_grid_gain
+from ._gap import with_gap
+from .scheduling._grids import pins_of
+from .scheduling._iteration import Bounds
+from .scheduling._linearity import is_linear
+from .scheduling._thresholds import THRESHOLDS
 
 # With no limit on switching there is room for so many switches, beyond those of the blend itself.
 _SPARE_SWITCHES, _BLOCK = 40, 64
+
+
+class Route(NamedTuple):
+    """How a solve picks its modes. `by_milp` has them if MILPs take part.
+
+    One MILP `is_enough` for a linear model, if its grid is the control's or is fine for the data.
+    """
+
+    by_milp: Modes | None = None
+    is_linear: bool = False
+    is_enough: bool = False
+
+
+def route_of(request: Request) -> Route:
+    """HiGHS cannot be traced, and a local method that is given a guess keeps to its sequence."""
+    model, stages, modes = request.model, request.stages, request.model.find(Modes)
+    is_local = stages.explorer is None and request.guess is not None
+    if modes is None or is_local or is_traced(request) or not stages.ends_with_newton:
+        return Route()
+    linear = is_linear(model, modes)
+    has_grid = request.control is not None or len(pins_of(model)) >= THRESHOLDS.long_data
+    is_default = stages.explorer is None or isinstance(stages.explorer.stop, Affordable)
+    return Route(modes, linear, linear and has_grid and is_default and request.guess is None)
 
 
 def relaxation_of(request: Request, find: Callable[[Request], Finding]) -> Finding | None:
@@ -53,30 +81,41 @@ def over_modes(request: Request, program: Any, relaxed: Finding | None) -> Any:
 
 
 def _switch_room(model: DynamicModel, modes: Modes, blend: Any) -> int:
-    room = modes.max_switches
+    room = modes.rules.max_switches
     if room is None:
         room = _SPARE_SWITCHES
         if blend is not None and not (has_tracer(blend) or is_precompiling()):
             middles = (blend[0].knots[:-1] + blend[0].knots[1:]) / 2
             leaders = modes.weights(blend[0]._flat(middles), model.control_count).argmax(axis=1)
             room += _BLOCK * int((np.count_nonzero(np.diff(leaders)) + _BLOCK * 3 // 4) // _BLOCK)
-    if has_tracer(modes.min_dwell, model.free_bounds, model.segments) or not modes.min_dwell > 0:
+    if has_tracer(modes.rules.min_dwell, model.free_bounds, model.segments) or not modes.rules.min_dwell > 0:
         return room
-    return int(min(room, model.horizon(model.free_bounds[1]) / modes.min_dwell))
+    return int(min(room, model.horizon(model.free_bounds[1]) / modes.rules.min_dwell))
 
 
-def with_relaxed_cost(request: Request, finding: Finding, relaxed: Finding | None) -> Finding:
-    """With no limit on switching, more switches could come as close as they like to the blend."""
-    model, modes, fields = request.model, request.model.find(Modes), dict(finding.fields)
-    if modes is None or relaxed is None:
+def with_bounds(
+    request: Request, finding: Finding, relaxed: Finding | None, of_milp: Bounds
+) -> Finding:
+    """With no rule on switching, more switches could come as close as they like to the blend."""
+    model, modes, blended = request.model, request.model.find(Modes), of_milp.relaxed
+    if modes is None:
         return finding
-    status, xp = relaxed.fields["status"], namespace(relaxed.fields, fields)
-    is_known = (status == "success") | (status == "too_coarse") & (status._culprit == -2)
-    fields["relaxed_cost"] = xp.where(is_known, relaxed.fields["cost"], np.nan)
+    if relaxed is not None:
+        blended = relaxed_cost_of(relaxed)
+        finding = finding._replace(evaluations=finding.evaluations + relaxed.evaluations)
+    finding = with_gap(blended, of_milp.whole, finding)
     # A blend of constraints can hold where no mode meets them.
     is_tight = STATED not in model.path_kinds and model.allows(Use.TIGHT_RELAXATION)
-    if is_tight and modes.max_switches is None and request.control is None and finding.optimum:
-        gap = (fields["cost"] - fields["relaxed_cost"]) / finding.optimum.cost_size
-        gap = xp.where(is_known & (modes.min_dwell == 0), gap, 0.0)
-        fields["status"] = with_grid_gain(fields["status"], gap)
-    return finding._replace(fields=fields, evaluations=finding.evaluations + relaxed.evaluations)
+    if not (is_tight and request.control is None and finding.optimum):
+        return finding
+    fields, xp = finding.fields, namespace(finding.fields, modes.rules)
+    gain = (fields["cost"] - blended) / finding.optimum.cost_size
+    gain = xp.where(modes.rules.allows_chatter & ~xp.isnan(blended), gain, 0.0)
+    return finding._replace(fields=fields | {"status": with_grid_gain(fields["status"], gain)})
+
+
+def relaxed_cost_of(relaxed: Finding) -> Any:
+    """It is NaN unless the relaxed problem was solved."""
+    status = relaxed.fields["status"]
+    is_known = (status == "success") | (status == "too_coarse") & (status._culprit == -2)
+    return namespace(relaxed.fields).where(is_known, relaxed.fields["cost"], np.nan)

@@ -62,6 +62,14 @@ class Operation(NamedTuple):
         return self.apply([values[slot] for slot in self.inputs])
 
 
+def _rearranged(operation: Operation, entries: np.ndarray, types: Sequence[Any]) -> np.ndarray:
+    if operation.name != "slice":
+        return entries.reshape(types[operation.outputs[0]].shape)
+    begins, ends = (operation.parameters[name] for name in ("start_indices", "limit_indices"))
+    strides = operation.parameters["strides"] or [1] * len(begins)
+    return entries[tuple(map(slice, begins, ends, strides))]
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Graph:
     """Operations over numbered slots. The first slots are the inputs.
@@ -123,6 +131,17 @@ class Graph:
     def __call__(self, numbers: Sequence[Any], *inputs: Any) -> list[Any]:
         values = self.values(numbers, inputs)
         return [jnp.asarray(values[slot], self.types[slot].dtype) for slot in self.outputs]
+
+    def entries_read(self, slot: int) -> set[int]:
+        """The entries of a vector that may be read. Slices alone show that an entry is not."""
+        parts, read = {slot: np.arange(self.types[slot].size)}, set()
+        for operation in self.operations:
+            for entries in (parts[each] for each in operation.inputs if each in parts):
+                if operation.name in ("slice", "reshape", "squeeze"):
+                    parts[operation.outputs[0]] = _rearranged(operation, entries, self.types)
+                else:
+                    read.update(entries.ravel().tolist())
+        return read.union(*(parts[each].ravel().tolist() for each in self.outputs if each in parts))
 
     def is_real(self, slot: int) -> bool:
         return jnp.issubdtype(self.types[slot].dtype, jnp.floating)

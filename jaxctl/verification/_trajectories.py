@@ -106,6 +106,7 @@ def _replayed(
     peak, misses = largest(run.states[..., : start.size], (0, 1)), run.arrivals - states[1:]
 
     objectives, at_end = ending_checks(model, run, free, sizes, peak)
+    objectives += model.limit_cost(intervals, free)
     peaks, along = path_checks(flow, intervals, free, run, sizes, peak, split)
     objective_labels, *ending_labels = model.finish_labels
     multipliers = _floquet_multipliers(run.monodromy)

@@ -158,7 +158,7 @@ def branch_closure(
 class AlgebraicStates(Feature):
     """The feature of having algebraic states.
 
-    Shooting must solve for them at every step, and a blend of modes may have other roots.
+    Shooting must solve for them at every step, and the ending may read a mean over the modes.
     """
 
     name: ClassVar[str] = "`algebraic`"

@@ -1,7 +1,7 @@
 """How a dynamic problem is refined by multiple shooting, and what collocation shares of that."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -66,6 +66,14 @@ class DynamicRefiner(Refiner):
     @property
     def control(self) -> Control:
         return self.transcription.control
+
+    def with_intervals(self, count: int) -> Self:
+        """For an eager solve whose default control has another number of intervals."""
+        if count == self.control.intervals:
+            return self
+        inspection = Inspection.of(self.transcription.flow, count, is_batched=False)
+        finer = self.with_transcription(control=Segments(count))
+        return dataclasses.replace(finer, inspection=inspection)
 
     def starts(self, program: Any, members: Members, grid: Any, aimed: int = 0) -> Trajectory:
         starts, control = rolled_out(program, members, aimed), self.control

@@ -6,7 +6,6 @@ to g_k**(1/5). This is equidistribution, as in de Boor, "Good approximation by s
 knots II", 1974.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -21,7 +20,6 @@ from ...model._regime import ROOT
 from ...request._memory import fits_in_memory
 from ...transcription import _grid
 from ...transcription._trajectory import Trajectory
-from ...verification._inspection import Inspection
 from .._thresholds import THRESHOLDS
 from ..result._finding import Polished
 
@@ -157,6 +155,5 @@ def _on_grid(result: Polished, grid: Any, is_unresolved: bool, tried: Polisher) 
     if result.has_succeeded:  # the verified state is far better than straight lines
         states = Trajectory.sampled(refiner.model, control, grid, result.signals, old.free).states
         start = start._replace(states=select(np.isin(grid, old.grid), start.states, states))
-    inspection = Inspection.of(refiner.transcription.flow, control.intervals, is_batched=False)
-    finer = dataclasses.replace(refiner.with_transcription(control=control), inspection=inspection)
+    finer = refiner.with_intervals(control.intervals)
     return tried(result, finer, start, is_unresolved=is_unresolved, dense=result.candidate.dense)

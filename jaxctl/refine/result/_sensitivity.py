@@ -55,6 +55,7 @@ def with_derivatives(
         "costate",
         "multipliers",
         "relaxed_cost",
+        "gap",
         "case_costs",
     )
     fields = {name: getattr(solution, name) for name in names}

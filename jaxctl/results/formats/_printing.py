@@ -14,6 +14,9 @@ _UNSTABLE = (
     "too unstable to replay open loop; verified interval by interval. To run it, use "
     "jaxctl.feedback(problem, solution)"
 )
+# A gap above this is put in words.
+_WIDE_GAP = 0.01
+_WIDE = ". That is above 1%: this schedule is not proved best, and a cheaper one may exist"
 
 
 def _numbers(values: Any, digits: int = 8) -> str:
@@ -43,6 +46,11 @@ def _times(seconds: dict[str, float]) -> str:
     return f"{total:.3g} s: {', '.join(parts)}"
 
 
+def _gap(gap: float) -> str:
+    text = f"{100 * gap:.2f}% of the cost, from the best bound known"
+    return text + _WIDE * (gap > _WIDE_GAP)
+
+
 def describe(solution: Record) -> str:
     rows = _of_batch(solution) if solution.violation.ndim else _of_case(solution)
     indent = " " * 15
@@ -63,6 +71,9 @@ def _of_batch(solution: Record) -> list[tuple[str, str]]:
         rows.append(
             ("cost", f"{_numbers(costs.min(0))} to {_numbers(costs.max(0))} where successful")
         )
+    gaps = np.zeros(0) if solution.gap is None else np.asarray(solution.gap)
+    if np.isfinite(gaps).any():
+        rows.append(("widest gap", _gap(np.nanmax(gaps))))
     return [*rows, ("evaluations", f"{np.sum(solution.evaluations):,}")]
 
 
@@ -73,6 +84,8 @@ def _of_case(solution: Record) -> list[tuple[str, str]]:
         ("violation", _numbers(solution.violation, 2)),
         ("evaluations", f"{int(solution.evaluations):,}"),
     ]
+    if solution.gap is not None and np.isfinite(solution.gap):
+        rows.insert(1, ("gap", _gap(float(solution.gap))))
     if solution.relaxed_cost is not None:
         rows.insert(1, ("relaxed cost", _numbers(solution.relaxed_cost)))
     if solution.case_costs is not None:

@@ -26,6 +26,7 @@ OPTIONAL = (
     "floquet_multipliers",
     "kkt_residual",
     "relaxed_cost",
+    "gap",
     "case_costs",
 )
 SIGNALS = ("control", "state", "costate")

@@ -25,6 +25,7 @@ _FIELDS = {
     "evaluations": None,
     "kkt_residual": None,
     "relaxed_cost": None,
+    "gap": None,
     "case_costs": "scenario",
     "replays_open_loop": None,
     "horizon": None,

@@ -76,15 +76,29 @@ class MultipleShooting(StagedProgram):
         return jnp.max(self._counts(memory).used).astype(int)
 
     def derivatives(self, z: Point, memory: Memory, weights: Outputs) -> ChainDerivatives:
-        (boundary, of_stages), layout = self._boundary_derivatives(z, memory, weights), self.layout
-        chain, read, counts = layout.chain, layout.read, self._counts(memory)
+        boundary, of_stages = self._boundary_derivatives(z, memory, weights)
+        stages, increments = self._stage_derivatives(z, self._counts(memory), of_stages)
+        return ChainDerivatives(stages, increments, boundary, None, self.layout.chain)
+
+    def expansion(self, z: Point, of_stages: Float[Array, "stages rows"]) -> tuple[Array, Block]:
+        """Each stage's rows and then its terms of the sums, with their derivatives."""
+        chain, carried = self.layout.chain, self.layout.carried
+        rows, counts = self._integrated(z).resolved(self._counts(self.initial_memory()).following)
+        stages, increments = self._stage_derivatives(z, counts, of_stages)
+        rows = rows.at[:, :carried].add(-chain.split_variables(z)[0][1:, :carried])
+        return rows, Block(jnp.hstack([stages.jacobian, increments]), stages.hessian)
+
+    def _stage_derivatives(self, z: Point, counts: Counts, weights: Array) -> tuple[Block, Array]:
+        """Those of the stages' rows, and the Jacobians of their terms of the sums."""
+        layout = self.layout
+        chain, read = layout.chain, layout.read
         is_forward = suits_forward_mode(self.model, read.stop - read.start)
-        jacobians, hessians = self._integrated(z).derivatives(counts, of_stages, is_forward)
+        jacobians, hessians = self._integrated(z).derivatives(counts, weights, is_forward)
         unread, rows = (read.start, chain.width - read.stop), chain.stage_rows
         jacobians = jnp.pad(jacobians, ((0, 0), (0, 0), unread))
         arriving = np.eye(rows, chain.width) * (np.arange(chain.width) < layout.carried)
         stages = Block(jacobians[:, :rows] - arriving, jnp.pad(hessians, ((0, 0), unread, unread)))
-        return ChainDerivatives(stages, jacobians[:, rows:], boundary, None, chain)
+        return stages, jacobians[:, rows:]
 
     def sampled(self, z: Point, memory: Memory, split: int) -> tuple[Array, Vector]:
         trajectory, flow = self.trajectory(z), self._finer(memory, split, "either")

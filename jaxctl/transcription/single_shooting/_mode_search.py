@@ -1,7 +1,7 @@
-"""Single shooting over sequences of modes, every one of which keeps to the limits on switching.
+"""Single shooting over sequences of modes, which keep to the least dwells by construction.
 
 Genes in [0, 1] give the modes m_0, ..., m_K and the requested switching times r_1 <= ... <= r_K.
-Switch k happens at t_k = max(r_k, t_{k-1} + min_dwell), or not at all if that is too late. Some
+Switch k waits from r_k until the least dwells allow it, and goes unused if that is too late. Some
 starts round the relaxed optimum by a variant of sum-up rounding. See Sager, Bock and Diehl, "The
 integer approximation error in mixed-integer optimal control", 2012.
 """
@@ -24,8 +24,10 @@ from ...integration._flow import Flow
 from ...model._interval import ControlInterval
 from ...model._model import Evaluation, FreeValues
 from ...model._timeline import Grid
+from ...model.features.limits._limit import counted
 from ...model.features.limits._means import Means
 from ...model.features.limits._modes import Modes
+from ...model.features.limits._rules import changes_between
 from .._program import Point
 from .._trajectory import Trajectory, on_grid_time
 from ._program import SingleShooting
@@ -140,13 +142,19 @@ class ModeSearch(SingleShooting):
     def _outputs(
         self, flow: Flow, start: Vector, intervals: ControlInterval, free: FreeValues
     ) -> Any:
-        """No projection can keep a limit on a switched control's mean, so it is a constraint."""
+        """What neither the genes nor a projection can keep to is a constraint."""
         (objectives, eq, ineq), states = super()._outputs(flow, start, intervals, free)
-        if (means := self.model.find(Means)) is None:
-            return Evaluation(objectives, eq, ineq), states
-        used = jax.vmap(lambda each: means.used(each, flow.quadrature(each)))(intervals)
-        exact, capped, _ = means.rows(jnp.sum(used, axis=0) / self.model.horizon(free))
-        return Evaluation(objectives, joined(eq, exact), joined(ineq, capped)), states
+        horizon, rules = self.model.horizon(free), self.modes.rules
+        if (means := self.model.find(Means)) is not None:
+            used = jax.vmap(lambda each: means.used(each, flow.quadrature(each)))(intervals)
+            exact, capped, _ = means.rows(jnp.sum(used, axis=0) / horizon)
+            eq, ineq = joined(eq, exact), joined(ineq, capped)
+        if rules.stated:
+            sequence = (self.modes.sequence(intervals), counted(intervals.width))
+            count, *times = rules.excesses(*sequence, intervals.start - intervals.start[0], horizon)
+            worst = jnp.max(joined(count, joined(*times) / horizon - _SAME_PLACE, -1.0))
+            ineq = jnp.append(ineq, worst)
+        return Evaluation(objectives, eq, ineq), states
 
     @property
     def _samples(self) -> np.ndarray:
@@ -154,27 +162,32 @@ class ModeSearch(SingleShooting):
         return (np.arange(count) + 0.5) / count
 
     def _sequence(self, genes: Vector, grid: Grid, free: FreeValues) -> tuple[Array, Vector]:
-        """Each dwell's mode and end. A switch waits for `min_dwell`, or else goes unused."""
-        model, count, dwell = self.model, len(self.modes.table), self.modes.min_dwell
+        """Each dwell's mode and end. A switch waits for the least dwells, or else goes unused."""
+        model, rules, table = self.model, self.modes.rules, jnp.array(self.modes.table, float)
         horizon, knots = model.horizon(free), jnp.asarray(model.elapsed(grid, free))
         picks, requested = jnp.split(genes, [self.switches + 1])
-        slack = 1e-12 * horizon
+        count, slack = len(table), 1e-12 * horizon
 
-        def following(last: tuple[Array, Array], gene: tuple[Array, Array]) -> tuple[Any, Any]:
+        def following(last: tuple[Array, ...], gene: tuple[Array, Array]) -> tuple[Any, Any]:
+            mode, since, ready = last
             other = jnp.clip((gene[0] * (count - 1)).astype(int), 0, max(count - 2, 0))
-            time = jnp.maximum(gene[1], last[1] + dwell)
+            other += other >= mode
+            changes = changes_between(table[mode], table[other])
+            time = jnp.max(joined(gene[1], since, jnp.where(changes, ready, 0.0)))
             if self.snaps:
                 time = jnp.min(jnp.where(knots >= time - slack, knots, horizon))
-            is_used = (time <= horizon - dwell + slack) & (time < horizon) & (count > 1)
-            mode = jnp.where(is_used, other + (other >= last[0]), last[0])
-            entry = (mode, jnp.where(is_used, time, horizon))
-            return entry, entry
+            is_used = (time <= horizon - rules.min_dwell + slack) & (time < horizon) & (count > 1)
+            entry = (jnp.where(is_used, other, mode), jnp.where(is_used, time, horizon))
+            return (*entry, jnp.where(changes, time + rules.least(table[other]), ready)), entry
 
         first = jnp.clip((picks[0] * count).astype(int), 0, count - 1)
+        before = rules.preceding(table[first][None], jnp.ones(1, bool))[0]
+        ages = jnp.where(changes_between(before, table[first]), 0.0, rules.past.for_least)
+        begin = (first, 0 * horizon, jnp.maximum(rules.least(table[first]) - ages, 0.0))
         requested = _OVERRUN * horizon * jnp.sort(requested)
-        modes, times = jax.lax.scan(following, (first, 0 * horizon), (picks[1:], requested))[1]
+        modes, times = jax.lax.scan(following, begin, (picks[1:], requested))[1]
         modes = jnp.append(first, modes)
-        if self.modes.wraps and 0 < self.switches == self.modes.max_switches:
+        if rules.wraps and 0 < self.switches == rules.max_switches:
             # The way back to the first mode would be one switch too many.
             modes = modes.at[-1].set(jnp.where(modes[-1] == first, first, modes[-2]))
         return modes, times
@@ -231,7 +244,7 @@ def mode_search(plain: SingleShooting, blend: Any, switches: int, snaps: bool) -
         "scales": Evaluation(
             plain.scales.objectives,
             joined(plain.scales.equalities, exact),
-            joined(stated, path, stability, capped),
+            joined(stated, path, stability, capped, np.ones(int(bool(modes.rules.stated)))),
         ),
     }
     return ModeSearch(

@@ -181,6 +181,7 @@ class SingleShooting(Program):
         else:
             end, (states, integrals, later) = roll(start)
         objectives, equalities, inequalities = model.finish(end, integrals, free)
+        objectives += model.limit_cost(intervals, free)
         # A blow-up that the cost happens not to see is still no solution.
         objectives = jnp.where(jnp.all(jnp.isfinite(end)), objectives, jnp.nan)
         if self.sizes.path.size:

@@ -235,6 +235,8 @@ class StagedProgram(Program):
         objectives, eq, ineq = model.finish(
             last.state * sizes.state, sums.integrals * sizes.integral, free
         )
+        pairs = zip(model.limits, self.stages.limits, strict=True)
+        objectives += model.as_objective(sum(each.stage_cost(data) for each, data in pairs), free)
         size = jnp.clip(
             _CHATTER_RANGE * sizes.cost / sizes.finish.objectives, _CHATTER_RANGE**-2, 1
         )

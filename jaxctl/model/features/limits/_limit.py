@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ...._support._arrays import Vector, by_precision
+from ...._support._arrays import Scalar, Vector, by_precision
 from ....controls._classes import Control, Values
 from ....problems._layout import Layout
 from ....problems._numbers import Bounds
@@ -110,8 +110,12 @@ class Replayed(NamedTuple):
 
     @property
     def is_real(self) -> Bool[Array, " intervals"]:
-        """Which intervals count. Locating a function's jump leaves a sliver, which does not."""
-        return self.intervals.width > by_precision(1e-12, 1e-6) * jnp.sum(self.intervals.width)
+        return counted(self.intervals.width)
+
+
+def counted(widths: Float[Array, " intervals"]) -> Bool[Array, " intervals"]:
+    """Which intervals count. Locating a function's jump leaves a sliver, which does not."""
+    return widths > by_precision(1e-12, 1e-6) * jnp.sum(widths)
 
 
 class Limit(Feature):
@@ -135,6 +139,10 @@ class Limit(Feature):
     def other_controls(self, u: Vector) -> Float[Array, "others controls"] | None:
         """Controls that no small move of `u` reaches, which also set the outputs' scales."""
         return None
+
+    def cost(self, intervals: ControlInterval) -> Scalar | float:
+        """What the limit charges for a control."""
+        return 0.0
 
     # Single shooting, for the global search and first-order methods.
 
@@ -160,12 +168,20 @@ class Limit(Feature):
 
     # Multiple shooting and collocation, for Newton methods.
 
+    def is_linear(self, switched: Bool[np.ndarray, " controls"]) -> bool:
+        """Whether its rows are known to be affine, once the `switched` controls are held."""
+        return False
+
     def sizes(self, model: "DynamicModel", control: Control, moves_knots: bool) -> Sizes:
         return Sizes()
 
     def stage_data(self, model: "DynamicModel", grid: Any, values: Values, free: FreeValues) -> Any:
         """What stays fixed during a local solve from this control, with a row for each stage."""
         return None
+
+    def stage_cost(self, data: Any) -> Scalar | float:
+        """`cost`, from the `stage_data`."""
+        return 0.0
 
     def fixed_controls(self, count: int) -> Bool[np.ndarray, " controls"]:
         """The controls that `with_fixed_controls` sets, and which so are no variables."""

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...._support._arrays import Vector, flattened
 from ....controls._classes import Control, Values
-from ....problems._resources import MeanControl, as_resources
+from ....problems.limits._resources import MeanControl, as_resources
 from ..._checks import Group, linear_allowance, timeless
 from ..._interval import ControlInterval
 from ..._labels import Movable
@@ -105,6 +105,9 @@ class Means(Limit):
             # After reconstruction this has nothing to do, unless the values interact.
             columns[index] = project(column, *bounds, limits, partial(mean, index))
         return jnp.stack(columns, axis=1)
+
+    def is_linear(self, switched: Any) -> bool:
+        return all(each.power == 1 or switched[each.index] for each in self.resources)
 
     def sizes(self, model: "DynamicModel", control: Control, moves_knots: bool) -> Sizes:
         count, exact = len(self.resources), self._exact_count

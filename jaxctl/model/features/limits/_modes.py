@@ -1,9 +1,10 @@
-"""`switching`: some controls take only whole values, with few switches and a least dwell.
+"""`switching`: some controls take only whole values, under rules on when they switch.
 
-A global search picks the sequence of modes. Newton steps then hold that sequence, and move the
+A search picks the sequence of modes. Newton steps then hold that sequence, and move the
 switching times and the other controls.
 """
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
@@ -15,20 +16,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ...._support._arrays import Vector, has_tracer, joined, largest, namespace
+from ...._support._arrays import Scalar, Vector, has_tracer, joined, largest, namespace
 from ...._support._tolerances import tolerances
 from ....controls._classes import Control, Values
+from ....controls._signal import polynomial
 from ....problems._layout import Layout
-from ....problems._numbers import Bounds, Numbers
-from ....problems._parts import Switching
+from ....problems._numbers import Bounds
+from ....problems.limits._switching import Switching
 from ..._checks import Group, timeless
 from ..._feature import Use
 from ..._interval import ControlInterval
-from ..._labels import Movable
+from ..._labels import Movable, labelled
 from ..._model import FreeValues
-from ._dwell import DWELL_SIZES, Dwell, dwell_rows, dwells_of, first_timing, timing_bounds
-from ._limit import Limit, Replayed, Rows, Sizes, StageInputs, Statement
+from ._dwell import Dwell, dwell_rows, dwell_sizes, dwells_of, first_timing, timing_bounds
+from ._limit import Limit, Replayed, Rows, Sizes, StageInputs, Statement, counted
 from ._rates import RateLimits
+from ._rules import Rules, Whole
 
 if TYPE_CHECKING:
     from ..._dynamic import DynamicModel
@@ -40,15 +43,12 @@ _MOST_MODES = 64
 class Modes(Limit):
     """The controls in `columns` take the values in one row of `table`.
 
-    If it `wraps`, switches and dwells count round the horizon's end. `relaxed` is the model in
-    which the modes may be blended.
+    `relaxed` is the model in which the modes may be blended.
     """
 
-    min_dwell: Numbers
+    rules: Rules
     columns: tuple[int, ...] = eqx.field(static=True)
     table: tuple[tuple[int, ...], ...] = eqx.field(static=True)
-    max_switches: int | None = eqx.field(static=True)
-    wraps: bool = eqx.field(static=True)
     relaxed: Any = None
 
     name: ClassVar[str] = "`switching`"
@@ -70,7 +70,8 @@ class Modes(Limit):
             return None
         if not isinstance(switching, Switching):
             raise TypeError(f"`switching` must be Switching(controls), not {switching!r}.")
-        columns = sorted({place for each in switching.controls for place in _places(each, layout)})
+        listed_as = _listed_as(switching, layout)
+        columns = sorted(listed_as)
         table = _table(columns, layout, bounds)
         for rates in (each for each in statement.earlier if isinstance(each, RateLimits)):
             limits = jax.tree.leaves(rates)
@@ -79,9 +80,13 @@ class Modes(Limit):
                     "`rate_limit` cannot apply to a control that `switching` lists, since that one "
                     "jumps. Use `min_dwell`, and leave its rates infinite."
                 )
-        return cls(
-            switching.min_dwell, tuple(columns), table, switching.max_switches, statement.wraps
-        )
+        rules = Rules.of(switching, [listed_as[each] for each in columns], statement.wraps)
+        if switching.initial is not None:
+            _check_initial(rules, table, [layout.labels[each] for each in columns])
+        return cls(rules, tuple(columns), table)
+
+    def with_rules(self, model: "DynamicModel", rules: Rules) -> "DynamicModel":
+        return model.with_limit(Modes, dataclasses.replace(self, rules=rules))
 
     def check_control(self, control: Control) -> None:
         if control.is_continuous or control.free_knots:
@@ -113,9 +118,22 @@ class Modes(Limit):
         own = own[..., :1] * (len(self.table) - 1)
         return namespace(own).concatenate([1 - own, own], axis=-1)[..., : len(self.table)]
 
+    def shares_of(self, controls: np.ndarray) -> Float[np.ndarray, "*times modes"]:
+        """The `weights` of a control whose values are whole."""
+        matches = np.round(self.switched(controls))[..., None, :] == np.array(self.table)
+        return matches.all(axis=-1).astype(controls.dtype)
+
     def whole_values(self, grid: Any, values: Values) -> Float[Array, "intervals controls"]:
         """The mode nearest to the mean of the control on each interval."""
         return self._nearest(jnp.mean(values.reshape(len(grid) - 1, -1, values.shape[1]), axis=1))
+
+    def switched(self, values: Any) -> Any:
+        """The switched controls among all, on the last axis."""
+        return values[..., np.array(self.columns)]
+
+    def sequence(self, intervals: ControlInterval) -> Whole:
+        """The switched controls in the middle of each interval."""
+        return self.switched(self._nearest(polynomial(intervals.coefficients, 0.5)))
 
     def applied(self, u: Vector) -> Vector:
         return jnp.where(self.fixed_controls(u.size), self._nearest(jax.lax.stop_gradient(u)), u)
@@ -123,14 +141,26 @@ class Modes(Limit):
     def other_controls(self, u: Vector) -> Float[Array, "others controls"]:
         return jnp.where(self.fixed_controls(u.size), self.values(u.size), u)
 
+    def is_linear(self, switched: Any) -> bool:
+        return True
+
     def sizes(self, model: "DynamicModel", control: Control, moves_knots: bool) -> Sizes:
-        return DWELL_SIZES if moves_knots else Sizes()
+        return dwell_sizes(model, self.rules, moves_knots)
 
     def stage_data(
         self, model: "DynamicModel", grid: Any, values: Values, free: FreeValues
     ) -> Dwell:
-        whole = self.whole_values(grid, values)
-        return dwells_of(model, grid, whole, free, self.min_dwell, self.wraps)
+        values = self.whole_values(grid, values)
+        return dwells_of(model, self.rules, grid, values, self.switched(values), free)
+
+    def stage_cost(self, data: Dwell) -> Scalar | float:
+        return jnp.sum(data.starts * self.rules.start_cost) if self.rules.has_start_cost else 0.0
+
+    def cost(self, intervals: ControlInterval) -> Scalar | float:
+        if not self.rules.has_start_cost:
+            return 0.0
+        starts = self.rules.starts(self.sequence(intervals), counted(intervals.width))
+        return jnp.sum(starts * self.rules.start_cost)
 
     def with_fixed_controls(self, values: Array, data: Dwell) -> Array:
         whole = jnp.atleast_2d(data.values)
@@ -139,15 +169,16 @@ class Modes(Limit):
 
     def first_knot_variables(
         self, model: "DynamicModel", grid: Any, free: FreeValues, data: Dwell
-    ) -> Float[Array, "knots 2"]:
+    ) -> Float[Array, "knots size"]:
         return first_timing(model, grid, free, data)
 
     def knot_bounds(self, rest: Float[Array, "stages 2"]) -> Bounds:
-        return timing_bounds(rest)
+        return timing_bounds(rest, self.rules)
 
     def stage_rows(self, model: "DynamicModel", stage: StageInputs) -> Rows:
-        """On a fixed grid the search has kept the dwell already."""
-        return (dwell_rows if stage.variables.size else super().stage_rows)(model, stage)
+        """On a grid of fixed times the search has kept to the rules already."""
+        has_rows = stage.variables.size or not model.has_fixed_times
+        return (dwell_rows if has_rows else super().stage_rows)(model, stage)
 
     def admissible(
         self,
@@ -161,38 +192,62 @@ class Modes(Limit):
 
     def checks(self, model: "DynamicModel", replayed: Replayed) -> Group:
         intervals, is_real = replayed.intervals, replayed.is_real
-        values, horizon = replayed.controls[..., np.array(self.columns)], jnp.sum(intervals.width)
+        values, horizon = self.switched(replayed.controls), jnp.sum(intervals.width)
         whole = jnp.round(values[:, values.shape[1] // 2])
         fraction = largest(jnp.where(is_real[:, None, None], values - whole[:, None], 0.0))
-        # Each interval follows the last real one, which at the start of a cycle is its final one.
-        latest = jax.lax.cummax(jnp.where(is_real, jnp.arange(is_real.size), -1))
-        before = jnp.append(-1, latest[:-1])
-        differs = jnp.any(whole != whole[jnp.where(before < 0, latest[-1], before)], axis=1)
-        switches = is_real & ((before >= 0) | self.wraps) & differs
-        count, times = jnp.sum(switches, dtype=float), intervals.start - intervals.start[0]
-        last = jax.lax.cummax(jnp.where(switches, times, -jnp.inf))
-        origin = last[-1] - horizon if self.wraps else 0.0
-        dwells = times - jnp.maximum(jnp.append(origin, last[:-1]), origin)
-        final = jnp.inf if self.wraps else horizon - last[-1]
-        shortest = jnp.min(joined(jnp.where(switches, dwells, jnp.inf), final))
-        most = np.inf if self.max_switches is None else self.max_switches
-        excess = joined(fraction, count - most, self.min_dwell - shortest)
-        allowed = joined(tolerances().resolution, 0.0, tolerances().rounding * horizon)
-        return ["switching (whole values)", "max_switches", "min_dwell"], timeless(excess, allowed)
+        found = self.rules.excesses(whole, is_real, intervals.start - intervals.start[0], horizon)
+        labels = ["switching (whole values)", "max_switches", "min_dwell"]
+        labels += [label for keyword in self._timed for label in self._labels(model, keyword)]
+        excess = joined(fraction, *found[:2], *(getattr(found, each) for each in self._timed))
+        of_times = jnp.full(excess.size - 2, tolerances().rounding * horizon)
+        return labels, timeless(excess, joined(tolerances().resolution, 0.0, of_times))
 
     def input_checks(self) -> dict[str, Any]:
-        return {"min_dwell": self.min_dwell >= 0}
+        rules = self.rules
+        checks = {
+            "min_on": rules.min_on >= 0,
+            "min_off": rules.min_off >= 0,
+            "max_on": (rules.max_on > 0) & (rules.max_on >= rules.min_on),
+            "start_cost": rules.start_cost >= 0,
+            "initial": (rules.past.values == np.array(self.table)).any(axis=0),
+        }
+        return {"min_dwell": rules.min_dwell >= 0} | {each: checks[each] for each in rules.stated}
 
     def movable(
         self, model: "DynamicModel", control_scale: Vector, free: FreeValues
     ) -> list[Movable]:
-        dwell, place = self.min_dwell, list(map(type, model.limits)).index(Modes)
+        place = list(map(type, model.limits)).index(Modes)
 
-        def moved(model: Any, stages: Any, move: Vector) -> tuple[Any, Any]:
-            need = stages.limits[place].need * (1 + move[0] / jnp.where(dwell > 0, dwell, 1.0))
-            return model, eqx.tree_at(lambda stages: stages.limits[place].need, stages, need)
+        def of(keyword: str, labels: list[str]) -> Movable:
+            values, field = getattr(self.rules, keyword), "most" if keyword == "max_on" else "least"
+            is_stated = (values > 0) & (values < np.inf)
+            scales = namespace(values).where(is_stated, values, 1.0)
 
-        return [Movable(["min_dwell"], ["min_dwell"], dwell, dwell, -1.0 * (dwell > 0), moved)]
+            def moved(model: Any, stages: Any, move: Vector) -> tuple[Any, Any]:
+                data = stages.limits[place]
+                is_on = self.switched(data.values) != 0
+                applies = {"min_dwell": True, "min_off": ~is_on}.get(keyword, is_on)
+                clocks = slice(1) if keyword == "min_dwell" else slice(1, None)
+                new = jnp.asarray(getattr(data, field)).at[:, clocks]
+                new = new.multiply(1 + applies * move / scales)
+                return model, eqx.tree_at(lambda s: getattr(s.limits[place], field), stages, new)
+
+            sides = (1.0 if keyword == "max_on" else -1.0) * is_stated
+            return Movable(labels, labels, values, scales, sides, moved)
+
+        own = [of(keyword, self._labels(model, keyword)) for keyword in self._timed]
+        return [of("min_dwell", ["min_dwell"]), *own]
+
+    @property
+    def traits(self) -> dict[str, int]:
+        return {"switched controls": len(self.columns), "modes": len(self.table)}
+
+    @property
+    def _timed(self) -> list[str]:
+        return [each for each in ("min_on", "min_off", "max_on") if each in self.rules.stated]
+
+    def _labels(self, model: "DynamicModel", keyword: str) -> list[str]:
+        return [labelled(keyword, model.control_layout.labels[each]) for each in self.columns]
 
     def _nearest(self, u: Array) -> Array:
         table = self.values(u.shape[-1])
@@ -215,6 +270,24 @@ def _table(columns: list[int], layout: Layout, bounds: Bounds) -> tuple[tuple[in
     if (count := math.prod(map(len, ranges))) > _MOST_MODES:
         raise ValueError(f"`switching` allows {count} modes, but the most is {_MOST_MODES}.")
     return tuple(itertools.product(*ranges))
+
+
+def _listed_as(switching: Switching, layout: Layout) -> dict[int, int]:
+    """For each switched column of the control, its place among the listed controls."""
+    listed = enumerate(switching.controls)
+    pairs = [(column, place) for place, each in listed for column in _places(each, layout)]
+    if switching._stated and len(dict(pairs)) < len(pairs):
+        raise ValueError(f"`switching` lists a control twice: {list(switching.controls)}.")
+    return dict(pairs)
+
+
+def _check_initial(rules: Rules, table: tuple[tuple[int, ...], ...], labels: list[str]) -> None:
+    if rules.wraps:
+        raise ValueError("`initial` does not apply to a cycle, whose past is its own end.")
+    for column, label in enumerate(() if has_tracer(rules.past) else labels):
+        allowed, value = sorted({row[column] for row in table}), rules.past.values[column]
+        if value not in allowed:
+            raise ValueError(f"`initial` is {value:g} for {label}, which takes only {allowed}.")
 
 
 def _places(control: int | str, layout: Layout) -> Sequence[int]:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...._support._arrays import Scalar
-from ....problems._resources import MeanControl
+from ....problems.limits._resources import MeanControl
 
 Column = Float[Array, " values"]
 # The mean of one control's power, as a function of its values.

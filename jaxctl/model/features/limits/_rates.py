@@ -5,6 +5,7 @@ hull of its Bernstein points d_i, so the rows are a h <= d_i <= b h, and p(1) eq
 See Farouki, "The Bernstein polynomial basis: a centennial retrospective", 2012.
 """
 
+import dataclasses
 from collections.abc import Callable
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -26,7 +27,7 @@ from ...._support._arrays import (
     take,
 )
 from ....controls._classes import Control, Values
-from ....problems._rate_limits import rate_row
+from ....problems.limits._rate_limits import rate_row
 from ..._checks import Group, linear_allowance, timeless
 from ..._feature import Use
 from ..._interval import ControlInterval
@@ -118,6 +119,9 @@ class RateLimits(Limit):
 
         rows = (values, own.lower * steps[:, None], own.upper * steps[:, None], least, most)
         return jax.lax.scan(clipped, values[0], rows)[1]
+
+    def is_linear(self, switched: Any) -> bool:
+        return True
 
     def sizes(self, model: "DynamicModel", control: Control, moves_knots: bool) -> Sizes:
         count, slopes = len(self.columns), len(_SLOPE_HULL) if control.node_rows > 2 else 1
@@ -248,3 +252,9 @@ class RateLimits(Limit):
     @property
     def traits(self) -> dict[str, int]:
         return {"rate limits": len(self.columns)}
+
+
+def with_stepped_rates(model: "DynamicModel") -> "DynamicModel":
+    """The model of a control that is held over each interval, whose rate limits bound its steps."""
+    rates = model.find(RateLimits)
+    return model.with_limit(RateLimits, rates and dataclasses.replace(rates, is_stepped=True))

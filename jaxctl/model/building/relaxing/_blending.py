@@ -16,13 +16,14 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ..._support._arrays import namespace
-from ...problems._parts import Algebraic, RateLimit
-from ...problems._problems import PeriodicProblem
-from .._dynamic import DynamicModel
-from ..features.limits._means import Means
-from ..features.limits._modes import Modes
-from ..features.limits._rates import RateLimits
+from ...._support._arrays import namespace
+from ....problems._parts import Algebraic, RateLimit
+from ....problems._problems import PeriodicProblem
+from ..._dynamic import DynamicModel
+from ...features.limits._means import Means
+from ...features.limits._modes import Modes
+from ...features.limits._rates import RateLimits
+from ._roots_by_mode import RootsByMode
 
 _PATH_FUNCTIONS = (
     "dynamics",
@@ -40,6 +41,8 @@ def with_relaxation(
     """The model, with its relaxation stored in its Modes. `times` and `args` share each Free."""
     modes = model.find(Modes)
     assert modes is not None
+    if modes.rules.has_start_cost and model.objective_count > 1:
+        raise ValueError("`start_cost` adds to the one cost, but the problem has several.")
     changes = _changes(problem, model, modes) | {
         "args": args,
         model.boundary.time_keyword: times[-1],
@@ -56,17 +59,23 @@ def _changes(problem: Any, model: DynamicModel, modes: Modes) -> dict[str, Any]:
     count = model.control_count
     is_switched, weights = modes.fixed_controls(count), modes.weight_columns(count)
     extra = max(weights) + 1 - count if len(weights) > len(modes.columns) else 0
+    equations, roots = model.regimes[0].algebraic, None
+    if equations is not None and equations.reads_controls(modes.columns):
+        roots = RootsByMode(problem, model, len(modes.table))
+
+    def in_modes(function: Any, t: Any, x: Any, u: Any, args: Any) -> list[Any]:
+        controls = (jnp.where(is_switched, row, u[:count]) for row in modes.values(count))
+        return [
+            function(t, roots.in_mode(x, i) if roots else x, model.control_layout.unpack(v), args)
+            for i, v in enumerate(controls)
+        ]
 
     def blended(function: Any) -> Any:
         if not callable(function):
             return function and [blended(each) for each in function]
-
-        def mean(t: Any, x: Any, u: Any, args: Any) -> Any:
-            controls = (jnp.where(is_switched, row, u[:count]) for row in modes.values(count))
-            values = [function(t, x, model.control_layout.unpack(each), args) for each in controls]
-            return _weighted(modes.weights(u, count), values)
-
-        return mean
+        return lambda t, x, u, args: _weighted(
+            modes.weights(u, count), in_modes(function, t, x, u, args)
+        )
 
     changes = {
         name: blended(getattr(problem, name)) for name in _PATH_FUNCTIONS if hasattr(problem, name)
@@ -76,7 +85,9 @@ def _changes(problem: Any, model: DynamicModel, modes: Modes) -> dict[str, Any]:
         for end, side in enumerate(model.control_bounds)
     )
     changes |= {"control_bounds": (lower, upper), "switching": None, "rate_limit": None}
-    if problem.algebraic is not None:
+    if roots is not None:
+        changes |= roots.changes(in_modes, lambda u: modes.weights(u, count))
+    elif problem.algebraic is not None:
         changes["algebraic"] = Algebraic(blended(problem.algebraic.eq), problem.algebraic.guess)
     if (rates := model.find(RateLimits)) is not None:
         # The control's initial and final values are left out, which only relaxes the problem

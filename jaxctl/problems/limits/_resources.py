@@ -5,8 +5,8 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .._support._checks import check_count
-from ._numbers import Numbers, as_numbers
+from ..._support._checks import check_count
+from .._numbers import Numbers, as_numbers
 
 
 class MeanControl(eqx.Module):

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._support._arrays import has_tracer, namespace
-from ._layout import Layout
-from ._numbers import Bounds, Numbers, as_numbers
-from ._parts import RateLimit
+from ..._support._arrays import has_tracer, namespace
+from .._layout import Layout
+from .._numbers import Bounds, Numbers, as_numbers
+from .._parts import RateLimit
 
 
 def rate_row(

@@ -1,0 +1,1 @@
+"""The relaxation of a problem with integer controls."""

@@ -1,0 +1,1 @@
+"""The keywords that limit a control: its rate, its mean, and its switching."""

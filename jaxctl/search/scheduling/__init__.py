@@ -1,0 +1,1 @@
+"""Choose the sequence of modes by mixed-integer linear programs."""

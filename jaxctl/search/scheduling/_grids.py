@@ -1,0 +1,111 @@
+"""The MILP's grid where switching times are free, and schedules on their way to and from it."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from ..._support._arrays import known
+from ...controls._classes import PiecewiseConstant, Segments
+from ...controls._signal import Signal
+from ...model._dynamic import DynamicModel
+from ...model.features.limits._modes import Modes
+from ...transcription import _grid
+from ...transcription._trajectory import Trajectory, on_grid_time
+from ._expansion import Centre
+from ._thresholds import THRESHOLDS
+
+Places = Float[np.ndarray, " places"]
+
+# A blend that varies within an interval is averaged over so many samples.
+_SAMPLES = 16
+# A knot gives way to a switch within this share of its interval.
+_CROWDED = 0.3
+
+
+def pins_of(model: DynamicModel) -> Places:
+    """The knots that no switch may displace: the ends of segments, and the breakpoints."""
+    edges = np.linspace(0, 1, len(model.segments) + 1)
+    if not model.schedule.is_pinned:
+        return edges
+    grid = np.unique(_grid.first_grid(model, 1))
+    return grid[model.is_pinned(grid, known([]))]
+
+
+def milp_grid(model: DynamicModel, modes: Modes, fineness: int = 1) -> Places:
+    """An even grid between the pins, on which the rules' times are whole steps if they can be."""
+    pins, rules = pins_of(model), modes.rules
+    free = np.where(np.isfinite(model.free_bounds[1]), model.free_bounds[1], model.free_bounds[0])
+    widths = np.diff(model.elapsed(pins, free)) if model.has_fixed_times else np.diff(pins)
+    stated = np.concatenate([[rules.min_dwell], rules.min_on, rules.min_off, rules.max_on])
+    lengths = stated[(stated > 0) & (stated < widths.sum())] if model.has_fixed_times else stated[:0]
+    usual = np.median(widths)
+
+    def parts(count: int) -> np.ndarray:
+        return np.ceil(count * widths / usual - THRESHOLDS.same_time * count).clip(1).astype(int)
+
+    def misfit(count: int) -> float:
+        """The share by which the grid rounds a rule's time, at worst."""
+        steps = lengths * count / usual
+        return float(np.max(np.abs(np.round(steps) - steps) / steps, initial=0.0))
+
+    least = int(np.ceil(THRESHOLDS.least_intervals * usual / widths.sum() - THRESHOLDS.same_time))
+    counts = range(max(least, 1), THRESHOLDS.most_intervals)
+    fits = [each for each in counts if parts(each).sum() <= THRESHOLDS.most_intervals] or [1]
+    best = next((each for each in fits if misfit(each) < THRESHOLDS.rule_misfit), min(fits, key=misfit))
+    return _grid.split(pins, parts(fineness * best))
+
+
+def centre_on(
+    grid: Places, model: DynamicModel, signals: tuple[Signal, Signal], free: Any, shares_of: Any
+) -> Centre:
+    """A control and its state on the MILP's grid. `shares_of(controls)` gives the modes' shares."""
+    times = model.start_time + model.elapsed(grid, free)
+    samples = times[:-1, None] + np.diff(times)[:, None] * (np.arange(_SAMPLES) + 0.5) / _SAMPLES
+    controls, states = signals[0]._flat(samples), signals[1]._flat(times)[:, : model.state_count]
+    values = np.clip(controls[..., : model.control_count].mean(axis=1), *model.control_bounds)
+    return Centre(Trajectory(grid, values, free, states), shares_of(controls).mean(axis=1))
+
+
+def with_movable_switches(
+    model: DynamicModel, modes: Modes, trajectory: Trajectory, side: int, least: int
+) -> Trajectory:
+    """The trajectory on a default grid of at least so many intervals, with a knot on each switch.
+
+    A knot cannot pass a pin. So each switch that is on one is put to a `side` of it, unless that is
+    0. Dwells that have shrunk to nothing go.
+    """
+    near, pins = THRESHOLDS.same_time, pins_of(model)
+    is_constant = len(trajectory.values) == len(trajectory.grid) - 1
+    old = (PiecewiseConstant if is_constant else Segments)(len(trajectory.grid) - 1)
+    whole = np.round(trajectory.values[:: old.value_rows])
+    is_long = np.diff(trajectory.grid) > near
+    begins, whole = trajectory.grid[:-1][is_long], whole[is_long]
+    is_new = np.append(True, np.any(np.diff(modes.switched(whole), axis=0) != 0, axis=1))
+    switches, whole = begins[is_new][1:], whole[is_new]
+
+    nearest = np.argmin(np.abs(switches[:, None] - pins), axis=1)
+    is_pinned = np.abs(switches - pins[nearest]) <= near
+    switches = np.where(is_pinned, pins[nearest], switches)
+    # All move alike, which keeps the dwells between them, and none comes near another knot.
+    step = THRESHOLDS.side_step * np.min(np.diff(np.union1d(pins, switches[is_pinned])))
+    room = np.diff(np.concatenate([[0.0], switches, [1.0]]))
+    switches += side * is_pinned * np.minimum(step, np.minimum(room[:-1], room[1:]) / 2)
+
+    grid = np.unique(_grid.first_grid(model, 1))
+    gaps = np.min(np.abs(grid[:, None] - switches), axis=1, initial=1.0)
+    is_kept = np.isin(grid, pins) | (gaps > _CROWDED * np.diff(grid, append=1.0))
+    grid = _grid.padded(np.append(grid[is_kept], switches), least)
+    new = Segments(len(grid) - 1)
+    moved = trajectory.on(grid, model, old, new)
+    held = whole[np.searchsorted(switches, new.positions(grid))]
+    values = np.where(modes.fixed_controls(model.control_count), held, moved.values)
+    return moved._replace(values=np.clip(values, *model.control_bounds))
+
+
+def has_pinned_switch(model: DynamicModel, modes: Modes, signal: Signal, free: Any) -> bool:
+    """Whether a switch of the control lies on a pin."""
+    whole = np.round(modes.switched(signal.coefficients[:, 0]))
+    times = signal.knots[1:-1][np.any(np.diff(whole, axis=0) != 0, axis=1)]
+    gaps = np.abs(on_grid_time(model, times, free)[:, None] - pins_of(model)[1:-1])
+    return bool(np.any(gaps <= THRESHOLDS.same_time))

@@ -1,0 +1,174 @@
+"""The search for a schedule within an eager solve."""
+
+import dataclasses
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..._support._arrays import by_precision, known, total_size
+from ...compiling._stage import LOOP, is_precompiling, kernel
+from ...controls._classes import PiecewiseConstant
+from ...model._dynamic import DynamicModel
+from ...model.features.limits._modes import Modes
+from ...model.features.limits._rates import with_stepped_rates
+from ...refine import _journal
+from ...refine._polish import polish
+from ...refine.repairs._backoff import backed_off
+from ...refine.result._finding import Finding, Polished, provisional
+from ...transcription._trajectory import Trajectory
+from ...transcription._transcription import MOST_STEPS, Accuracy, Resolution
+from ...transcription.shooting._transcription import ShootingTranscription
+from ...transcription.staged._layout import StagedLayout
+from .._gap import with_gap
+from ._expansion import Centre, Expansion, expansion_of
+from ._grids import centre_on, has_pinned_switch, milp_grid, with_movable_switches
+from ._iteration import Bounds, Scheduler, Trial
+from ._thresholds import THRESHOLDS
+
+# The expansion rounds kinks over this share of their scales.
+_ROUNDING = 1e-3
+
+
+@dataclasses.dataclass
+class _Solver(Scheduler):
+    """`margins` tighten the MILP's path rows where a check found a peak between their samples."""
+
+    refiner: Any
+    grid: Any
+    evaluations: Any
+    margins: Any = None
+
+    def __post_init__(self) -> None:
+        own, control = self.refiner.transcription, PiecewiseConstant(len(self.grid) - 1)
+        model = with_stepped_rates(own.model)
+        self._shooting = ShootingTranscription(
+            own.typical, own.flow.with_model(model), control, own.hidden, own.controls_error
+        )
+        self.margins = np.zeros((control.intervals, own.flow.parts + 1, len(model.path_rows)))
+
+    @property
+    def stage_size(self) -> int:
+        own = self._shooting
+        return total_size(StagedLayout.of(own.flow, own.control, own.typical, None, False, False).stage)
+
+    def expanded(self, centre: Centre, adjoints: Any) -> Expansion:
+        return _expanded(self._shooting, self.modes, centre, self.margins, adjoints)
+
+    def tried(self, centre: Centre, bounds: Bounds) -> Trial:
+        _journal.complete_with(partial(with_gap, *bounds))
+        if not self.moves_switches:
+            trial = self._polished(centre.trajectory, centre)
+            if trial.violation and self.model.path_rows:
+                peaks = trial.result.certificate.path.peaks
+                self._back_off(peaks)
+            return trial
+        best, idle = self._moved(centre.trajectory, centre, 0), 0
+        for side in np.resize([1, -1], 0 if is_precompiling() else THRESHOLDS.most_moves):
+            signal, trajectory = best.result.signals[0], best.result.candidate.trajectory
+            if idle == 2 or not has_pinned_switch(self.model, self.modes, signal, trajectory.free):
+                break
+            trial = self._moved(trajectory, centre, side)
+            idle = 0 if trial.beats(best, THRESHOLDS.least_gain) else idle + 1
+            best = trial if trial.beats(best) else best
+        if is_precompiling():
+            return best
+        # Steps from inside leave slivers beside the pins, and of dwells that are best left out.
+        tidy = self._moved(best.result.candidate.trajectory, centre, 0)
+        return best if best.beats(tidy, THRESHOLDS.same_time) else tidy
+
+    def trial_of(self, result: Polished, otherwise: Centre) -> Trial:
+        """A result as a trial. If its check lost the state, the next MILP is round `otherwise`."""
+        certificate, free = result.certificate, result.candidate.trajectory.free
+        violation = float(np.nan_to_num(certificate.violation, nan=np.inf))
+        violation = 0.0 if certificate.status._is_feasible else violation
+        centre = centre_on(self.grid, self.model, result.signals, free, self.modes.shares_of)
+        is_lost = not np.isfinite(centre.trajectory.states).all()
+        return Trial(violation, result.cost, otherwise if is_lost else centre, result)
+
+    def _back_off(self, peaks: Any) -> None:
+        """Where the samples hold and a peak does not, the MILP too must keep further off."""
+        is_between = np.maximum(peaks.at_samples[:, :-1], peaks.at_samples[:, 1:]) <= peaks.allowed
+        peaks = peaks._replace(height=np.where(is_between, peaks.height, np.minimum(peaks.height, 0)))
+        self.margins = backed_off(self.margins, peaks, self.model.path_kinds)[0]
+
+    def _moved(self, trajectory: Trajectory, centre: Centre, side: int) -> Trial:
+        least = self.refiner.control.intervals
+        return self._polished(with_movable_switches(self.model, self.modes, trajectory, side, least), centre)
+
+    def _polished(self, start: Trajectory, centre: Centre) -> Trial:
+        refiner = self.refiner.with_intervals(len(start.grid) - 1)
+        _journal.offer(np.finfo(float).max, np.inf, partial(provisional, refiner, start, None, 0))
+        result = polish(refiner, start, np.True_, self.evaluations, may_be_far=True)
+        self.evaluations = result.evaluations
+        return self.trial_of(result, centre)
+
+
+@kernel(LOOP)
+def _expanded(
+    shooting: ShootingTranscription, modes: Modes, centre: Centre, margins: Array, adjoints: Any
+) -> Expansion:
+    zero, trajectory = jnp.zeros((), int), centre.trajectory
+    resolution = Resolution(jnp.asarray(by_precision(1e-9, 1e-5)), zero, zero + MOST_STEPS)
+    accuracy = Accuracy(jnp.ones(()), jnp.asarray(_ROUNDING), resolution, margins, zero > 0)
+    scaling = shooting.scaling(trajectory, shooting.typical, accuracy)
+    # Rows that repeat the last interval's stay on, since with them the inner samples may go.
+    margins = jnp.asarray(margins).at[0].set(scaling.stages.margins[0])
+    scaling = scaling._replace(stages=scaling.stages._replace(margins=margins))
+    program = shooting.program(scaling, shooting.resolution(accuracy))
+    z = shooting.point(program, trajectory)
+    return expansion_of(program, modes, z, centre.shares, adjoints)
+
+
+def best_schedule(
+    refiner: Any,
+    modes: Modes,
+    grid: Any,
+    is_linear: bool,
+    relaxed: Finding | None,
+    searched: Polished | None,
+) -> tuple[Polished | None, Bounds]:
+    """The best of the MILPs' schedules and of the one that was `searched` for.
+
+    `grid` is the refiner's own. Where that one moves, a grid that has no feasible schedule may only
+    be too coarse, so finer ones follow.
+    """
+    _journal.announce("scheduling")
+    model, moves = refiner.model, refiner.transcription.is_adaptive
+    best, spent, fineness = searched, 0 if searched is None else searched.evaluations, 1
+    while True:
+        own = milp_grid(model, modes, fineness) if moves else grid
+        solver = _Solver(model, modes, is_linear, moves, refiner, own, spent)
+        centre = _first_centre(model, modes, own, refiner.transcription.typical, relaxed)
+        first = None if best is None else solver.trial_of(best, centre)
+        trial, bounds = solver.improved(first.centre if first and not relaxed else centre, first)
+        if trial is None:
+            return None, bounds
+        best, spent, fineness = trial.result, solver.evaluations, 2 * fineness
+        is_finest = not moves or 2 * len(own) > THRESHOLDS.most_intervals or is_precompiling()
+        has_no_blend = is_linear and np.isnan(bounds.relaxed)
+        if is_finest or not trial.violation or has_no_blend or _is_infeasible(relaxed):
+            return best._replace(evaluations=spent), bounds
+
+
+def _is_infeasible(relaxed: Finding | None) -> bool:
+    return relaxed is not None and bool(relaxed.fields["status"] == "infeasible")
+
+
+def _first_centre(
+    model: DynamicModel, modes: Modes, grid: Any, typical: Any, relaxed: Finding | None
+) -> Centre:
+    """The relaxed optimum. Without one, as for a linear model, any point of a usual size."""
+    count, intervals = model.control_count, len(grid) - 1
+    if relaxed is not None and relaxed.optimum is not None and not is_precompiling():
+        signals, free = relaxed.optimum.signals, relaxed.optimum.candidate.trajectory.free
+        centre = centre_on(grid, model, signals, free, partial(modes.weights, controls=count))
+        if all(np.isfinite(each).all() for each in (*centre.trajectory, centre.shares)):
+            return centre
+    values = np.tile(np.clip(typical.control / 2, *model.control_bounds), (intervals, 1))
+    start = typical.state / 2 if callable(model.start) else model.start
+    free = np.clip(typical.free / 2, *model.free_bounds)
+    trajectory = Trajectory(grid, values, free, np.tile(start, (intervals + 1, 1)))
+    return Centre(trajectory, known(np.full((intervals, len(modes.table)), 1 / len(modes.table))))

@@ -1,0 +1,61 @@
+"""The thresholds of the search for a schedule."""
+
+from typing import NamedTuple
+
+
+class Thresholds(NamedTuple):
+    """Variables, rows and prices are scaled."""
+
+    # --- The grid, where switching times are free ---
+
+    # It has at least so many intervals.
+    least_intervals: int = 48
+    # It is refined up to so many, to resolve the rules or to find a feasible schedule.
+    most_intervals: int = 400
+    # It resolves a rule's time once it rounds that by less than this share.
+    rule_misfit: float = 0.02
+    # With so many breakpoints, a linear problem has more switches than a population can place.
+    long_data: int = 48
+
+    # --- One MILP ---
+
+    # It ends within this share of its bound, or with at most `few_choices`, within `tight_gap`.
+    gap: float = 1e-3
+    tight_gap: float = 1e-6
+    few_choices: int = 100
+    # Its nodes times its nonzeros are at most the first of these if it is exact, else the second.
+    effort: tuple[float, float] = (2e6, 2e5)
+    # One that has found no schedule, and no proof that there is none, gets this times the nodes.
+    more_effort: int = 20
+    # It takes at most this share of the time left, so that its schedule can still be verified.
+    time_share: float = 0.6
+    # A miss has this price where no schedule meets every limit.
+    elastic_price: float = 1e3
+    # Moving the switches mends an equality at about its multiplier. Its miss costs this times that,
+    mending_markup: float = 2.0
+    # and at least this.
+    least_mending_price: float = 0.1
+    # Unless the model is linear, slopes that differ between modes by less than this share are one.
+    alike_slopes: float = 0.05
+    # Tangents follow a parabola down to where the whole horizon's would be this share of the cost.
+    least_curvature: float = 1e-4
+
+    # --- The trust region ---
+
+    most_rounds: int = 12
+    # The search ends after so many rounds in a row that gain nothing.
+    idle_rounds: int = 3
+    # A round gains if it lowers the cost by this share.
+    least_gain: float = 1e-4
+
+    # --- Moving the switches ---
+
+    # A switch on a breakpoint starts this share of an interval to one side.
+    side_step: float = 0.1
+    # So many such moves are tried.
+    most_moves: int = 6
+    # Times count as one within this share of the horizon.
+    same_time: float = 1e-6
+
+
+THRESHOLDS = Thresholds()

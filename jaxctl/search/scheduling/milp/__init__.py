@@ -1,0 +1,1 @@
+"""One mixed-integer linear program: its rows, and its solution by HiGHS."""
