@@ -26,7 +26,7 @@ from ._multistart import multistart
 from ._rounding import over_modes, relaxation_of, route_of, with_bounds
 from ._setup import refiner_for, search_program
 from ._starts import starts_for
-from .scheduling._iteration import Bounds
+from .scheduling._gap import Bounds
 from .scheduling._solving import best_schedule
 
 
@@ -59,7 +59,7 @@ def find_best(request: Request) -> Finding:
     result, budget = (None, 0) if route.is_enough else descended()
     bounds = Bounds()
     if route.by_milp is not None:
-        result, bounds = best_schedule(refiner, route.by_milp, grid, route.is_linear, relaxed, result)
+        result, bounds = best_schedule(refiner, route.by_milp, program, route.is_linear, relaxed, result)
         result = result or descended()[0]
         budget = result.evaluations
     assert result is not None

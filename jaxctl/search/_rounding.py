@@ -23,9 +23,8 @@ from ..refine.result._finding import Finding
 from ..request._request import Affordable, Request, Stages, stages_of
 from ..transcription.single_shooting._mode_search import mode_search
 from ..verification._certificate import with_grid_gain
-from ._gap import with_gap
+from .scheduling._gap import Bounds, with_gap
 from .scheduling._grids import pins_of
-from .scheduling._iteration import Bounds
 from .scheduling._linearity import is_linear
 from .scheduling._thresholds import THRESHOLDS
 
@@ -94,27 +93,27 @@ def _switch_room(model: DynamicModel, modes: Modes, blend: Any) -> int:
 
 
 def with_bounds(
-    request: Request, finding: Finding, relaxed: Finding | None, of_milp: Bounds
+    request: Request, finding: Finding, relaxed: Finding | None, bounds: Bounds
 ) -> Finding:
     """With no rule on switching, more switches could come as close as they like to the blend."""
-    model, modes, blended = request.model, request.model.find(Modes), of_milp.relaxed
+    model, modes = request.model, request.model.find(Modes)
     if modes is None:
         return finding
     if relaxed is not None:
-        blended = relaxed_cost_of(relaxed)
+        bounds = bounds._replace(relaxed=_known_cost(relaxed))
         finding = finding._replace(evaluations=finding.evaluations + relaxed.evaluations)
-    finding = with_gap(blended, of_milp.whole, finding)
+    finding = with_gap(bounds, finding)
     # A blend of constraints can hold where no mode meets them.
     is_tight = STATED not in model.path_kinds and model.allows(Use.TIGHT_RELAXATION)
     if not (is_tight and request.control is None and finding.optimum):
         return finding
     fields, xp = finding.fields, namespace(finding.fields, modes.rules)
-    gain = (fields["cost"] - blended) / finding.optimum.cost_size
-    gain = xp.where(modes.rules.allows_chatter & ~xp.isnan(blended), gain, 0.0)
+    gain = (fields["cost"] - fields["relaxed_cost"]) / finding.optimum.cost_size
+    gain = xp.where(modes.rules.allows_chatter & ~xp.isnan(fields["relaxed_cost"]), gain, 0.0)
     return finding._replace(fields=fields | {"status": with_grid_gain(fields["status"], gain)})
 
 
-def relaxed_cost_of(relaxed: Finding) -> Any:
+def _known_cost(relaxed: Finding) -> Any:
     """It is NaN unless the relaxed problem was solved."""
     status = relaxed.fields["status"]
     is_known = (status == "success") | (status == "too_coarse") & (status._culprit == -2)

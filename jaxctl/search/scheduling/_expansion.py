@@ -15,7 +15,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ..._support._arrays import Vector, finite_or, flattened, total_size
 from ...model.features.limits._modes import Modes
@@ -27,6 +27,7 @@ from ...transcription.shooting._program import MultipleShooting
 from ...transcription.staged._layout import StagedLayout
 
 Shares = Float[np.ndarray, "intervals modes"]
+Sequence = Int[np.ndarray, " intervals"]
 
 
 class Centre(NamedTuple):
@@ -34,6 +35,19 @@ class Centre(NamedTuple):
 
     trajectory: Trajectory
     shares: Shares
+
+    @classmethod
+    def of(cls, trajectory: Trajectory, modes: Modes, sequence: Sequence) -> "Centre":
+        """The trajectory's other variables, with this sequence of modes."""
+        count, kind = trajectory.values.shape[1], trajectory.values.dtype
+        values = np.where(modes.fixed_controls(count), modes.values(count)[sequence], trajectory.values)
+        shares = np.eye(len(modes.table), dtype=kind)[sequence]
+        return cls(trajectory._replace(values=values.astype(kind)), shares)
+
+    @property
+    def sequence(self) -> Sequence:
+        """The leading mode in each interval."""
+        return np.argmax(self.shares, axis=1)
 
 
 class Expansion(NamedTuple):

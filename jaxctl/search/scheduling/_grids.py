@@ -1,4 +1,4 @@
-"""The MILP's grid where switching times are free, and schedules on their way to and from it."""
+"""The MILP's grid where switching times are free, and controls on that grid."""
 
 from typing import Any
 
@@ -19,8 +19,6 @@ Places = Float[np.ndarray, " places"]
 
 # A blend that varies within an interval is averaged over so many samples.
 _SAMPLES = 16
-# A knot gives way to a switch within this share of its interval.
-_CROWDED = 0.3
 
 
 def pins_of(model: DynamicModel) -> Places:
@@ -65,47 +63,3 @@ def centre_on(
     controls, states = signals[0]._flat(samples), signals[1]._flat(times)[:, : model.state_count]
     values = np.clip(controls[..., : model.control_count].mean(axis=1), *model.control_bounds)
     return Centre(Trajectory(grid, values, free, states), shares_of(controls).mean(axis=1))
-
-
-def with_movable_switches(
-    model: DynamicModel, modes: Modes, trajectory: Trajectory, side: int, least: int
-) -> Trajectory:
-    """The trajectory on a default grid of at least so many intervals, with a knot on each switch.
-
-    A knot cannot pass a pin. So each switch that is on one is put to a `side` of it, unless that is
-    0. Dwells that have shrunk to nothing go.
-    """
-    near, pins = THRESHOLDS.same_time, pins_of(model)
-    is_constant = len(trajectory.values) == len(trajectory.grid) - 1
-    old = (PiecewiseConstant if is_constant else Segments)(len(trajectory.grid) - 1)
-    whole = np.round(trajectory.values[:: old.value_rows])
-    is_long = np.diff(trajectory.grid) > near
-    begins, whole = trajectory.grid[:-1][is_long], whole[is_long]
-    is_new = np.append(True, np.any(np.diff(modes.switched(whole), axis=0) != 0, axis=1))
-    switches, whole = begins[is_new][1:], whole[is_new]
-
-    nearest = np.argmin(np.abs(switches[:, None] - pins), axis=1)
-    is_pinned = np.abs(switches - pins[nearest]) <= near
-    switches = np.where(is_pinned, pins[nearest], switches)
-    # All move alike, which keeps the dwells between them, and none comes near another knot.
-    step = THRESHOLDS.side_step * np.min(np.diff(np.union1d(pins, switches[is_pinned])))
-    room = np.diff(np.concatenate([[0.0], switches, [1.0]]))
-    switches += side * is_pinned * np.minimum(step, np.minimum(room[:-1], room[1:]) / 2)
-
-    grid = np.unique(_grid.first_grid(model, 1))
-    gaps = np.min(np.abs(grid[:, None] - switches), axis=1, initial=1.0)
-    is_kept = np.isin(grid, pins) | (gaps > _CROWDED * np.diff(grid, append=1.0))
-    grid = _grid.padded(np.append(grid[is_kept], switches), least)
-    new = Segments(len(grid) - 1)
-    moved = trajectory.on(grid, model, old, new)
-    held = whole[np.searchsorted(switches, new.positions(grid))]
-    values = np.where(modes.fixed_controls(model.control_count), held, moved.values)
-    return moved._replace(values=np.clip(values, *model.control_bounds))
-
-
-def has_pinned_switch(model: DynamicModel, modes: Modes, signal: Signal, free: Any) -> bool:
-    """Whether a switch of the control lies on a pin."""
-    whole = np.round(modes.switched(signal.coefficients[:, 0]))
-    times = signal.knots[1:-1][np.any(np.diff(whole, axis=0) != 0, axis=1)]
-    gaps = np.abs(on_grid_time(model, times, free)[:, None] - pins_of(model)[1:-1])
-    return bool(np.any(gaps <= THRESHOLDS.same_time))

@@ -16,12 +16,10 @@ from ..._support._tolerances import tolerances
 from ...compiling._stage import is_precompiling
 from ...model._dynamic import DynamicModel
 from ...model.features.limits._modes import Modes
-from ...transcription._trajectory import Trajectory
 from ._expansion import Centre, Expansion
+from ._gap import Bounds
+from ._proposing import Proposal, Region, proposed
 from ._thresholds import THRESHOLDS
-from .milp._choices import Sequence, add_rules
-from .milp._program import Answer
-from .milp._stages import Posed, posed
 
 
 class Trial(NamedTuple):
@@ -39,21 +37,6 @@ class Trial(NamedTuple):
         if self.violation or other.violation:
             return self.violation < (1 - share) * other.violation
         return self.cost < other.cost - share * abs(other.cost)
-
-
-class Bounds(NamedTuple):
-    """Of a linear problem's cost on the MILP's grid: with the modes blended, and with the rules."""
-
-    relaxed: float = np.nan
-    whole: float = np.nan
-
-
-class _Proposal(NamedTuple):
-    centre: Centre
-    sequence: Sequence
-    distance: float
-    cost: float  # as the MILP predicts it, or NaN if it had to miss a limit
-    bounds: Bounds
 
 
 @dataclasses.dataclass
@@ -77,32 +60,33 @@ class Scheduler(abc.ABC):
         expansion = self._expansion(centre)
         if is_precompiling():
             return self.tried(centre, Bounds()), Bounds()
-        radius, idle, seen, bounds = np.inf, 0, [], Bounds()
-        for _ in range(THRESHOLDS.most_rounds):
-            proposal = self._proposal(expansion, centre, radius, seen, 0.5**idle)
-            if proposal is None:
+        region, idle, bounds = Region(reach=np.inf if self.is_linear else 1.0), 0, Bounds()
+        for turn in range(THRESHOLDS.most_rounds):
+            found = proposed(self.model, self.modes, expansion, centre, region, self.moves_switches)
+            if found is None:
                 break
-            bounds = bounds if seen else proposal.bounds
-            trial, is_first = self.tried(proposal.centre, bounds), not seen
-            seen.append(proposal.sequence)
+            bounds = bounds if turn else found.bounds
+            trial = self.tried(found.centre, bounds)
             idle = 0 if trial.beats(best, THRESHOLDS.least_gain) else idle + 1
             best = trial if trial.beats(best) else best
             assert best is not None
-            if idle >= THRESHOLDS.idle_rounds or self._is_settled(proposal, trial, expansion):
+            if idle >= THRESHOLDS.idle_rounds or self._is_settled(found, trial, expansion):
                 break
-            if not is_first:
+            region = region._replace(seen=(*region.seen, found.centre.sequence))
+            if turn:  # the first centre is a blend, from which distances mean little
                 is_trusted = not idle and not trial.violation
-                radius = max(proposal.distance * (2 if is_trusted else 0.5), 2.0)
+                radius = max(found.distance * (2 if is_trusted else 0.5), THRESHOLDS.least_radius)
+                reach = region.reach if self.is_linear else 0.5**idle
+                region = region._replace(radius=radius, reach=reach)
             centre = best.centre
             expansion = self._expansion(centre)
         return best, bounds
 
-    def _is_settled(self, proposal: _Proposal, trial: Trial, expansion: Expansion) -> bool:
-        """Whether an exact MILP's word, on the cost or that a limit must be missed, has held."""
-        if np.isnan(proposal.cost):
-            return self.is_linear
+    def _is_settled(self, found: Proposal, trial: Trial, expansion: Expansion) -> bool:
+        """Whether an exact MILP has proved that nothing is feasible, or its cost has held."""
         slack = tolerances().cost * expansion.sizes.finish.objectives[0]
-        return self.is_linear and not trial.violation and trial.cost <= proposal.cost + slack
+        has_held = not trial.violation and trial.cost <= found.cost + slack
+        return self.is_linear and (has_held or found.bounds.whole == np.inf)
 
     def _expansion(self, centre: Centre) -> Expansion:
         """The Hessians' weights come from the Jacobians, so curvature takes a second pass."""
@@ -115,53 +99,3 @@ class Scheduler(abc.ABC):
     @abc.abstractmethod
     def stage_size(self) -> int:
         """A stage's rows, with its terms of the sums."""
-
-    def _proposal(
-        self, expansion: Expansion, centre: Centre, radius: float, seen: list[Sequence], reach: float
-    ) -> _Proposal | None:
-        model, (grid, _, free, _) = self.model, centre.trajectory
-        if not np.isfinite(expansion.boundary).all():
-            return None
-        own = posed(expansion, model, self.modes, centre.shares, np.inf if self.is_linear else reach)
-        may_mend = self.moves_switches and own.final_equalities.size > 0
-        blend = own.milp.relaxed() if may_mend or (self.is_linear and not seen) else Answer(None)
-        scale, times = expansion.sizes.finish.objectives[0], model.elapsed(grid, free)
-        if may_mend:
-            _allow_mending(own, blend, scale)
-        weight = 1 / model.boundary.integral_weight(times[-1])
-        add_rules(own.milp, own.choices, self.modes.rules, np.asarray(times, float), weight)
-        if radius < np.inf:
-            own.choices.keep_within(own.milp, centre.shares, radius)
-        for sequence in seen:
-            own.choices.exclude(own.milp, sequence)
-        effort = THRESHOLDS.effort[not self.is_linear]
-        answer = own.milp.solved(effort)
-        if (x := answer.x) is None:
-            for rows, sign in ((own.inequalities, 1), (own.equalities, 1), (own.equalities, -1)):
-                own.relax(rows, THRESHOLDS.elastic_price * scale, sign, np.inf)
-            if (x := own.milp.solved(THRESHOLDS.effort[1]).x) is None:
-                return None
-        sequence = own.choices.sequence(x)
-        shares = np.eye(len(self.modes.table), dtype=centre.shares.dtype)[sequence]
-        following = Centre(self._trajectory(expansion, grid, x[own.steps], sequence), shares)
-        bounds = Bounds(blend.cost, answer.bound) if self.is_linear else Bounds()
-        distance = own.choices.distance(centre.shares, shares)
-        return _Proposal(following, sequence, distance, answer.cost, bounds)
-
-    def _trajectory(self, expansion: Expansion, grid: Any, steps: Any, sequence: Any) -> Trajectory:
-        model, layout, sizes = self.model, expansion.layout, expansion.sizes
-        knots, shared = layout.chain.split_variables((expansion.z + steps).astype(expansion.z.dtype))
-        count = model.control_count
-        values = np.clip(knots[:-1, layout.carried :][:, :count] * sizes.control, *model.control_bounds)
-        values = np.where(self.modes.fixed_controls(count), self.modes.values(count)[sequence], values)
-        free = np.clip(shared[: model.free_count] * sizes.free, *model.free_bounds)
-        return Trajectory(grid, values, free, knots[:, : model.state_count] * sizes.state)
-
-
-def _allow_mending(own: Posed, blend: Answer, scale: float) -> None:
-    """No schedule on a grid may meet an equality that moving its switches does."""
-    rows, intervals = own.final_equalities, len(own.choices.columns)
-    marginal = 0.0 if blend.multipliers is None else np.abs(blend.multipliers[rows])
-    price = np.maximum(THRESHOLDS.mending_markup * marginal, THRESHOLDS.least_mending_price * scale)
-    for sign in (1, -1):
-        own.relax(rows, price, sign, 2 / intervals)

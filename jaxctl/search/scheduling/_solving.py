@@ -22,11 +22,13 @@ from ...transcription._trajectory import Trajectory
 from ...transcription._transcription import MOST_STEPS, Accuracy, Resolution
 from ...transcription.shooting._transcription import ShootingTranscription
 from ...transcription.staged._layout import StagedLayout
-from .._gap import with_gap
 from ._expansion import Centre, Expansion, expansion_of
-from ._grids import centre_on, has_pinned_switch, milp_grid, with_movable_switches
-from ._iteration import Bounds, Scheduler, Trial
+from ._gap import Bounds, with_gap
+from ._grids import centre_on, milp_grid
+from ._iteration import Scheduler, Trial
+from ._moving import with_movable_switches, with_moved_switches
 from ._thresholds import THRESHOLDS
+from .enumerating._windows import enumerated
 
 # The expansion rounds kinks over this share of their scales.
 _ROUNDING = 1e-3
@@ -58,26 +60,22 @@ class _Solver(Scheduler):
         return _expanded(self._shooting, self.modes, centre, self.margins, adjoints)
 
     def tried(self, centre: Centre, bounds: Bounds) -> Trial:
-        _journal.complete_with(partial(with_gap, *bounds))
+        _journal.complete_with(partial(with_gap, bounds))
         if not self.moves_switches:
             trial = self._polished(centre.trajectory, centre)
             if trial.violation and self.model.path_rows:
                 peaks = trial.result.certificate.path.peaks
                 self._back_off(peaks)
             return trial
-        best, idle = self._moved(centre.trajectory, centre, 0), 0
-        for side in np.resize([1, -1], 0 if is_precompiling() else THRESHOLDS.most_moves):
-            signal, trajectory = best.result.signals[0], best.result.candidate.trajectory
-            if idle == 2 or not has_pinned_switch(self.model, self.modes, signal, trajectory.free):
-                break
-            trial = self._moved(trajectory, centre, side)
-            idle = 0 if trial.beats(best, THRESHOLDS.least_gain) else idle + 1
-            best = trial if trial.beats(best) else best
-        if is_precompiling():
-            return best
+        moved, spent = with_moved_switches(self.refiner, self.modes, centre.trajectory)
+        self.evaluations += spent
         # Steps from inside leave slivers beside the pins, and of dwells that are best left out.
-        tidy = self._moved(best.result.candidate.trajectory, centre, 0)
-        return best if best.beats(tidy, THRESHOLDS.same_time) else tidy
+        tidy = with_movable_switches(self.model, self.modes, moved, 0, len(moved.grid) - 1)
+        trial = self._polished(tidy, centre)
+        if trial.violation and np.count_nonzero(np.diff(tidy.grid)) < np.count_nonzero(np.diff(moved.grid)):
+            other = self._polished(moved, centre)
+            return other if other.beats(trial) else trial
+        return trial
 
     def trial_of(self, result: Polished, otherwise: Centre) -> Trial:
         """A result as a trial. If its check lost the state, the next MILP is round `otherwise`."""
@@ -93,10 +91,6 @@ class _Solver(Scheduler):
         is_between = np.maximum(peaks.at_samples[:, :-1], peaks.at_samples[:, 1:]) <= peaks.allowed
         peaks = peaks._replace(height=np.where(is_between, peaks.height, np.minimum(peaks.height, 0)))
         self.margins = backed_off(self.margins, peaks, self.model.path_kinds)[0]
-
-    def _moved(self, trajectory: Trajectory, centre: Centre, side: int) -> Trial:
-        least = self.refiner.control.intervals
-        return self._polished(with_movable_switches(self.model, self.modes, trajectory, side, least), centre)
 
     def _polished(self, start: Trajectory, centre: Centre) -> Trial:
         refiner = self.refiner.with_intervals(len(start.grid) - 1)
@@ -125,31 +119,34 @@ def _expanded(
 def best_schedule(
     refiner: Any,
     modes: Modes,
-    grid: Any,
+    program: Any,
     is_linear: bool,
     relaxed: Finding | None,
     searched: Polished | None,
 ) -> tuple[Polished | None, Bounds]:
     """The best of the MILPs' schedules and of the one that was `searched` for.
 
-    `grid` is the refiner's own. Where that one moves, a grid that has no feasible schedule may only
-    be too coarse, so finer ones follow.
+    Where the switches may move, a grid that has no feasible schedule may only be too coarse, so
+    finer ones follow.
     """
     _journal.announce("scheduling")
     model, moves = refiner.model, refiner.transcription.is_adaptive
     best, spent, fineness = searched, 0 if searched is None else searched.evaluations, 1
     while True:
-        own = milp_grid(model, modes, fineness) if moves else grid
+        own = milp_grid(model, modes, fineness) if moves else program.grid
         solver = _Solver(model, modes, is_linear, moves, refiner, own, spent)
         centre = _first_centre(model, modes, own, refiner.transcription.typical, relaxed)
         first = None if best is None else solver.trial_of(best, centre)
         trial, bounds = solver.improved(first.centre if first and not relaxed else centre, first)
         if trial is None:
             return None, bounds
+        if not (moves or is_linear):
+            tried = partial(solver.tried, bounds=bounds)
+            trial, ranking = enumerated(trial, modes, program, refiner, tried)
+            solver.evaluations += ranking
         best, spent, fineness = trial.result, solver.evaluations, 2 * fineness
         is_finest = not moves or 2 * len(own) > THRESHOLDS.most_intervals or is_precompiling()
-        has_no_blend = is_linear and np.isnan(bounds.relaxed)
-        if is_finest or not trial.violation or has_no_blend or _is_infeasible(relaxed):
+        if is_finest or not trial.violation or bounds.relaxed == np.inf or _is_infeasible(relaxed):
             return best._replace(evaluations=spent), bounds
 
 

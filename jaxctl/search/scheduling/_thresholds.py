@@ -19,14 +19,20 @@ class Thresholds(NamedTuple):
 
     # --- One MILP ---
 
-    # It ends within this share of its bound, or with at most `few_choices`, within `tight_gap`.
+    # It ends within this share of its bound, or with at most `few_binaries`, within `tight_gap`.
     gap: float = 1e-3
     tight_gap: float = 1e-6
-    few_choices: int = 100
-    # Its nodes times its nonzeros are at most the first of these if it is exact, else the second.
-    effort: tuple[float, float] = (2e6, 2e5)
-    # One that has found no schedule, and no proof that there is none, gets this times the nodes.
-    more_effort: int = 20
+    few_binaries: int = 200
+    # With `small_size` nonzeros it gets so many nodes, if it is exact and if not. Larger ones get
+    # fewer, by the cube of their size, since each node is dearer and a proof is further off.
+    nodes: tuple[int, int] = (2000, 200)
+    small_size: int = 1000
+    most_nodes: int = 20_000
+    # A window has at least so many intervals, and room for so many least dwells.
+    least_window: int = 32
+    dwells_per_window: int = 6
+    window_nodes: int = 50
+    most_passes: int = 8
     # It takes at most this share of the time left, so that its schedule can still be verified.
     time_share: float = 0.6
     # A miss has this price where no schedule meets every limit.
@@ -43,10 +49,21 @@ class Thresholds(NamedTuple):
     # --- The trust region ---
 
     most_rounds: int = 12
+    # So many intervals may always change, which lets a dwell slide.
+    least_radius: float = 2.0
     # The search ends after so many rounds in a row that gain nothing.
     idle_rounds: int = 3
     # A round gains if it lowers the cost by this share.
     least_gain: float = 1e-4
+
+    # --- Trying every sequence in a window ---
+
+    # All the windows together take about so many integration steps,
+    integrated_steps: float = 3e7
+    # or where each sequence needs Newton steps, runs of those over so many intervals.
+    descended_intervals: int = 6000
+    # At most so many of a window's best are solved accurately.
+    finalists: int = 12
 
     # --- Moving the switches ---
 
@@ -55,7 +72,7 @@ class Thresholds(NamedTuple):
     # So many such moves are tried.
     most_moves: int = 6
     # Times count as one within this share of the horizon.
-    same_time: float = 1e-6
+    same_time: float = 1e-5
 
 
 THRESHOLDS = Thresholds()

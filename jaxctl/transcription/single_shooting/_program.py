@@ -131,7 +131,12 @@ class SingleShooting(Program):
         return self.evaluate_near(z, self.initial_memory())[0]
 
     def evaluate_near(self, z: Point, memory: Memory) -> tuple[Evaluation, Memory]:
-        intervals, free = self.intervals(z)
+        return self.evaluate_on(*self.intervals(z), memory)
+
+    def evaluate_on(
+        self, intervals: ControlInterval, free: FreeValues, memory: Memory
+    ) -> tuple[Evaluation, Memory]:
+        """`evaluate_near`, for a control that has been decoded."""
         flow, still = frozen((self.flow, (intervals, free)))
         rollout = Rollout(
             outputs=lambda x: self._outputs_from(x, intervals, free),

@@ -107,17 +107,24 @@ class Rules(eqx.Module):
         is_limited = self.max_switches is not None or self.is_timed or self.has_start_cost
         return (self.min_dwell == 0) & (not is_limited)
 
+    @property
+    def longest_least(self) -> float:
+        """The longest of the least dwells, which must be known."""
+        return float(max(self.min_dwell, *self.min_on, *self.min_off))
+
     def following(self, past: Past) -> Self:
         return dataclasses.replace(self, past=past)
 
-    def least(self, whole: Whole) -> ByClock:
+    def least(self, whole: Any) -> ByClock:
         """The shortest dwell of each clock, while the controls have these values."""
-        own = jnp.where(whole != 0, self.min_on, self.min_off)
-        return jnp.concatenate([jnp.zeros_like(own[..., :1]) + self.min_dwell, own], axis=-1)
+        xp = namespace(self, whole)
+        own = xp.where(whole != 0, self.min_on, self.min_off)
+        return xp.concatenate([xp.zeros_like(own[..., :1]) + self.min_dwell, own], axis=-1)
 
-    def most(self, whole: Whole) -> ByClock:
-        own = jnp.where(whole != 0, self.max_on, jnp.inf)
-        return jnp.concatenate([jnp.full_like(own[..., :1], jnp.inf), own], axis=-1)
+    def most(self, whole: Any) -> ByClock:
+        xp = namespace(self, whole)
+        own = xp.where(whole != 0, self.max_on, np.inf)
+        return xp.concatenate([xp.full_like(own[..., :1], np.inf), own], axis=-1)
 
     def preceding(self, whole: Whole, is_real: Bool[Array, " intervals"]) -> Whole:
         """The values before each real interval. With no past, the first interval's own."""

@@ -17,10 +17,9 @@ from jaxtyping import Bool, Float, Int
 from ...._support._tolerances import tolerances
 from ....model.features.limits._modes import Modes
 from ....model.features.limits._rules import Rules
-from .._expansion import Shares
+from .._expansion import Sequence, Shares
 from ._program import Columns, Milp, Term
 
-Sequence = Int[np.ndarray, " intervals"]
 Times = Float[np.ndarray, " knots"]
 
 
@@ -36,11 +35,11 @@ class Choices(NamedTuple):
     values: Int[np.ndarray, " indicators"]
 
     @classmethod
-    def added(cls, milp: Milp, modes: Modes, intervals: int) -> "Choices":
+    def added(cls, milp: Milp, modes: Modes) -> "Choices":
         table = np.array(modes.table)
         pairs = [(owner, v) for owner, column in enumerate(table.T) for v in np.unique(column)]
         owners, values = np.array(pairs).T
-        columns = milp.columns((intervals, len(pairs)), whole=True)
+        columns = milp.binary_columns(len(pairs))
         is_own = np.arange(table.shape[1])[:, None] == owners
         milp.rows(-1.0, (is_own, columns[:, None]), is_equality=True)
         return cls(columns, 1.0 * (table[:, owners] == values), owners, values)
@@ -98,7 +97,8 @@ def _transitions(milp: Milp, choices: Choices, rules: Rules) -> tuple[Columns, C
     now, before = choices.columns, rules.past.values[choices.owners]
     is_first = (np.arange(len(now))[:, None] == 0) & (not rules.wraps)
     may_change = ~(is_first & np.isnan(before))
-    entries = milp.columns(now.shape, upper=may_change, whole=True)
+    # These would come out whole anyway, but HiGHS finds far better cuts if it is told so.
+    entries = milp.binary_columns(now.shape[1], may_change)
     exits = np.zeros_like(entries)
     for own in (np.flatnonzero(choices.owners == owner) for owner in range(choices.count)):
         is_pair, shape = own.size == 2, (len(now), own.size)

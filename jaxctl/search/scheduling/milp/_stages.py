@@ -27,11 +27,6 @@ class Posed(NamedTuple):
     equalities: Columns
     final_equalities: Columns
 
-    def relax(self, rows: Columns, price: np.ndarray | float, sign: float, most: float) -> None:
-        misses = self.milp.columns(rows.shape, upper=most)
-        self.milp.extend(rows, (-sign, misses[..., None]))
-        self.milp.charge(price, misses)
-
 
 def posed(
     expansion: Expansion, model: DynamicModel, modes: Modes, shares: Shares, reach: float
@@ -39,9 +34,9 @@ def posed(
     """The controls and free values move by at most `reach` times their scales."""
     expansion, is_needed = pruned(expansion, model)
     layout, chain, scale = expansion.layout, expansion.layout.chain, expansion.sizes.finish[0][0]
-    milp = Milp(scale / layout.stages)
+    milp = Milp(layout.stages, scale / layout.stages)
     bounds = _step_bounds(expansion, modes, reach)
-    steps, choices = milp.columns(chain.kept, *bounds), Choices.added(milp, modes, layout.stages)
+    steps, choices = milp.columns(chain.kept, *bounds), Choices.added(milp, modes)
     knots, shared = chain.split_variables(steps)
     inputs = np.hstack([knots[1:], knots[:-1], np.tile(shared, (layout.stages, 1))])
     constants, slopes, columns = _stage_terms(milp, expansion, choices, shares, inputs, bounds, steps)
@@ -66,18 +61,11 @@ def posed(
 
     is_elastic, may_miss = expansion.elasticities[0][stages, rows] > 0, expansion.elasticities[1][1:] > 0
     stated = total_size(layout.boundary.equalities[:2])
-    result = Posed(
-        milp,
-        steps,
-        choices,
-        np.append(places[is_elastic], final[may_miss & ~is_equality]),
-        final[may_miss & is_equality],
-        final[:stated],
-    )
     others = count - first - expansion.prices.shape[1]
     prices = np.pad(expansion.prices, ((0, 0), (first, others)), constant_values=np.inf)[stages, rows]
-    result.relax(places[prices < np.inf], prices[prices < np.inf], 1.0, np.inf)
-    return result
+    milp.relax(places[prices < np.inf], 1.0, prices[prices < np.inf])
+    inequalities = np.append(places[is_elastic], final[may_miss & ~is_equality])
+    return Posed(milp, steps, choices, inequalities, final[may_miss & is_equality], final[:stated])
 
 
 def _step_bounds(expansion: Expansion, modes: Modes, reach: float) -> Float[np.ndarray, "2 steps"]:
