@@ -21,11 +21,11 @@ from .problems._cone import Cone
 from .problems._guess import Guess
 from .problems._numbers import Free
 from .problems._parts import Algebraic, RateLimit, Waypoint
-from .problems.limits._switching import Switching
 from .problems._phases import Phase, PhasedProblem
 from .problems._problems import ControlProblem, PeriodicProblem, StaticProblem
-from .problems.limits._resources import MeanControl
 from .problems._robust import RobustProblem
+from .problems.limits._resources import MeanControl
+from .problems.limits._switching import Switching
 from .results._front import Front
 from .results._loading import load
 from .results._solution import Solution

@@ -16,6 +16,7 @@ from .closed_loop._measurement import measured
 from .closed_loop._plant import Loop, run_closed_loop, with_step_failure, with_stops
 from .closed_loop.receding._horizon import Controller
 from .closed_loop.receding._memory import Memory, taken_over
+from .closed_loop.receding._scheduling import check_is_eager, scheduled_step, with_open_end
 from .closed_loop.receding._signature import Signature
 from .closed_loop.receding._soft import rows_left_soft, soft_weights
 from .closed_loop.receding._step import first_carried, step
@@ -59,6 +60,9 @@ class MPC:
     `integrator` is as for `solve`. With `soft`, state bounds and path constraints may be exceeded,
     at that weight times the integral of the excess. A dict gives weights by name, and leaves the
     other limits hard.
+
+    With `switching`, each step solves a MILP, and the memory knows how long each control has been
+    on or off. Such a controller is eager only.
     """
 
     def __init__(
@@ -78,9 +82,8 @@ class MPC:
         for name, length in (("interval", interval), ("horizon", problem.horizon)):
             if isinstance(length, Free) or has_tracer(length):
                 raise ValueError(f"MPC needs a known `{name}`, which is neither Free nor traced.")
-        for name in ("waypoints", "switching"):
-            if getattr(problem, name):
-                raise ValueError(f"MPC does not combine with `{name}`.")
+        if problem.waypoints:
+            raise ValueError("MPC does not combine with `waypoints`.")
         if interval > problem.horizon:
             raise ValueError(f"`interval`, {interval}, is longer than the horizon.")
         if max_steps is not None:
@@ -107,6 +110,7 @@ class MPC:
 
     def init(self, *, seed: Any = 0, progress: bool | None = None) -> Memory:
         """Search globally from the problem's own `x0` and `start_time`."""
+        check_is_eager(self._controller, seed)
         controller = frozen(self._controller)
         model, control = controller.model, controller.control
         request = request_for(
@@ -137,7 +141,10 @@ class MPC:
         x = measured(model.differential_layout, model.state_layout, x)
         if t.ndim or x.ndim > 1:
             raise ValueError("`step` takes one time and one state. Use jax.vmap for several.")
-        return step(controller, memory._carried, memory._applied, t, x, self._cap)
+        if self._problem.switching is None:
+            return step(controller, memory._carried, memory._applied, t, x, self._cap)
+        check_is_eager(controller, memory, t, x)
+        return scheduled_step(controller, memory, t, x, self._cap)
 
     def run(
         self,
@@ -172,6 +179,7 @@ class MPC:
                 controller = self._controller_for(estimator.init().args)
             sensing = estimator._sensing(model, plant.args, seed)
         loop = Loop.of(controller, model, sensing, self._cap)
+        check_is_eager(controller, loop)
         count = math.ceil(duration / interval - 1e-6)
         times = model.start_time + np.minimum(np.arange(count + 1) * interval, duration)
         sliding = dataclasses.replace(self._controller.model, start_time=model.start_time)
@@ -196,12 +204,14 @@ class MPC:
         model, structure = model_of(plant, self._stops)
         if model.free_count:
             raise ValueError("`plant` may hold nothing Free.")
+        if (switching := self._problem.switching) is not None:
+            model = with_open_end(model, counts_switches=switching.max_switches is None)
         soft = rows_left_soft(model, self._controller.model, self._controller.soft)
         return dataclasses.replace(with_stepped_rates(model), soft_rows=soft), structure
 
     def _model_of(self, problem: ControlProblem) -> tuple[DynamicModel, Any]:
         model, structure = model_of(problem, self._stops, is_sliding=True)
-        return with_stepped_rates(model), structure
+        return with_open_end(with_stepped_rates(model)), structure
 
     def _controller_for(self, args: Any) -> Controller:
         """The controller with new `args`. A change to anything but float values traces again."""

@@ -2,6 +2,7 @@
 
 import math
 import os
+import threading
 import warnings
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -12,14 +13,16 @@ import jax
 from ._support._checks import check_count
 from ._support._progress import progress_bar
 from ._support._threads import Workers
+from .compiling._stopping import stoppable
 from .controls._classes import Control
 from .methods._hybrid import Hybrid
 from .methods._method import Method
 from .problems._problems import Problem
 from .results._solution import Solution
 from .sweeping._checkpoint import Checkpoint
+from .sweeping._eager import EagerResults, EagerSolver
 from .sweeping._kernel import Indices, Kernel, default_batch_size
-from .sweeping._processes import check_agreement, exchange, own_share
+from .sweeping._processes import check_agreement, own_share, shares_of
 from .sweeping._recipe import job_of
 from .sweeping._results import Results
 
@@ -41,6 +44,7 @@ def sweep(
 
     The result is a Solution of NumPy arrays with a leading axis. Each case has its own status, and
     is solved as `solve` would under `jit`: at a fixed resolution, whatever the other cases are.
+    With `switching`, each is solved as an eager `solve` would, MILPs included.
 
     - `batch_size`: how many cases are solved, and saved to the checkpoint, together.
     - `checkpoint`: a directory of finished batches. The same call resumes from it.
@@ -60,8 +64,11 @@ def sweep(
             int(batch_size),
         )
     store = None if checkpoint is None else Checkpoint(checkpoint, job)
-    kernel = Kernel(job, math.ceil(min(batch_size, job.size) / jax.process_count()))
-    results = Results(kernel.blank(), job.structure, job.size)
+    if job.is_eager:
+        kernel, results = EagerSolver(job, settings), EagerResults(job)
+    else:
+        kernel = Kernel(job, math.ceil(min(batch_size, job.size) / jax.process_count()))
+        results = Results(kernel.blank(), job.structure, job.size)
     if store is not None:
         store.restore(results, kernel)
     if is_distributed:
@@ -74,9 +81,9 @@ def sweep(
         if store is not None:
             store.claim()
         try:
-            with progress_bar(progress, job.size, "Sweeping") as bar:
+            with stoppable() as stop, progress_bar(progress, job.size, "Sweeping") as bar:
                 bar.update(int(results.is_done.sum()))
-                _solve_batches(kernel, results.batches_left(batch_size), results, store, bar)
+                _solve_batches(kernel, results.batches_left(batch_size), results, store, bar, stop)
         except KeyboardInterrupt:
             if is_distributed or not results.is_done.any():
                 raise
@@ -89,7 +96,12 @@ def sweep(
 
 
 def _solve_batches(
-    kernel: Kernel, batches: list[Indices], results: Results, store: Checkpoint | None, bar: Any
+    kernel: Kernel | EagerSolver,
+    batches: list[Indices],
+    results: Results,
+    store: Checkpoint | None,
+    bar: Any,
+    stop: threading.Event,
 ) -> None:
     pool = Workers(kernel.threads)
 
@@ -106,9 +118,10 @@ def _solve_batches(
                 results.put(block, future.result())
                 bar.update(len(block))
             if jax.process_count() > 1:
-                exchange(results, batch)
+                results.exchange(shares_of(batch))
                 bar.update(len(batch) - len(own_share(batch)))
             if store is not None:
                 store.record(results, batch)
     finally:
+        stop.set()
         pool.shutdown(wait=False, cancel_futures=True)

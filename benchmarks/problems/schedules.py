@@ -15,7 +15,7 @@ import jaxctl
 
 
 class Plant(NamedTuple):
-    """`gains[s, j]` is what unit j adds to store s. A backup of up to `backup` adds to the first."""
+    """`gains[s, j]` is what unit j adds to store s. The first also gets up to `backup`."""
 
     price: np.ndarray
     demand: np.ndarray  # a row for each store
@@ -72,7 +72,16 @@ def week(size):
     """A heat pump, a boiler and a tank of `size` kWh, with a dwell of 3 hours."""
     price, demand = _daily(np.random.default_rng(3), 168)
     one = np.ones(1)
-    return Plant(price, demand[None], size * one, one / 200, 600 * one[None], 200 * one, 500.0, {"min_dwell": 3})
+    return Plant(
+        price,
+        demand[None],
+        size * one,
+        one / 200,
+        600 * one[None],
+        200 * one,
+        500.0,
+        {"min_dwell": 3},
+    )
 
 
 def drawn(seed):
@@ -115,7 +124,11 @@ def reference(plant, **options):
     def own(key, unit, default):
         return np.broadcast_to(rules.get(key, default), units)[unit]
 
-    lower, upper, cost = np.zeros((blocks, steps)), np.ones((blocks, steps)), np.zeros((blocks, steps))
+    lower, upper, cost = (
+        np.zeros((blocks, steps)),
+        np.ones((blocks, steps)),
+        np.zeros((blocks, steps)),
+    )
     dwell = rules.get("min_dwell", 1)
     for j in range(units):
         on, up, down = 3 * j, 3 * j + 1, 3 * j + 2
@@ -144,4 +157,6 @@ def reference(plant, **options):
         upper[level], lower[level, -1] = size, size / 2
     is_whole = np.repeat(np.arange(blocks) < 3 * units, steps)
     limits = Bounds(lower.ravel(), upper.ravel())
-    return milp(cost.ravel(), constraints=rows, integrality=is_whole, bounds=limits, options=options)
+    return milp(
+        cost.ravel(), constraints=rows, integrality=is_whole, bounds=limits, options=options
+    )

@@ -95,7 +95,11 @@ def _oscillator(xp, t, x, on, p):
 
 def _tanks(xp, t, x, mode, p):
     between, out = p[0] * xp.sqrt(x[0]), xp.sqrt(x[1])
-    return 0.5 + 0.75 * mode - between, between - out, (x[1] - 2 - 0.5 * p[1] * xp.sin(p[2] * t)) ** 2
+    return (
+        0.5 + 0.75 * mode - between,
+        between - out,
+        (x[1] - 2 - 0.5 * p[1] * xp.sin(p[2] * t)) ** 2,
+    )
 
 
 def _reactor(xp, t, x, on, p):

@@ -1,6 +1,7 @@
 """Run a receding-horizon controller against a simulated plant."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._support._arrays import finite_or, joined, known, namespace, positive_or
+from .._support._arrays import Scalar, Vector, finite_or, joined, known, namespace, positive_or
+from ..compiling._parts import Packed
 from ..compiling._stage import LOOP, kernel
 from ..controls._signal import Signal
 from ..integration._flow import Flow
@@ -24,6 +26,7 @@ from .filtering._filter import with_numbers
 from .filtering._sensing import Sensing
 from .receding._horizon import Controller
 from .receding._memory import Memory
+from .receding._scheduling import modes_of, scheduled_step
 from .receding._step import step
 
 
@@ -77,51 +80,101 @@ def with_stops(
     return knots[order], xp.argsort(order)[: times.size - 1]
 
 
-@kernel(LOOP)
 def run_closed_loop(
     loop: Loop, memory: Memory, knots: Float[Array, " knots"], is_sample: Bool[Array, " knots-1"]
 ) -> tuple[Signal, Float[Array, "knots states"], Status]:
     """The controls applied, the plant's states, and the status of the first step that failed."""
-    controller, plant, sensing, states, controls, kindred, cap = loop
-    carried, free = memory._carried.opened(), jnp.zeros(0)
-    typical = jnp.where(kindred < 0, 0.0, carried.sizes.state[kindred])
-    control_scale = carried.sizes.control[controls]
-    plant = without_waypoints(plant)  # they do not affect the motion, and are checked later
-    flow = Flow(plant.as_written(), carried.stepper.with_steps(1), 1, 0, False)
+    run = _scanned if modes_of(loop.controller) is None else _stepped
+    start, (held, arrivals, statuses) = run(loop, memory, knots, is_sample)
+    xp, bounds = namespace(held, knots), loop.controller.model.control_bounds
+    has_failed = (statuses != "success") & (statuses != "not_converged")
+    signal = Signal(knots, held[:, None], *(xp.asarray(side)[loop.controls] for side in bounds))
+    return signal, xp.vstack([start, arrivals]), statuses[xp.argmax(has_failed)]
 
-    def replanned(memory: Memory, seen: Any, t: Array, x: Array, z: Any) -> tuple[Memory, Any]:
-        own = controller
-        if sensing is not None:
-            # The first measurement comes before any control, so the first plan's stands in.
-            held = finite_or(memory._applied, carried.plan.values[0])[controls]
-            seen = sensing.updated(seen, flow.model, t, x if z is None else joined(x, z), held)
-            x = seen.estimate.mean
-            model = with_numbers(own.model, sensing.kalman.numbers_at(x))
-            own = dataclasses.replace(own, model=model)
-        return step(own, memory._carried, memory._applied, t, x[states], cap)[1], seen
+
+@kernel(LOOP)
+def _scanned(loop: Loop, memory: Memory, knots: Vector, is_sample: Array) -> tuple[Vector, Any]:
+    first = memory._carried
+
+    def replanned(memory: Memory, seen: Any, t: Array, plant: _Plant) -> tuple[Memory, Any]:
+        own, x, seen = _sensed(loop, first, memory._applied, seen, t, plant)
+        return step(own, memory._carried, memory._applied, t, x, loop.cap)[1], seen
 
     def advance(carry: tuple[Any, ...], span: tuple[Array, ...]) -> tuple[Any, Any]:
-        (memory, seen, x, z), (t, width, is_due) = carry, span
+        (memory, seen, plant), (t, width, is_due) = carry, span
         memory, seen = jax.lax.cond(
-            is_due, lambda: replanned(memory, seen, t, x, z), lambda: (memory, seen)
+            is_due, lambda: replanned(memory, seen, t, plant), lambda: (memory, seen)
         )
-        u = memory._applied[controls]
-        interval = ControlInterval(t[None], width[None], u[None, None], None, None)
-        scale = positive_or(jnp.maximum(jnp.abs(x), 1e-3 * typical), 1.0)
-        sizes = unmeasured_scales(plant, scale, control_scale, free)
-        run = replay(flow, interval, free, x[None], False, sizes, 1, 0, z)
-        later, z = run.arrivals[0], None if z is None else run.states[0, -1, x.size :]
-        return (memory, seen, later, z), (u, later, memory.status)
+        u, plant = _advanced(loop, first, memory._applied, t, width, plant)
+        return (memory, seen, plant), (u, plant.x, memory.status)
 
-    start = plant.initial_state(free)
-    first = (memory, sensing and sensing.first, start, plant.first_algebraic_guess())
-    held, arrivals, statuses = jax.lax.scan(
-        advance, first, (knots[:-1], jnp.diff(knots), is_sample)
-    )[1]
-    has_failed = (statuses != "success") & (statuses != "not_converged")
-    lower, upper = (jnp.asarray(side)[controls] for side in controller.model.control_bounds)
-    signal = Signal(knots, held[:, None], lower, upper)
-    return signal, jnp.vstack([start, arrivals]), statuses[jnp.argmax(has_failed)]
+    start = _start_of(loop)
+    carry, spans = (
+        (memory, loop.sensing and loop.sensing.first, start),
+        (knots[:-1], jnp.diff(knots)),
+    )
+    return start.x, jax.lax.scan(advance, carry, (*spans, is_sample))[1]
+
+
+def _stepped(loop: Loop, memory: Memory, knots: Any, is_sample: Any) -> tuple[Vector, Any]:
+    """The same loop from Python, for steps that call a MILP solver."""
+    first, seen, rows = memory._carried, loop.sensing and loop.sensing.first, []
+    start = plant = _compiled(_start_of)(loop)
+    for t, width, is_due in zip(knots[:-1], np.diff(knots), is_sample, strict=True):
+        t, width = known(t), known(width)
+        if is_due:
+            own, x, seen = _compiled(_sensed)(loop, first, memory._applied, seen, t, plant)
+            memory = scheduled_step(own, memory, t, x, loop.cap)[1]
+        u, plant = _compiled(_advanced)(loop, first, memory._applied, t, width, plant)
+        rows.append((u, plant.x, memory.status))
+    return start.x, jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
+
+
+_compiled = functools.cache(kernel(LOOP))
+
+
+class _Plant(NamedTuple):
+    """The plant's differential states, and any algebraic ones."""
+
+    x: Vector
+    z: Vector | None
+
+
+def _start_of(loop: Loop) -> _Plant:
+    return _Plant(loop.plant.initial_state(jnp.zeros(0)), loop.plant.first_algebraic_guess())
+
+
+def _motion(loop: Loop) -> DynamicModel:
+    """Waypoints do not affect the motion, and are checked later."""
+    return without_waypoints(loop.plant).as_written()
+
+
+def _sensed(
+    loop: Loop, first: Packed, applied: Vector, seen: Any, t: Scalar, plant: _Plant
+) -> tuple[Controller, Vector, Any]:
+    """The controller with what is estimated of its `args`, its state, and the estimator's own."""
+    own, sensing, (x, z) = loop.controller, loop.sensing, plant
+    if sensing is not None:
+        # The first measurement comes before any control, so the first plan's stands in.
+        held = finite_or(applied, first.opened().plan.values[0])[loop.controls]
+        seen = sensing.updated(seen, _motion(loop), t, x if z is None else joined(x, z), held)
+        x = seen.estimate.mean
+        own = dataclasses.replace(own, model=with_numbers(own.model, sensing.kalman.numbers_at(x)))
+    return own, x[loop.states], seen
+
+
+def _advanced(
+    loop: Loop, first: Packed, applied: Vector, t: Scalar, width: Scalar, plant: _Plant
+) -> tuple[Vector, _Plant]:
+    """The control in the plant's order, and the plant once it has been held for so long."""
+    carried, model, free, (x, z) = first.opened(), _motion(loop), jnp.zeros(0), plant
+    flow, u = Flow(model, carried.stepper.with_steps(1), 1, 0, False), applied[loop.controls]
+    typical = jnp.where(loop.kindred < 0, 0.0, carried.sizes.state[loop.kindred])
+    interval = ControlInterval(t[None], width[None], u[None, None], None, None)
+    scale = positive_or(jnp.maximum(jnp.abs(x), 1e-3 * typical), 1.0)
+    sizes = unmeasured_scales(model, scale, carried.sizes.control[loop.controls], free)
+    run = replay(flow, interval, free, x[None], False, sizes, 1, 0, z)
+    return u, _Plant(run.arrivals[0], None if z is None else run.states[0, -1, x.size :])
 
 
 def with_step_failure(solution: Solution, failure: Status) -> Solution:

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._support._arrays import namespace
@@ -91,7 +90,8 @@ class Packed(eqx.Module):
     @classmethod
     def of(cls, tree: Any) -> "Packed":
         form, arrays, _ = split(*jax.tree.flatten(tree))
-        return cls(jnp.concatenate([jnp.ravel(each) for each in arrays], dtype=float), form)
+        xp = namespace(arrays)
+        return cls(xp.concatenate([xp.ravel(each) for each in arrays], dtype=float), form)
 
     def opened(self) -> Any:
         """The pytree. If `flat` has batch axes, so has each of its arrays."""

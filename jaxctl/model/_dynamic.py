@@ -189,7 +189,7 @@ class DynamicModel(Equations):
         return self.as_objective(sum(each.cost(intervals) for each in self.limits), free)
 
     def as_objective(self, cost: Scalar | float, free: FreeValues) -> Scalar | float:
-        """A cost that is paid once in the horizon. A cycle's objective is a mean over its period."""
+        """A cost that is paid once in the horizon. A cycle's objective is a mean."""
         if isinstance(cost, int | float):  # nothing is charged, and nothing need be compiled
             return cost
         return cost / self.boundary.integral_weight(self.horizon(free))

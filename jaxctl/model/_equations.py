@@ -104,7 +104,9 @@ class Equations(Timeline):
     @property
     def bounds_differential_state(self) -> Bool[np.ndarray, " rows"]:
         """Which path rows are bounds on a state that cannot jump with the control."""
-        return np.isin(np.arange(len(self.path_rows)), [row for row, *_ in self.differential_bounds])
+        return np.isin(
+            np.arange(len(self.path_rows)), [row for row, *_ in self.differential_bounds]
+        )
 
     @property
     def differential_bounds(self) -> list[tuple[int, int, int]]:

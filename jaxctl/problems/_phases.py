@@ -7,8 +7,8 @@ import equinox as eqx
 
 from ._numbers import as_duration
 from ._parts import Algebraic, Constraint, RateLimit, UserFunction
-from .limits._switching import Switching
 from ._problems import Problem, Ties, as_control_bounds, as_start, check_something_is_free, ties_of
+from .limits._switching import Switching
 
 
 class Phase(eqx.Module):

@@ -52,14 +52,18 @@ def find_best(request: Request) -> Finding:
     guess = start_of(request.guess, program)
     explored = None if route.is_enough else explore(request, program, guess)
     if not request.stages.ends_with_newton:
-        return with_bounds(request, finish_directly(request, program, guess, explored), relaxed, Bounds())
+        return with_bounds(
+            request, finish_directly(request, program, guess, explored), relaxed, Bounds()
+        )
     _keep_explored(request, program, explored)
     refiner, grid = refiner_for(request, program, is_traced(request))
     descended = partial(_descended, request, program, refiner, grid, guess, explored)
     result, budget = (None, 0) if route.is_enough else descended()
     bounds = Bounds()
     if route.by_milp is not None:
-        result, bounds = best_schedule(refiner, route.by_milp, program, route.is_linear, relaxed, result)
+        result, bounds = best_schedule(
+            refiner, route.by_milp, program, route.is_linear, relaxed, result
+        )
         result = result or descended()[0]
         budget = result.evaluations
     assert result is not None

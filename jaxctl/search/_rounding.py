@@ -43,11 +43,14 @@ class Route(NamedTuple):
     is_enough: bool = False
 
 
+def uses_milps(stages: Stages, guess: Any) -> bool:
+    """In an eager solve. A local method that is given a guess keeps to its sequence of modes."""
+    return stages.ends_with_newton and (stages.explorer is not None or guess is None)
+
+
 def route_of(request: Request) -> Route:
-    """HiGHS cannot be traced, and a local method that is given a guess keeps to its sequence."""
     model, stages, modes = request.model, request.stages, request.model.find(Modes)
-    is_local = stages.explorer is None and request.guess is not None
-    if modes is None or is_local or is_traced(request) or not stages.ends_with_newton:
+    if modes is None or is_traced(request) or not uses_milps(stages, request.guess):
         return Route()
     linear = is_linear(model, modes)
     has_grid = request.control is not None or len(pins_of(model)) >= THRESHOLDS.long_data
@@ -87,7 +90,10 @@ def _switch_room(model: DynamicModel, modes: Modes, blend: Any) -> int:
             middles = (blend[0].knots[:-1] + blend[0].knots[1:]) / 2
             leaders = modes.weights(blend[0]._flat(middles), model.control_count).argmax(axis=1)
             room += _BLOCK * int((np.count_nonzero(np.diff(leaders)) + _BLOCK * 3 // 4) // _BLOCK)
-    if has_tracer(modes.rules.min_dwell, model.free_bounds, model.segments) or not modes.rules.min_dwell > 0:
+    if (
+        has_tracer(modes.rules.min_dwell, model.free_bounds, model.segments)
+        or not modes.rules.min_dwell > 0
+    ):
         return room
     return int(min(room, model.horizon(model.free_bounds[1]) / modes.rules.min_dwell))
 

@@ -1,21 +1,18 @@
 """A directory that holds each finished batch as an ordinary Solution file."""
 
-import dataclasses
 import functools
 import json
 import re
 import warnings
 from pathlib import Path
+from typing import Any
 
-import jax
 import numpy as np
 
 from ..results._loading import load
-from ..results._solution import Solution
-from ..results._status import Status
 from ..results.formats._atomic import FilePath, as_path, replacing
 from ._confirming import agrees, replays
-from ._kernel import Indices, Kernel
+from ._kernel import Indices
 from ._recipe import Job
 from ._results import Results
 
@@ -23,6 +20,8 @@ _MANIFEST = "sweep.json"
 # An older manifest's digest of the problem cannot be compared with this version's. In a manifest
 # with no version, neither can the digest of the settings.
 _VERSION = 5
+# The same goes for a problem with integer controls before this version.
+_SWITCHING_VERSION = 6
 # So many saved cases, evenly spread, are solved again where no digest vouches for the problem.
 _CONFIRMED = 32
 _BATCH_NAME = re.compile(r"cases-(\d+)-(\d+)\.npz")
@@ -39,22 +38,24 @@ class Checkpoint:
 
     def __init__(self, path: FilePath, job: Job):
         self._directory, self._job = as_path("checkpoint", path), job
-        self._fingerprint, self._version = job.fingerprint(), _VERSION
+        self._fingerprint, self._version = job.fingerprint(), self._newest
         if self._directory.exists() and not self._directory.is_dir():
             raise self._refusal("is a file, but a checkpoint is a directory")
         self._check_manifest()
 
-    def restore(self, results: Results, kernel: Kernel) -> None:
+    @property
+    def _newest(self) -> int:
+        return _SWITCHING_VERSION if self._job.has_modes else _VERSION
+
+    def restore(self, results: Results, kernel: Any) -> None:
         for path, cases in self._batches():
             try:
                 batch = load(path)
             except ValueError as error:
                 warnings.warn(f"Solving a checkpoint's batch again: {error}", stacklevel=3)
                 continue
-            leaves = jax.tree.leaves(_relabelled(batch, results.status))
-            if not results.fits(leaves, len(cases)) or np.any(cases >= len(results.is_done)):
+            if np.any(cases >= len(results.is_done)) or not results.restore(cases, batch):
                 raise self._refusal(f"holds {path.name}, whose arrays do not fit this sweep")
-            results.put(cases, leaves)
         if not self._belongs(results, kernel):
             raise self._refusal(f"was written for {_MEANINGS['problem']}")
 
@@ -62,11 +63,12 @@ class Checkpoint:
         """Mark the directory as this sweep's. An unwritable one fails here, before any solving."""
         self._check_manifest()
         with replacing(self._directory / _MANIFEST) as file:
-            file.write(json.dumps(self._fingerprint | {"version": _VERSION}, indent=2).encode())
+            file.write(json.dumps(self._fingerprint | {"version": self._newest}, indent=2).encode())
 
     def record(self, results: Results, batch: Indices) -> None:
         self._check_manifest()  # another sweep may have claimed the directory at the same moment
-        results.part(batch).save(self._directory / f"cases-{batch[0]:08}-{batch[-1]:08}.npz")
+        if results.knows_shapes:  # or else the batch has only invalid cases, which cost nothing
+            results.part(batch).save(self._directory / f"cases-{batch[0]:08}-{batch[-1]:08}.npz")
 
     def _batches(self) -> list[tuple[Path, Indices]]:
         paths = sorted(self._directory.glob("cases-*.npz"))
@@ -85,7 +87,7 @@ class Checkpoint:
             self._version = int(saved.get("version", 1))
         except (ValueError, TypeError, KeyError):
             raise self._refusal(f"has a {_MANIFEST} that is damaged or foreign") from None
-        if self._version < _VERSION:
+        if self._version < self._newest:
             has_settings = self._version > 1 and not self._job.has_traced_settings
             comparable = ["precision", "cases", *["settings"] * has_settings]
             changed = [name for name in changed if name in comparable]
@@ -94,14 +96,16 @@ class Checkpoint:
             reasons = " and ".join(_MEANINGS[name] for name in changed)
             raise self._refusal(f"was written for {reasons}")
 
-    def _belongs(self, results: Results, kernel: Kernel) -> bool:
+    def _belongs(self, results: Results, kernel: Any) -> bool:
         """Whether the saved successes answer the present problem."""
-        if self._version == _VERSION and not self._job.runs_python:
+        if self._version == self._newest and not self._job.runs_python:
             return True
-        done = np.flatnonzero(results.is_done)
+        if not (done := np.flatnonzero(results.is_done)).size:
+            return True
         done = done[results.part(done).success]
         sample = done[np.linspace(0, done.size - 1, min(done.size, _CONFIRMED)).astype(int)]
-        if self._version == 1:  # its settings are unknown, so a new solve would prove nothing
+        # A new solve proves nothing if the settings are unknown, or may find a better schedule.
+        if self._version == 1 or self._job.has_modes:
             return all(replays(self._job.problem_of(i), results.part(i)) for i in sample)
         for block in kernel.blocks(sample):
             fresh = results.solution_of(kernel.solve(block))
@@ -116,17 +120,3 @@ class Checkpoint:
             f"`checkpoint` {str(self._directory)!r} {reason}. It is left as it was; give another "
             "path, or delete it to start again."
         )
-
-
-def _relabelled(batch: Solution, like: Status) -> Solution:
-    """The batch with the labels of the present status. Conflicts that it lacks play no part."""
-    status, labels, conflicts = batch.status, like._labels, batch.status._conflicts
-    if like._conflicts is not None and (conflicts and conflicts.labels) != like._conflicts.labels:
-        conflicts = jax.tree.map(
-            lambda leaf: np.zeros((len(batch), *leaf.shape[1:]), leaf.dtype), like._conflicts
-        )
-    places = np.array([labels.index(label) if label in labels else -1 for label in status._labels])
-    culprit = np.where(status._culprit < 0, status._culprit, places[status._culprit])
-    culprit = culprit.astype(status._culprit.dtype)
-    status = dataclasses.replace(status, _culprit=culprit, _conflicts=conflicts)
-    return dataclasses.replace(batch, status=status)

@@ -25,6 +25,7 @@ from ..model._model import Model
 from ..model.breakpoints._short_tables import has_unchecked_tables
 from ..model.building._entry import model_of
 from ..model.building._family import Family
+from ..model.features.limits._modes import Modes
 from ..problems._arguments import Structure
 from ..problems._cases import NEEDS_A_VALUE, split_cases
 from ..problems._guess import Guess
@@ -32,8 +33,9 @@ from ..problems._problems import Problem
 from ..request import _profile
 from ..request._by_name import with_args_by_name
 from ..request._matched import matched
-from ..request._request import integrator_and_stops
+from ..request._request import integrator_and_stops, stages_of
 from ..results._solution import Solution
+from ..search._rounding import uses_milps
 from ..solve import request_for, solve_request
 from ..tracing._graph import Graph
 from ..tracing._reading import read
@@ -41,6 +43,8 @@ from ._settings import split_settings
 
 # This word precedes each traced function in the output of `_described`.
 _TRACED = "traced"
+# These fields of a guess do not affect a solve, and older checkpoints' digests lack them.
+_LATER = ("_conflicts", "gap")
 
 
 class Shared(NamedTuple):
@@ -148,6 +152,18 @@ class Job(NamedTuple):
     problem_of: Callable[[int], Problem]
 
     @property
+    def has_modes(self) -> bool:
+        return self.recipe.model.marked.find(Modes) is not None
+
+    @property
+    def is_eager(self) -> bool:
+        """Whether `solve` would call a MILP solver, which a trace cannot."""
+        settings, model = self.recipe.settings.marked | self.rows.settings, self.recipe.model.marked
+        return self.has_modes and uses_milps(
+            stages_of(settings["method"], model), settings["guess"]
+        )
+
+    @property
     def runs_python(self) -> bool:
         """Whether the problem calls Python code, which its digest cannot cover."""
         functions = functions_in(self.recipe.model.marked)
@@ -191,7 +207,7 @@ def _described(value: Any) -> Iterator[Any]:
         yield getattr(value, "roles", None)
     elif dataclasses.is_dataclass(value) and not isinstance(value, type):
         yield type(value).__name__
-        names = [field.name for field in dataclasses.fields(value) if field.name != "_conflicts"]
+        names = [field.name for field in dataclasses.fields(value) if field.name not in _LATER]
         yield from _described([getattr(value, name, None) for name in names])
     elif isinstance(value, list | tuple | dict):
         for part in value.items() if isinstance(value, dict) else value:

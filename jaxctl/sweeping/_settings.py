@@ -24,10 +24,10 @@ def split_settings(settings: dict[str, Any], count: int) -> tuple[dict[str, Any]
         varying["seed"] = seed
     else:
         shared["seed"] = as_key(seed)
-    # A guess's conflicts do not affect the solve, and older checkpoints' digests lack them.
+    # A guess's conflicts and gap do not affect the solve, and older checkpoints' digests lack them.
     if isinstance(guess, Solution):
         guess = dataclasses.replace(
-            guess, status=dataclasses.replace(guess.status, _conflicts=None)
+            guess, gap=None, status=dataclasses.replace(guess.status, _conflicts=None)
         )
     if isinstance(guess, Solution) and guess.violation.ndim:
         _check_length("guess", len(guess), count)

@@ -145,7 +145,7 @@ class Horizon(NamedTuple):
         """The program with its limits priced."""
         weight, scale = weighting
         prices, of_ending = (
-            jnp.minimum(self._prices(weight), _most_price()),
+            jnp.minimum(self.prices(weight), _most_price()),
             _ENDING_SHARE * _most_price(),
         )
         return Softened.of(self.program, prices / scale, of_ending / scale, weight / scale)
@@ -157,12 +157,12 @@ class Horizon(NamedTuple):
 
     def first_prices(self) -> Vector:
         """Each path row's price at the start."""
-        return jnp.minimum(self._prices(jnp.ones(()))[0, : self.soft.size], _most_price())
+        return jnp.minimum(self.prices(jnp.ones(()))[0, : self.soft.size], _most_price())
 
     def is_underpriced(self, weighting: Weighting) -> Bool[Array, " excesses"]:
         """Which excesses cost less than they should, as a hard limit's always does."""
         true = Softened.of(
-            self.program, self._prices(weighting.cost), jnp.array(jnp.inf), weighting.cost
+            self.program, self.prices(weighting.cost), jnp.array(jnp.inf), weighting.cost
         ).excesses
         return true.prices > _most_price()
 
@@ -176,7 +176,7 @@ class Horizon(NamedTuple):
         excess = jnp.maximum(self.path_rows(scaled).at[0, 0].max(at_start), 0.0)
         return jnp.sum(finite_or(self.soft, 0.0) * self.durations * excess)
 
-    def _prices(self, cost_weight: Scalar) -> Float[Array, "stages rows"]:
+    def prices(self, cost_weight: Scalar) -> Float[Array, "stages rows"]:
         """What each scaled path row's excess adds to the scaled cost."""
         sizes, is_soft = self.program.sizes, self.soft < jnp.inf
         weights = cost_weight * finite_or(self.soft, 0.0) * sizes.path / sizes.finish.objectives[0]

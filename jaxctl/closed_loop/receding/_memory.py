@@ -12,6 +12,7 @@ from ..._support._arrays import Scalar, Vector, has_tracer, namespace
 from ...compiling._parts import Packed
 from ...controls._signal import Signal
 from ...model._labels import as_label
+from ...model.features.limits._rules import Past
 from ...results._status import Status
 from ...transcription.staged._jumps import unknown_if
 from ._signature import Signature
@@ -38,6 +39,7 @@ class Memory(eqx.Module):
     _carried: Packed
     _outlook: Packed  # the Plan, and each path row's excess
     _signature: Signature = eqx.field(static=True)
+    _past: Past | None = None  # with `switching`, of every control, just after the last step
 
     @property
     def plan(self) -> Plan:
@@ -87,4 +89,5 @@ def taken_over(memory: Memory, signature: Signature) -> Memory:
         _applied=memory._applied[controls],
         _carried=Packed.of(carried),
         _signature=signature,
+        _past=memory._past and memory._past.of(controls),
     )

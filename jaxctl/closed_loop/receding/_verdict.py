@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool
 
 from ..._support._arrays import Vector, select
 from ...model._dynamic import DynamicModel
+from ...model.features.limits._limit import Limit
 from ...results._status import Status, code_of
 from ._newton import Attempt, most_missed
 from ._outlook import Misses, constraint_labels
@@ -52,6 +53,12 @@ def verdict(
 
 def unusable(model: DynamicModel, is_measured: Bool[Array, ""]) -> Status:
     return _status(model, "not_finite", is_measured, time=model.start_time)
+
+
+def against_rules(model: DynamicModel, limit: Limit) -> Status:
+    """No plan has been found that keeps to this limit on the control."""
+    row = len(_CULPRITS) + constraint_labels(model).index(limit.name.strip("`"))
+    return _status(model, "infeasible", row, time=model.start_time)
 
 
 def _status(

@@ -14,10 +14,10 @@ from .._dynamic import DynamicModel
 from ..breakpoints._short_tables import warn_of_short_tables
 from ._index import check_index_one
 from ._phased import phased_model
-from .relaxing._blending import with_relaxation
 from ._robust import check_cases, robust_model
 from ._single import periodic_model, static_model, terminal_model
 from ._tracing import Setting, Tracing
+from .relaxing._blending import with_relaxation
 
 _BUILDERS = {
     ControlProblem: terminal_model,

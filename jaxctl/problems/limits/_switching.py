@@ -67,7 +67,9 @@ def _for_each(name: str, value: Any, controls: tuple[int | str, ...]) -> Numbers
         if unknown := [key for key in value if key not in controls]:
             raise ValueError(f"`{name}` names {unknown}, but Switching lists {list(controls)}.")
         if name == "initial" and (missing := [key for key in controls if key not in value]):
-            raise ValueError(f"`initial` needs a value for each listed control, but lacks {missing}.")
+            raise ValueError(
+                f"`initial` needs a value for each listed control, but lacks {missing}."
+            )
         value = [value.get(key, _IDLE.get(name)) for key in controls]
     if name == "max_on" and isinstance(value, list | tuple):
         value = [np.inf if each is None else each for each in value]

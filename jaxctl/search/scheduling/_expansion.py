@@ -40,7 +40,9 @@ class Centre(NamedTuple):
     def of(cls, trajectory: Trajectory, modes: Modes, sequence: Sequence) -> "Centre":
         """The trajectory's other variables, with this sequence of modes."""
         count, kind = trajectory.values.shape[1], trajectory.values.dtype
-        values = np.where(modes.fixed_controls(count), modes.values(count)[sequence], trajectory.values)
+        values = np.where(
+            modes.fixed_controls(count), modes.values(count)[sequence], trajectory.values
+        )
         shares = np.eye(len(modes.table), dtype=kind)[sequence]
         return cls(trajectory._replace(values=values.astype(kind)), shares)
 
@@ -48,6 +50,13 @@ class Centre(NamedTuple):
     def sequence(self) -> Sequence:
         """The leading mode in each interval."""
         return np.argmax(self.shares, axis=1)
+
+
+class Adjoints(NamedTuple):
+    """The cost's slopes by each stage's last state and by the integrals, for the Hessians."""
+
+    costates: Float[Any, "stages states"]
+    of_integrals: Float[Any, " integrals"]
 
 
 class Expansion(NamedTuple):
@@ -72,16 +81,19 @@ class Expansion(NamedTuple):
     def blended(self, shares: Shares) -> Float[np.ndarray, "stages rows inputs"]:
         return np.einsum("km,mkri->kri", shares, self.jacobians)
 
-    def adjoints(self, shares: Shares) -> Float[np.ndarray, "stages rows"]:
-        """Weights on the stages' rows, whose Hessian is the cost's along the dynamics."""
-        chain, count = self.layout.chain, self.layout.carried
+    def adjoints(self, shares: Shares) -> Adjoints:
+        chain, count, integrals = (
+            self.layout.chain,
+            self.layout.knot.state,
+            self.sizes.integral.size,
+        )
         gradient, jacobians = self.of_boundary.jacobian[0], self.blended(shares)
-        weights, costate = np.zeros_like(self.rows[0]), gradient[:count]
-        weights[:, chain.stage_rows :] = gradient[chain.width :]
-        for stage in reversed(range(chain.stages)):
-            weights[stage, :count] = costate
-            costate = weights[stage] @ jacobians[stage, :, chain.knot_size :][:, :count]
-        return np.nan_to_num(weights, posinf=0.0, neginf=0.0)
+        jacobians = jacobians[:, :, chain.knot_size :][:, :, :count]
+        of_integrals, costates = gradient[chain.width :][:integrals], [gradient[:count]]
+        for own in jacobians[:0:-1]:
+            running = of_integrals @ own[chain.stage_rows :][:integrals]
+            costates.append(costates[-1] @ own[:count] + running)
+        return Adjoints(np.nan_to_num(costates[::-1], posinf=0.0, neginf=0.0), of_integrals)
 
 
 def expansion_of(
@@ -89,13 +101,17 @@ def expansion_of(
     modes: Modes,
     z: Vector,
     shares: Shares,
-    adjoints: Array | None,
+    adjoints: Adjoints | None,
     prices: Any = np.inf,
 ) -> Expansion:
     """It has Hessians only if it is given `adjoints`. The cost of starts is left to the MILP."""
     layout, model = program.layout, program.model
     place = list(map(type, model.limits)).index(Modes)
-    weights = jnp.zeros((layout.stages, total_size(layout.stage))) if adjoints is None else adjoints
+    chain, weights = layout.chain, jnp.zeros((layout.stages, total_size(layout.stage)))
+    if adjoints is not None:
+        weights = weights.at[:, : layout.knot.state].set(adjoints.costates)
+        integrals = chain.stage_rows + np.arange(model.integral_count)
+        weights = weights.at[:, integrals].set(adjoints.of_integrals)
 
     def with_data(name: str, value: Any) -> MultipleShooting:
         def where(program: MultipleShooting) -> Array:
@@ -109,7 +125,6 @@ def expansion_of(
             total += row[1][:, None, None] * finite_or(block.hessian, 0.0)
         return total, (rows, finite_or(block.jacobian, 0.0))
 
-    chain = layout.chain
     blank = None if adjoints is None else jnp.zeros((layout.stages, chain.width, chain.width))
     table = jnp.asarray(modes.values(model.control_count))
     hessians, (rows, jacobians) = jax.lax.scan(in_mode, blank, (table, shares.T))

@@ -6,12 +6,11 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._support._arrays import known
-from ...controls._classes import PiecewiseConstant, Segments
 from ...controls._signal import Signal
 from ...model._dynamic import DynamicModel
 from ...model.features.limits._modes import Modes
 from ...transcription import _grid
-from ...transcription._trajectory import Trajectory, on_grid_time
+from ...transcription._trajectory import Trajectory
 from ._expansion import Centre
 from ._thresholds import THRESHOLDS
 
@@ -36,7 +35,9 @@ def milp_grid(model: DynamicModel, modes: Modes, fineness: int = 1) -> Places:
     free = np.where(np.isfinite(model.free_bounds[1]), model.free_bounds[1], model.free_bounds[0])
     widths = np.diff(model.elapsed(pins, free)) if model.has_fixed_times else np.diff(pins)
     stated = np.concatenate([[rules.min_dwell], rules.min_on, rules.min_off, rules.max_on])
-    lengths = stated[(stated > 0) & (stated < widths.sum())] if model.has_fixed_times else stated[:0]
+    lengths = (
+        stated[(stated > 0) & (stated < widths.sum())] if model.has_fixed_times else stated[:0]
+    )
     usual = np.median(widths)
 
     def parts(count: int) -> np.ndarray:
@@ -50,7 +51,9 @@ def milp_grid(model: DynamicModel, modes: Modes, fineness: int = 1) -> Places:
     least = int(np.ceil(THRESHOLDS.least_intervals * usual / widths.sum() - THRESHOLDS.same_time))
     counts = range(max(least, 1), THRESHOLDS.most_intervals)
     fits = [each for each in counts if parts(each).sum() <= THRESHOLDS.most_intervals] or [1]
-    best = next((each for each in fits if misfit(each) < THRESHOLDS.rule_misfit), min(fits, key=misfit))
+    best = next(
+        (each for each in fits if misfit(each) < THRESHOLDS.rule_misfit), min(fits, key=misfit)
+    )
     return _grid.split(pins, parts(fineness * best))
 
 

@@ -16,7 +16,7 @@ from ..._support._tolerances import tolerances
 from ...compiling._stage import is_precompiling
 from ...model._dynamic import DynamicModel
 from ...model.features.limits._modes import Modes
-from ._expansion import Centre, Expansion
+from ._expansion import Adjoints, Centre, Expansion
 from ._gap import Bounds
 from ._proposing import Proposal, Region, proposed
 from ._thresholds import THRESHOLDS
@@ -49,19 +49,21 @@ class Scheduler(abc.ABC):
     moves_switches: bool
 
     @abc.abstractmethod
-    def expanded(self, centre: Centre, adjoints: Any) -> Expansion: ...
+    def expanded(self, centre: Centre, adjoints: Adjoints | None) -> Expansion: ...
 
     @abc.abstractmethod
     def tried(self, centre: Centre, bounds: Bounds) -> Trial:
         """Take Newton steps from a schedule. `bounds` are the best known."""
 
-    def improved(self, centre: Centre, best: Trial | None) -> tuple[Trial | None, Bounds]:
+    def improved(
+        self, centre: Centre, best: Trial | None, rounds: int
+    ) -> tuple[Trial | None, Bounds]:
         """The best schedule found from `centre`, if any beats `best`, and else that."""
         expansion = self._expansion(centre)
         if is_precompiling():
             return self.tried(centre, Bounds()), Bounds()
         region, idle, bounds = Region(reach=np.inf if self.is_linear else 1.0), 0, Bounds()
-        for turn in range(THRESHOLDS.most_rounds):
+        for turn in range(rounds):
             found = proposed(self.model, self.modes, expansion, centre, region, self.moves_switches)
             if found is None:
                 break
@@ -92,10 +94,6 @@ class Scheduler(abc.ABC):
         """The Hessians' weights come from the Jacobians, so curvature takes a second pass."""
         if self.is_linear:
             return self.expanded(centre, None)
-        first = self.expanded(centre, np.zeros((len(centre.shares), self.stage_size)))
+        costates = np.zeros((len(centre.shares), self.model.state_count))
+        first = self.expanded(centre, Adjoints(costates, np.zeros(self.model.integral_count)))
         return self.expanded(centre, first.adjoints(centre.shares))
-
-    @property
-    @abc.abstractmethod
-    def stage_size(self) -> int:
-        """A stage's rows, with its terms of the sums."""

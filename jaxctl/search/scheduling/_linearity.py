@@ -76,7 +76,9 @@ def _is_affine(
 
         first, last, inner = (combined(lambda _, at=at: at) for at in (0.0, 1.0, _SHARE))
         aside = combined(lambda place: ~is_bounded if place == 1 else 1.0)
-        points = jax.tree.map(lambda *each: jnp.stack(each), first, last, inner, aside, first, aside)
+        points = jax.tree.map(
+            lambda *each: jnp.stack(each), first, last, inner, aside, first, aside
+        )
         return jax.vmap(outputs, (None, 0, 0))(share, picks[np.array([0, 0, 0, 0, 1, 1])], points)
 
     values = jax.vmap(on_chord, (0, 1, 1), 1)(shares, picks, ends)

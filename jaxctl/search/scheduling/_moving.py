@@ -39,7 +39,9 @@ def with_moved_switches(refiner: Any, modes: Modes, schedule: Trajectory) -> tup
         if idle == 2 or not np.any(gaps <= THRESHOLDS.same_time):
             break
         found, (_, cost, *_) = descended(best.trajectory, side), best.rank
-        has_paid = found.rank.beats(best.rank._replace(cost=cost - THRESHOLDS.least_gain * abs(cost)))
+        has_paid = found.rank.beats(
+            best.rank._replace(cost=cost - THRESHOLDS.least_gain * abs(cost))
+        )
         spent, idle = spent + found.rank.evaluations, 0 if has_paid else idle + 1
         best = found if found.rank.beats(best.rank) else best
     return best.trajectory, spent

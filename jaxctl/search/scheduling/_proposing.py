@@ -73,7 +73,9 @@ def proposed(
     trajectory = _trajectory(model, expansion, grid, answer.x[own.steps])
     following = Centre.of(trajectory, modes, choices.sequence(answer.x))
     bounds = Bounds(blend.bound, ruled, answer.bound) if is_exact else Bounds()
-    return Proposal(following, choices.distance(centre.shares, following.shares), answer.cost, bounds)
+    return Proposal(
+        following, choices.distance(centre.shares, following.shares), answer.cost, bounds
+    )
 
 
 def _allow_mending(own: Posed, blend: Answer, scale: float) -> None:
@@ -93,9 +95,7 @@ def _window(rules: Rules, times: np.ndarray) -> int:
     return max(THRESHOLDS.least_window, int(THRESHOLDS.dwells_per_window * longest))
 
 
-def _trajectory(
-    model: DynamicModel, expansion: Expansion, grid: Any, steps: Any
-) -> Trajectory:
+def _trajectory(model: DynamicModel, expansion: Expansion, grid: Any, steps: Any) -> Trajectory:
     layout, sizes, count = expansion.layout, expansion.sizes, model.control_count
     knots, shared = layout.chain.split_variables((expansion.z + steps).astype(expansion.z.dtype))
     values = np.clip(knots[:-1, layout.carried :][:, :count] * sizes.control, *model.control_bounds)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..._support._arrays import by_precision, known, total_size
+from ..._support._arrays import by_precision, known
 from ...compiling._stage import LOOP, is_precompiling, kernel
 from ...controls._classes import PiecewiseConstant
 from ...model._dynamic import DynamicModel
@@ -21,7 +21,6 @@ from ...refine.result._finding import Finding, Polished, provisional
 from ...transcription._trajectory import Trajectory
 from ...transcription._transcription import MOST_STEPS, Accuracy, Resolution
 from ...transcription.shooting._transcription import ShootingTranscription
-from ...transcription.staged._layout import StagedLayout
 from ._expansion import Centre, Expansion, expansion_of
 from ._gap import Bounds, with_gap
 from ._grids import centre_on, milp_grid
@@ -51,11 +50,6 @@ class _Solver(Scheduler):
         )
         self.margins = np.zeros((control.intervals, own.flow.parts + 1, len(model.path_rows)))
 
-    @property
-    def stage_size(self) -> int:
-        own = self._shooting
-        return total_size(StagedLayout.of(own.flow, own.control, own.typical, None, False, False).stage)
-
     def expanded(self, centre: Centre, adjoints: Any) -> Expansion:
         return _expanded(self._shooting, self.modes, centre, self.margins, adjoints)
 
@@ -72,7 +66,9 @@ class _Solver(Scheduler):
         # Steps from inside leave slivers beside the pins, and of dwells that are best left out.
         tidy = with_movable_switches(self.model, self.modes, moved, 0, len(moved.grid) - 1)
         trial = self._polished(tidy, centre)
-        if trial.violation and np.count_nonzero(np.diff(tidy.grid)) < np.count_nonzero(np.diff(moved.grid)):
+        if trial.violation and np.count_nonzero(np.diff(tidy.grid)) < np.count_nonzero(
+            np.diff(moved.grid)
+        ):
             other = self._polished(moved, centre)
             return other if other.beats(trial) else trial
         return trial
@@ -89,7 +85,9 @@ class _Solver(Scheduler):
     def _back_off(self, peaks: Any) -> None:
         """Where the samples hold and a peak does not, the MILP too must keep further off."""
         is_between = np.maximum(peaks.at_samples[:, :-1], peaks.at_samples[:, 1:]) <= peaks.allowed
-        peaks = peaks._replace(height=np.where(is_between, peaks.height, np.minimum(peaks.height, 0)))
+        peaks = peaks._replace(
+            height=np.where(is_between, peaks.height, np.minimum(peaks.height, 0))
+        )
         self.margins = backed_off(self.margins, peaks, self.model.path_kinds)[0]
 
     def _polished(self, start: Trajectory, centre: Centre) -> Trial:
@@ -137,7 +135,7 @@ def best_schedule(
         solver = _Solver(model, modes, is_linear, moves, refiner, own, spent)
         centre = _first_centre(model, modes, own, refiner.transcription.typical, relaxed)
         first = None if best is None else solver.trial_of(best, centre)
-        trial, bounds = solver.improved(first.centre if first and not relaxed else centre, first)
+        trial, bounds = solver.improved(centre, first, THRESHOLDS.most_rounds)
         if trial is None:
             return None, bounds
         if not (moves or is_linear):

@@ -112,4 +112,6 @@ def dwell_rows(model: "DynamicModel", stage: StageInputs) -> Rows:
     has_least, has_most = dwell.ends & (dwell.least > 0), dwell.ends & (dwell.most < jnp.inf)
     short = jnp.where(has_least, dwell.least / horizon - (end - since), -1.0)
     long = jnp.where(has_most, end - since - jnp.where(has_most, dwell.most, 0.0) / horizon, -1.0)
-    return Rows(jnp.where(rest[1] > rest[0], equalities, 0.0), joined(short, long[1:]), jnp.zeros(0))
+    return Rows(
+        jnp.where(rest[1] > rest[0], equalities, 0.0), joined(short, long[1:]), jnp.zeros(0)
+    )

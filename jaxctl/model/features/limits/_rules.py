@@ -5,6 +5,7 @@ restarts at every switch. Each switched control has another, which restarts when
 """
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -34,11 +35,27 @@ class Past(NamedTuple):
     def after(self, duration: Any) -> "Past":
         return Past(self.values, self.for_least + duration, self.for_most + duration)
 
+    def among(self, columns: tuple[int, ...], count: int) -> "Past":
+        """With an entry for each of so many controls, of which these `columns` are the switched."""
+        wide = Past(np.zeros(count), np.zeros(count + 1), np.zeros(count + 1))
+        for own, whole, places in zip(self, wide, _places(columns), strict=True):
+            whole[places] = own
+        return wide
+
+    def of(self, columns: Sequence[int]) -> "Past":
+        """That of some of its controls, in this order."""
+        return Past(*(own[places] for own, places in zip(self, _places(columns), strict=True)))
+
     def then(self, values: Numbers) -> "Past":
         """The past just after the controls have taken these values."""
         before = np.where(np.isnan(self.values), values, self.values)
         restarts = changes_between(before, values)
         return Past(values, *(np.where(restarts, 0.0, each) for each in self[1:]))
+
+
+def _places(columns: Sequence[int]) -> tuple[np.ndarray, ...]:
+    clocks = np.append(0, np.add(columns, 1))
+    return np.array(columns), clocks, clocks
 
 
 class Excesses(NamedTuple):

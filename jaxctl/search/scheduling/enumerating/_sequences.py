@@ -39,6 +39,11 @@ def neighbourhoods(modes: Modes, times: Times, around: np.ndarray, most: int) ->
         width = int(_SHRINKING * width)
 
 
+def keeps_to_rules(modes: Modes, times: Times, sequence: np.ndarray) -> bool:
+    found = sequences_within(modes, times, sequence, slice(0, 0), 1)
+    return found is not None and len(found) > 0
+
+
 def sequences_within(
     modes: Modes, times: Times, around: np.ndarray, window: slice, most: int
 ) -> Sequences | None:

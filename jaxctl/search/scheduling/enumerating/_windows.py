@@ -71,7 +71,9 @@ def enumerated(
     return best, spent
 
 
-def _descended(refiner: Any, modes: Modes, near: Trajectory, sequences: Sequences) -> tuple[Scores, int]:
+def _descended(
+    refiner: Any, modes: Modes, near: Trajectory, sequences: Sequences
+) -> tuple[Scores, int]:
     options = refiner.options(near, True, np.False_)._replace(may_restore=np.False_)
 
     def rank_of(sequence: np.ndarray) -> Any:
@@ -82,7 +84,9 @@ def _descended(refiner: Any, modes: Modes, near: Trajectory, sequences: Sequence
     return (ranks.violation, ranks.cost), ranks.evaluations.sum()
 
 
-def _integrated(program: Any, modes: Modes, near: Trajectory, sequences: Sequences) -> tuple[Scores, int]:
+def _integrated(
+    program: Any, modes: Modes, near: Trajectory, sequences: Sequences
+) -> tuple[Scores, int]:
     count, table = len(sequences), modes.values(program.model.control_count)
     batches = np.resize(sequences, (-(-count // _BATCH), _BATCH, sequences.shape[1]))
 
@@ -95,7 +99,9 @@ def _integrated(program: Any, modes: Modes, near: Trajectory, sequences: Sequenc
 
 
 @kernel(WIDE)
-def _scores(program: Any, near: Trajectory, values: Float[Array, "batch intervals controls"]) -> Any:
+def _scores(
+    program: Any, near: Trajectory, values: Float[Array, "batch intervals controls"]
+) -> Any:
     memory = near.states[0, : program.initial_memory().size]
 
     def score(values: Array) -> tuple[Array, Array]:

@@ -102,7 +102,9 @@ def _transitions(milp: Milp, choices: Choices, rules: Rules) -> tuple[Columns, C
     exits = np.zeros_like(entries)
     for own in (np.flatnonzero(choices.owners == owner) for owner in range(choices.count)):
         is_pair, shape = own.size == 2, (len(now), own.size)
-        exits[:, own] = entries[:, own[::-1]] if is_pair else milp.columns(shape, 0, may_change[:, own])
+        exits[:, own] = (
+            entries[:, own[::-1]] if is_pair else milp.columns(shape, 0, may_change[:, own])
+        )
     signs = np.stack(np.broadcast_arrays(1.0, -1.0 * ~is_first, -1.0, 1.0), axis=-1)
     columns = np.stack([now, np.roll(now, 1, axis=0), entries, exits], axis=-1)
     constant = -1.0 * (is_first & (before == choices.values))

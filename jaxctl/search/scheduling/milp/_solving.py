@@ -94,7 +94,9 @@ def _highs(arrays: Arrays, nodes: int, gap: float, clock: _Clock) -> optimize.Op
     cost, matrix, limits, is_equality, bounds, is_whole = arrays
     return optimize.milp(
         cost,
-        constraints=optimize.LinearConstraint(matrix, np.where(is_equality, limits, -np.inf), limits),
+        constraints=optimize.LinearConstraint(
+            matrix, np.where(is_equality, limits, -np.inf), limits
+        ),
         integrality=is_whole,
         bounds=optimize.Bounds(*bounds),
         options={"node_limit": nodes, "mip_rel_gap": gap} | clock.option(),

@@ -39,7 +39,9 @@ def posed(
     steps, choices = milp.columns(chain.kept, *bounds), Choices.added(milp, modes)
     knots, shared = chain.split_variables(steps)
     inputs = np.hstack([knots[1:], knots[:-1], np.tile(shared, (layout.stages, 1))])
-    constants, slopes, columns = _stage_terms(milp, expansion, choices, shares, inputs, bounds, steps)
+    constants, slopes, columns = _stage_terms(
+        milp, expansion, choices, shares, inputs, bounds, steps
+    )
 
     first, count = chain.stage_equalities, chain.stage_rows
     stages, rows = np.nonzero(is_needed[:, :count])
@@ -59,10 +61,15 @@ def posed(
         add_curvature(milp, expansion.hessians, inputs, size)
         add_curvature(milp, expansion.of_boundary.hessian[None], ends[None], size)
 
-    is_elastic, may_miss = expansion.elasticities[0][stages, rows] > 0, expansion.elasticities[1][1:] > 0
+    is_elastic, may_miss = (
+        expansion.elasticities[0][stages, rows] > 0,
+        expansion.elasticities[1][1:] > 0,
+    )
     stated = total_size(layout.boundary.equalities[:2])
     others = count - first - expansion.prices.shape[1]
-    prices = np.pad(expansion.prices, ((0, 0), (first, others)), constant_values=np.inf)[stages, rows]
+    prices = np.pad(expansion.prices, ((0, 0), (first, others)), constant_values=np.inf)[
+        stages, rows
+    ]
     milp.relax(places[prices < np.inf], 1.0, prices[prices < np.inf])
     inequalities = np.append(places[is_elastic], final[may_miss & ~is_equality])
     return Posed(milp, steps, choices, inequalities, final[may_miss & is_equality], final[:stated])
