@@ -52,9 +52,8 @@ def find_best(request: Request) -> Finding:
     guess = start_of(request.guess, program)
     explored = None if route.is_enough else explore(request, program, guess)
     if not request.stages.ends_with_newton:
-        return with_bounds(
-            request, finish_directly(request, program, guess, explored), relaxed, Bounds()
-        )
+        finding = finish_directly(request, program, guess, explored)
+        return with_bounds(request, finding, relaxed, Bounds())
     _keep_explored(request, program, explored)
     refiner, grid = refiner_for(request, program, is_traced(request))
     descended = partial(_descended, request, program, refiner, grid, guess, explored)

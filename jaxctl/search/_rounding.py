@@ -23,7 +23,7 @@ from ..refine.result._finding import Finding
 from ..request._request import Affordable, Request, Stages, stages_of
 from ..transcription.single_shooting._mode_search import mode_search
 from ..verification._certificate import with_grid_gain
-from .scheduling._gap import Bounds, with_gap
+from .scheduling._gap import Bounds, blended_cost, with_gap
 from .scheduling._grids import pins_of
 from .scheduling._linearity import is_linear
 from .scheduling._thresholds import THRESHOLDS
@@ -106,7 +106,7 @@ def with_bounds(
     if modes is None:
         return finding
     if relaxed is not None:
-        bounds = bounds._replace(relaxed=_known_cost(relaxed))
+        bounds = bounds._replace(relaxed=blended_cost(relaxed))
         finding = finding._replace(evaluations=finding.evaluations + relaxed.evaluations)
     finding = with_gap(bounds, finding)
     # A blend of constraints can hold where no mode meets them.
@@ -117,10 +117,3 @@ def with_bounds(
     gain = (fields["cost"] - fields["relaxed_cost"]) / finding.optimum.cost_size
     gain = xp.where(modes.rules.allows_chatter & ~xp.isnan(fields["relaxed_cost"]), gain, 0.0)
     return finding._replace(fields=fields | {"status": with_grid_gain(fields["status"], gain)})
-
-
-def _known_cost(relaxed: Finding) -> Any:
-    """It is NaN unless the relaxed problem was solved."""
-    status = relaxed.fields["status"]
-    is_known = (status == "success") | (status == "too_coarse") & (status._culprit == -2)
-    return namespace(relaxed.fields).where(is_known, relaxed.fields["cost"], np.nan)

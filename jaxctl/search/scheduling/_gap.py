@@ -36,3 +36,10 @@ def with_gap(bounds: Bounds, finding: Finding) -> Finding:
     gap = xp.where(status._is_feasible, xp.where(excess == 0, 0.0, excess / size), np.nan)
     fields = {"relaxed_cost": relaxed, "gap": gap.astype(cost.dtype)}
     return finding._replace(fields=finding.fields | fields)
+
+
+def blended_cost(relaxed: Finding) -> Any:
+    """It is NaN unless the relaxed problem was solved."""
+    status = relaxed.fields["status"]
+    is_known = (status == "success") | (status == "too_coarse") & (status._culprit == -2)
+    return namespace(relaxed.fields).where(is_known, relaxed.fields["cost"], np.nan)

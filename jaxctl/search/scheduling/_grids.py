@@ -29,32 +29,31 @@ def pins_of(model: DynamicModel) -> Places:
     return grid[model.is_pinned(grid, known([]))]
 
 
-def milp_grid(model: DynamicModel, modes: Modes, fineness: int = 1) -> Places:
-    """An even grid between the pins, on which the rules' times are whole steps if they can be."""
+def milp_grid(model: DynamicModel, modes: Modes, least: int) -> Places:
+    """An even grid between the pins, with at least so many intervals.
+
+    If the horizon is known, the grid is the coarsest on which the rules' times are whole steps.
+    """
     pins, rules = pins_of(model), modes.rules
-    free = np.where(np.isfinite(model.free_bounds[1]), model.free_bounds[1], model.free_bounds[0])
-    widths = np.diff(model.elapsed(pins, free)) if model.has_fixed_times else np.diff(pins)
-    stated = np.concatenate([[rules.min_dwell], rules.min_on, rules.min_off, rules.max_on])
-    lengths = (
-        stated[(stated > 0) & (stated < widths.sum())] if model.has_fixed_times else stated[:0]
-    )
-    usual = np.median(widths)
+    widths, lengths = np.diff(pins), np.zeros(0)
+    if model.has_fixed_times:
+        widths = np.diff(model.elapsed(pins, known([])))
+        stated = np.concatenate([[rules.min_dwell], rules.min_on, rules.min_off, rules.max_on])
+        lengths = stated[(stated > 0) & (stated < widths.sum())]
+    usual, slack = np.median(widths), 1 - THRESHOLDS.same_time
 
     def parts(count: int) -> np.ndarray:
-        return np.ceil(count * widths / usual - THRESHOLDS.same_time * count).clip(1).astype(int)
+        """Those of each width, when a usual one has so many."""
+        return np.ceil(slack * count * widths / usual).astype(int)
 
     def misfit(count: int) -> float:
-        """The share by which the grid rounds a rule's time, at worst."""
+        """The share by which the grid rounds a rule's time, at worst, if that matters."""
         steps = lengths * count / usual
-        return float(np.max(np.abs(np.round(steps) - steps) / steps, initial=0.0))
+        return float(np.max(abs(np.round(steps) - steps) / steps, initial=THRESHOLDS.rule_misfit))
 
-    least = int(np.ceil(THRESHOLDS.least_intervals * usual / widths.sum() - THRESHOLDS.same_time))
-    counts = range(max(least, 1), THRESHOLDS.most_intervals)
-    fits = [each for each in counts if parts(each).sum() <= THRESHOLDS.most_intervals] or [1]
-    best = next(
-        (each for each in fits if misfit(each) < THRESHOLDS.rule_misfit), min(fits, key=misfit)
-    )
-    return _grid.split(pins, parts(fineness * best))
+    first, most = int(np.ceil(slack * least * usual / widths.sum())), THRESHOLDS.most_intervals
+    counts = [first, *(each for each in range(first + 1, most) if parts(each).sum() <= most)]
+    return _grid.split(pins, parts(min(counts, key=misfit)))
 
 
 def centre_on(

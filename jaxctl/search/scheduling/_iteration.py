@@ -63,6 +63,7 @@ class Scheduler(abc.ABC):
         if is_precompiling():
             return self.tried(centre, Bounds()), Bounds()
         region, idle, bounds = Region(reach=np.inf if self.is_linear else 1.0), 0, Bounds()
+        searched = best if self.moves_switches and best and not best.violation else None
         for turn in range(rounds):
             found = proposed(self.model, self.modes, expansion, centre, region, self.moves_switches)
             if found is None:
@@ -73,6 +74,8 @@ class Scheduler(abc.ABC):
             best = trial if trial.beats(best) else best
             assert best is not None
             if idle >= THRESHOLDS.idle_rounds or self._is_settled(found, trial, expansion):
+                break
+            if best is searched:  # a population has done better off the grid than a MILP on it
                 break
             region = region._replace(seen=(*region.seen, found.centre.sequence))
             if turn:  # the first centre is a blend, from which distances mean little

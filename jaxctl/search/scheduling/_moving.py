@@ -23,7 +23,7 @@ from ._thresholds import THRESHOLDS
 _CROWDED = 0.3
 
 
-def with_moved_switches(refiner: Any, modes: Modes, schedule: Trajectory) -> tuple[Trajectory, Any]:
+def with_moved_switches(refiner: Any, modes: Modes, schedule: Trajectory) -> tuple[Candidate, Any]:
     """A rough optimum with the schedule's sequence of modes, and the evaluations that it took."""
     model, inner = refiner.model, pins_of(refiner.model)[1:-1]
 
@@ -44,7 +44,7 @@ def with_moved_switches(refiner: Any, modes: Modes, schedule: Trajectory) -> tup
         )
         spent, idle = spent + found.rank.evaluations, 0 if has_paid else idle + 1
         best = found if found.rank.beats(best.rank) else best
-    return best.trajectory, spent
+    return best, spent
 
 
 def with_movable_switches(

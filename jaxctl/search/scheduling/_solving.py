@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._support._arrays import by_precision, known
+from ..._support._tolerances import tolerances
 from ...compiling._stage import LOOP, is_precompiling, kernel
 from ...controls._classes import PiecewiseConstant
 from ...model._dynamic import DynamicModel
@@ -22,7 +23,7 @@ from ...transcription._trajectory import Trajectory
 from ...transcription._transcription import MOST_STEPS, Accuracy, Resolution
 from ...transcription.shooting._transcription import ShootingTranscription
 from ._expansion import Centre, Expansion, expansion_of
-from ._gap import Bounds, with_gap
+from ._gap import Bounds, blended_cost, with_gap
 from ._grids import centre_on, milp_grid
 from ._iteration import Scheduler, Trial
 from ._moving import with_movable_switches, with_moved_switches
@@ -58,18 +59,17 @@ class _Solver(Scheduler):
         if not self.moves_switches:
             trial = self._polished(centre.trajectory, centre)
             if trial.violation and self.model.path_rows:
-                peaks = trial.result.certificate.path.peaks
-                self._back_off(peaks)
+                self._back_off(trial.result.certificate.path.peaks)
             return trial
         moved, spent = with_moved_switches(self.refiner, self.modes, centre.trajectory)
         self.evaluations += spent
         # Steps from inside leave slivers beside the pins, and of dwells that are best left out.
-        tidy = with_movable_switches(self.model, self.modes, moved, 0, len(moved.grid) - 1)
+        tidy = with_movable_switches(
+            self.model, self.modes, moved.trajectory, 0, self.refiner.control.intervals
+        )
         trial = self._polished(tidy, centre)
-        if trial.violation and np.count_nonzero(np.diff(tidy.grid)) < np.count_nonzero(
-            np.diff(moved.grid)
-        ):
-            other = self._polished(moved, centre)
+        if trial.violation and not moved.rank.violation:  # a sliver was needed after all
+            other = self._polished(moved.trajectory, centre)
             return other if other.beats(trial) else trial
         return trial
 
@@ -80,15 +80,17 @@ class _Solver(Scheduler):
         violation = 0.0 if certificate.status._is_feasible else violation
         centre = centre_on(self.grid, self.model, result.signals, free, self.modes.shares_of)
         is_lost = not np.isfinite(centre.trajectory.states).all()
-        return Trial(violation, result.cost, otherwise if is_lost else centre, result)
+        # Of two that cost much the same, the one that is confirmed counts.
+        cost = result.cost + THRESHOLDS.least_gain * abs(result.cost) * (not result.has_succeeded)
+        return Trial(violation, cost, otherwise if is_lost else centre, result)
 
     def _back_off(self, peaks: Any) -> None:
         """Where the samples hold and a peak does not, the MILP too must keep further off."""
         is_between = np.maximum(peaks.at_samples[:, :-1], peaks.at_samples[:, 1:]) <= peaks.allowed
-        peaks = peaks._replace(
-            height=np.where(is_between, peaks.height, np.minimum(peaks.height, 0))
-        )
-        self.margins = backed_off(self.margins, peaks, self.model.path_kinds)[0]
+        height = np.where(is_between, peaks.height, np.minimum(peaks.height, 0))
+        self.margins = backed_off(
+            self.margins, peaks._replace(height=height), self.model.path_kinds
+        )[0]
 
     def _polished(self, start: Trajectory, centre: Centre) -> Trial:
         refiner = self.refiner.with_intervals(len(start.grid) - 1)
@@ -129,9 +131,12 @@ def best_schedule(
     """
     _journal.announce("scheduling")
     model, moves = refiner.model, refiner.transcription.is_adaptive
-    best, spent, fineness = searched, 0 if searched is None else searched.evaluations, 1
+    if moves and not (is_linear or is_precompiling()) and _is_near(searched, relaxed, modes):
+        return searched, Bounds()
+    best, spent = searched, 0 if searched is None else searched.evaluations
+    intervals = THRESHOLDS.least_intervals[not is_linear]
     while True:
-        own = milp_grid(model, modes, fineness) if moves else program.grid
+        own = milp_grid(model, modes, intervals) if moves else program.grid
         solver = _Solver(model, modes, is_linear, moves, refiner, own, spent)
         centre = _first_centre(model, modes, own, refiner.transcription.typical, relaxed)
         first = None if best is None else solver.trial_of(best, centre)
@@ -142,10 +147,18 @@ def best_schedule(
             tried = partial(solver.tried, bounds=bounds)
             trial, ranking = enumerated(trial, modes, program, refiner, tried)
             solver.evaluations += ranking
-        best, spent, fineness = trial.result, solver.evaluations, 2 * fineness
-        is_finest = not moves or 2 * len(own) > THRESHOLDS.most_intervals or is_precompiling()
-        if is_finest or not trial.violation or bounds.relaxed == np.inf or _is_infeasible(relaxed):
+        best, spent, intervals = trial.result, solver.evaluations, 2 * (len(own) - 1)
+        is_finest = not moves or intervals > THRESHOLDS.most_intervals or is_precompiling()
+        if is_finest or not trial.violation or np.inf in bounds[:2] or _is_infeasible(relaxed):
             return best._replace(evaluations=spent), bounds
+
+
+def _is_near(searched: Polished | None, relaxed: Finding | None, modes: Modes) -> bool:
+    """Whether a schedule is so near the blend's cost that no MILP is worth its time."""
+    if searched is None or relaxed is None or not searched.has_succeeded:
+        return False
+    share = tolerances().grid_gain if modes.rules.allows_chatter else THRESHOLDS.near_gap
+    return bool(searched.cost - blended_cost(relaxed) <= share * abs(searched.cost))
 
 
 def _is_infeasible(relaxed: Finding | None) -> bool:

@@ -8,14 +8,14 @@ class Thresholds(NamedTuple):
 
     # --- The grid, where switching times are free ---
 
-    # It has at least so many intervals.
-    least_intervals: int = 48
+    # It has at least so many intervals, if the model is linear and if not.
+    least_intervals: tuple[int, int] = (48, 24)
     # It is refined up to so many, to resolve the rules or to find a feasible schedule.
     most_intervals: int = 400
     # It resolves a rule's time once it rounds that by less than this share.
     rule_misfit: float = 0.02
-    # With so many breakpoints, a linear problem has more switches than a population can place.
-    long_data: int = 48
+    # With so many breakpoints the data set the grid, and a linear problem needs no population.
+    long_data: int = 20
 
     # --- One MILP ---
 
@@ -33,6 +33,10 @@ class Thresholds(NamedTuple):
     dwells_per_window: int = 6
     window_nodes: int = 50
     most_passes: int = 8
+    # Above the first of these gaps the windows double. Above the second, the whole MILP gets
+    # `last_nodes`, divided by its nonzeros in units of `small_size`.
+    wide_gaps: tuple[float, float] = (3e-3, 1e-2)
+    last_nodes: int = 2000
     # It takes at most this share of the time left, so that its schedule can still be verified.
     time_share: float = 0.6
     # A miss has this price where no schedule meets every limit.
@@ -48,6 +52,8 @@ class Thresholds(NamedTuple):
 
     # --- The trust region ---
 
+    # With free switching times, a nonlinear problem's result this near its blend needs no MILP.
+    near_gap: float = 5e-3
     most_rounds: int = 12
     # So many intervals may always change, which lets a dwell slide.
     least_radius: float = 2.0

@@ -2,14 +2,14 @@
 
 On a long horizon, branching mostly proves what the root's heuristics have found, at great cost. So
 a large MILP gets few nodes. Its schedule is then improved one window of time after another, with
-the binaries outside the window held. See Helber and Sahling, "A fix-and-optimize approach for the
-multi-level capacitated lot sizing problem", 2010.
+the binaries outside the window held: fix-and-optimise. While the gap is wide, the windows widen.
+If the root finds no schedule, one is built from the start of time on: relax-and-fix.
 
 Effort is counted in nodes and passes, not in seconds, so that results repeat.
 """
 
 import time
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -50,29 +50,93 @@ def relaxed_optimum(milp: Milp) -> Answer:
 
 def best_point(milp: Milp, is_exact: bool, window: int) -> Answer:
     """A `window` counts intervals. Less is spent on a MILP that only approximates the problem."""
-    arrays, binaries, clock = milp.arrays(), milp.binaries, _Clock()
-    nodes = THRESHOLDS.nodes[not is_exact] * (THRESHOLDS.small_size / arrays.matrix.nnz) ** 3
-    gap = THRESHOLDS.tight_gap if binaries.size <= THRESHOLDS.few_binaries else THRESHOLDS.gap
-    best = _highs(arrays, int(np.clip(nodes, 1, THRESHOLDS.most_nodes)), gap, clock)
-    if best.x is None:
-        return Answer(None, bound=np.inf if best.status == _INFEASIBLE else np.nan)
-    bound, count, idle = best.mip_dual_bound, len(binaries), 0
-    for turn in range(THRESHOLDS.most_passes if count > window else 0):
-        before = best.fun
-        # Every other pass is staggered, so that a change may straddle the last one's edges.
-        for begin in range(-(window // 2) * (turn % 2), count, window):
-            if best.fun - bound <= gap * abs(best.fun) or clock.has_run_out:
-                break
-            held = np.delete(binaries, np.s_[max(begin, 0) : begin + window], axis=0)
-            bounds = arrays.bounds.copy()
-            bounds[:, held] = np.round(best.x[held])
-            own = arrays._replace(bounds=bounds)
-            found = _highs(own, THRESHOLDS.window_nodes, gap * window / count, clock)
-            best = found if found.x is not None and found.fun < best.fun else best
-        idle = 0 if before - best.fun > gap * abs(best.fun) else idle + 1
-        if idle == 2:
-            break
-    return Answer(best.x, milp.cost_unit * best.fun, milp.cost_unit * bound)
+    search, count = _Search(milp), len(milp.binaries)
+    size = search.arrays.matrix.nnz / THRESHOLDS.small_size
+    nodes = int(np.clip(THRESHOLDS.nodes[not is_exact] / size**3, 1, THRESHOLDS.most_nodes))
+    search.branch(nodes)
+    if search.gap == np.inf and count > window:
+        search.build(window)
+    if search.x is not None and count > window:
+        search.improve(window)
+    if is_exact and search.gap > THRESHOLDS.wide_gaps[0] and count > 2 * window:
+        search.improve(2 * window)
+    more = int(THRESHOLDS.last_nodes / size)
+    if is_exact and search.gap > THRESHOLDS.wide_gaps[1] and more > nodes:
+        search.branch(more)
+    return Answer(search.x, milp.cost_unit * search.cost, milp.cost_unit * search.bound)
+
+
+class _Search:
+    """The best point of a MILP so far, and the best bound, over several calls of HiGHS."""
+
+    def __init__(self, milp: Milp):
+        self.arrays, self._binaries, self._clock = milp.arrays(), milp.binaries, _Clock()
+        is_small = milp.binaries.size <= THRESHOLDS.few_binaries
+        self._target = THRESHOLDS.tight_gap if is_small else THRESHOLDS.gap
+        self.x: Any = None
+        self.cost = self.bound = np.nan
+
+    @property
+    def gap(self) -> float:
+        """It is infinite with no point, and zero once it is proved that there is none."""
+        if self.x is None:
+            return 0.0 if self.bound == np.inf else np.inf
+        return (self.cost - self.bound) / max(abs(self.cost), np.finfo(float).tiny)
+
+    def branch(self, nodes: int) -> None:
+        """Solve the whole MILP."""
+        found = self._highs(self.arrays, nodes, self._target)
+        self._take_bound(found)
+        self._take_point(found)
+
+    def build(self, window: int) -> None:
+        """Solve with the later binaries relaxed, hold the first half of the window, and go on."""
+        bounds, step = self.arrays.bounds.copy(), window // 2
+        for begin in range(0, len(self._binaries) - step, step):
+            is_whole = np.isin(np.arange(bounds.shape[1]), self._binaries[: begin + 2 * step])
+            own = self.arrays._replace(bounds=bounds, is_whole=is_whole)
+            found = self._highs(own, THRESHOLDS.window_nodes, THRESHOLDS.wide_gaps[0])
+            if not begin:
+                self._take_bound(found)
+            if found.x is None:
+                return
+            held = self._binaries[: begin + step]
+            bounds[:, held] = np.round(found.x[held])
+        self._take_point(found)
+
+    def improve(self, window: int) -> None:
+        """Pass over the windows until two passes gain little. Every other one is staggered."""
+        count, idle = len(self._binaries), 0
+        for turn in range(THRESHOLDS.most_passes):
+            before = self.cost
+            for begin in range(-(window // 2) * (turn % 2), count, window):
+                if self.gap <= self._target or self._clock.has_run_out:
+                    return
+                held = np.delete(self._binaries, np.s_[max(begin, 0) : begin + window], axis=0)
+                bounds = self.arrays.bounds.copy()
+                bounds[:, held] = np.round(self.x[held])
+                own, gap = self.arrays._replace(bounds=bounds), self._target * window / count
+                self._take_point(self._highs(own, THRESHOLDS.window_nodes, gap))
+            idle += before - self.cost <= self._target * abs(self.cost)
+            if idle == 2:
+                return
+
+    def _take_point(self, found: optimize.OptimizeResult) -> None:
+        if found.x is not None and not found.fun >= self.cost:
+            self.x, self.cost = found.x, found.fun
+
+    def _take_bound(self, found: optimize.OptimizeResult) -> None:
+        if found.x is not None:
+            self.bound = np.fmax(self.bound, found.mip_dual_bound)
+        elif found.status == _INFEASIBLE and self.x is None:
+            self.bound = np.inf
+
+    def _highs(self, arrays: Arrays, nodes: int, gap: float) -> optimize.OptimizeResult:
+        cost, matrix, limits, is_equality, bounds, is_whole = arrays
+        rows = optimize.LinearConstraint(matrix, np.where(is_equality, limits, -np.inf), limits)
+        given = {"constraints": rows, "integrality": is_whole, "bounds": optimize.Bounds(*bounds)}
+        options = {"node_limit": nodes, "mip_rel_gap": gap} | self._clock.option()
+        return optimize.milp(cost, **given, options=options)
 
 
 class _Clock:
@@ -88,16 +152,3 @@ class _Clock:
     def option(self) -> dict[str, float]:
         check_stop()
         return {"time_limit": max(self._end - time.monotonic(), 0.0)}
-
-
-def _highs(arrays: Arrays, nodes: int, gap: float, clock: _Clock) -> optimize.OptimizeResult:
-    cost, matrix, limits, is_equality, bounds, is_whole = arrays
-    return optimize.milp(
-        cost,
-        constraints=optimize.LinearConstraint(
-            matrix, np.where(is_equality, limits, -np.inf), limits
-        ),
-        integrality=is_whole,
-        bounds=optimize.Bounds(*bounds),
-        options={"node_limit": nodes, "mip_rel_gap": gap} | clock.option(),
-    )
