@@ -15,15 +15,13 @@ from .._support._arrays import has_tracer, namespace
 from ..compiling._stage import is_precompiling, is_traced
 from ..methods.gradient._interior_point import InteriorPoint
 from ..model._dynamic import DynamicModel
-from ..model._feature import Use
-from ..model._regime import STATED
 from ..model.features.limits._modes import Modes
 from ..refine import _journal
 from ..refine.result._finding import Finding
 from ..request._request import Affordable, Request, Stages, stages_of
 from ..transcription.single_shooting._mode_search import mode_search
 from ..verification._certificate import with_grid_gain
-from .scheduling._gap import Bounds, blended_cost, with_gap
+from .scheduling._gap import Bounds, blended_cost, can_reach_blend, with_gap
 from .scheduling._grids import pins_of
 from .scheduling._linearity import is_linear
 from .scheduling._thresholds import THRESHOLDS
@@ -101,7 +99,7 @@ def _switch_room(model: DynamicModel, modes: Modes, blend: Any) -> int:
 def with_bounds(
     request: Request, finding: Finding, relaxed: Finding | None, bounds: Bounds
 ) -> Finding:
-    """With no rule on switching, more switches could come as close as they like to the blend."""
+    """With `relaxed_cost` and `gap`. A result that could reach the blend but does not is coarse."""
     model, modes = request.model, request.model.find(Modes)
     if modes is None:
         return finding
@@ -109,11 +107,9 @@ def with_bounds(
         bounds = bounds._replace(relaxed=blended_cost(relaxed))
         finding = finding._replace(evaluations=finding.evaluations + relaxed.evaluations)
     finding = with_gap(bounds, finding)
-    # A blend of constraints can hold where no mode meets them.
-    is_tight = STATED not in model.path_kinds and model.allows(Use.TIGHT_RELAXATION)
-    if not (is_tight and request.control is None and finding.optimum):
+    if request.control is not None or finding.optimum is None:
         return finding
     fields, xp = finding.fields, namespace(finding.fields, modes.rules)
     gain = (fields["cost"] - fields["relaxed_cost"]) / finding.optimum.cost_size
-    gain = xp.where(modes.rules.allows_chatter & ~xp.isnan(fields["relaxed_cost"]), gain, 0.0)
+    gain = xp.where(can_reach_blend(model, modes) & ~xp.isnan(fields["relaxed_cost"]), gain, 0.0)
     return finding._replace(fields=fields | {"status": with_grid_gain(fields["status"], gain)})

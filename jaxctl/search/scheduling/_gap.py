@@ -6,6 +6,10 @@ import numpy as np
 
 from ..._support._arrays import namespace
 from ..._support._tolerances import tolerances
+from ...model._dynamic import DynamicModel
+from ...model._feature import Use
+from ...model._regime import STATED
+from ...model.features.limits._modes import Modes
 from ...refine.result._finding import Finding
 
 
@@ -43,3 +47,12 @@ def blended_cost(relaxed: Finding) -> Any:
     status = relaxed.fields["status"]
     is_known = (status == "success") | (status == "too_coarse") & (status._culprit == -2)
     return namespace(relaxed.fields).where(is_known, relaxed.fields["cost"], np.nan)
+
+
+def can_reach_blend(model: DynamicModel, modes: Modes) -> Any:
+    """Whether more switches come as close as one likes to the blend's cost.
+
+    A blend of stated constraints can hold where no mode meets them.
+    """
+    is_tight = STATED not in model.path_kinds and model.allows(Use.TIGHT_RELAXATION)
+    return modes.rules.allows_chatter & is_tight

@@ -23,7 +23,7 @@ from ...transcription._trajectory import Trajectory
 from ...transcription._transcription import MOST_STEPS, Accuracy, Resolution
 from ...transcription.shooting._transcription import ShootingTranscription
 from ._expansion import Centre, Expansion, expansion_of
-from ._gap import Bounds, blended_cost, with_gap
+from ._gap import Bounds, blended_cost, can_reach_blend, with_gap
 from ._grids import centre_on, milp_grid
 from ._iteration import Scheduler, Trial
 from ._moving import with_movable_switches, with_moved_switches
@@ -131,7 +131,8 @@ def best_schedule(
     """
     _journal.announce("scheduling")
     model, moves = refiner.model, refiner.transcription.is_adaptive
-    if moves and not (is_linear or is_precompiling()) and _is_near(searched, relaxed, modes):
+    # Whether this kind needs a MILP shows only in the result, so none is compiled ahead for it.
+    if moves and not is_linear and (is_precompiling() or _will_do(searched, relaxed, program)):
         return searched, Bounds()
     best, spent = searched, 0 if searched is None else searched.evaluations
     intervals = THRESHOLDS.least_intervals[not is_linear]
@@ -153,11 +154,14 @@ def best_schedule(
             return best._replace(evaluations=spent), bounds
 
 
-def _is_near(searched: Polished | None, relaxed: Finding | None, modes: Modes) -> bool:
-    """Whether a schedule is so near the blend's cost that no MILP is worth its time."""
+def _will_do(searched: Polished | None, relaxed: Finding | None, program: Any) -> bool:
+    """Whether a population's schedule is near the blend's cost, or of a kind that it finds well."""
     if searched is None or relaxed is None or not searched.has_succeeded:
         return False
-    share = tolerances().grid_gain if modes.rules.allows_chatter else THRESHOLDS.near_gap
+    model, modes = program.model, program.modes
+    if program.switches <= THRESHOLDS.few_switches and not model.path_rows:
+        return True
+    share = tolerances().grid_gain if can_reach_blend(model, modes) else THRESHOLDS.near_gap
     return bool(searched.cost - blended_cost(relaxed) <= share * abs(searched.cost))
 
 

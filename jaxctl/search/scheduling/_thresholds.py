@@ -54,6 +54,8 @@ class Thresholds(NamedTuple):
 
     # With free switching times, a nonlinear problem's result this near its blend needs no MILP.
     near_gap: float = 5e-3
+    # Nor does one with room for at most so many switches, and no path constraints.
+    few_switches: int = 6
     most_rounds: int = 12
     # So many intervals may always change, which lets a dwell slide.
     least_radius: float = 2.0
