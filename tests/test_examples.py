@@ -11,7 +11,7 @@ from scipy.special import exprel
 import jaxctl
 from benchmarks import staged_oracle
 from benchmarks.oracles import confirm
-from benchmarks.problems import staged
+from benchmarks.problems import schedules, staged
 
 ROOT = Path(__file__).parent.parent
 slow = pytest.mark.slow
@@ -65,6 +65,15 @@ def test_diode_charger(run_example, quick_compilation):
 def test_fishing_ban(run_example):
     cost = run_example("fishing_ban").solution.cost
     assert cost == pytest.approx(staged.REFERENCES["fishing-4"].checked, rel=1e-4)
+
+
+@slow
+def test_heat_store(run_example):
+    example = run_example("heat_store")
+    assert example.weeks.success.all() and "Buy the tank of 4000 kWh" in example.printed
+    for size, bill in zip(example.sizes, example.weeks.cost, strict=True):
+        best = schedules.reference(schedules.week(size), node_limit=100)
+        assert best.mip_dual_bound - 1e-3 <= bill <= 1.005 * best.fun
 
 
 @slow

@@ -115,7 +115,7 @@ def test_the_cart_pole(cap, error):
     ("changes", "interval", "message"),
     [
         ({"horizon": jaxctl.Free(1, 2)}, 0.1, "known `horizon`"),
-        ({"switching": jaxctl.Switching([0])}, 0.1, "`switching`"),
+        ({"waypoints": [jaxctl.Waypoint(0.5, cost=lambda t, x, args: t)]}, 0.1, "`waypoints`"),
         ({}, 2, "longer than the horizon"),
         ({}, 0, "`interval` must be positive"),
     ],

@@ -35,7 +35,7 @@ class Thresholds(NamedTuple):
     most_passes: int = 8
     # Above the first of these gaps the windows double. Above the second, the whole MILP gets
     # `last_nodes`, divided by its nonzeros in units of `small_size`.
-    wide_gaps: tuple[float, float] = (3e-3, 1e-2)
+    wide_gaps: tuple[float, float] = (3e-3, 2e-2)
     last_nodes: int = 2000
     # It takes at most this share of the time left, so that its schedule can still be verified.
     time_share: float = 0.6

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy import optimize
+from scipy import optimize, sparse
 
 from ....compiling._stopping import check_stop, seconds_left
 from .._thresholds import THRESHOLDS
@@ -84,9 +84,17 @@ class _Search:
         return (self.cost - self.bound) / max(abs(self.cost), np.finfo(float).tiny)
 
     def branch(self, nodes: int) -> None:
-        """Solve the whole MILP."""
-        found = self._highs(self.arrays, nodes, self._target)
-        self._take_bound(found)
+        """Solve the whole MILP. SciPy takes no first point, so a row asks for a cheaper one."""
+        own, cutoff = self.arrays, np.inf
+        if self.x is not None:
+            cutoff = self.cost - self._target * abs(self.cost)
+            own = own._replace(
+                matrix=sparse.vstack([own.matrix, own.cost[None]]),
+                limits=np.append(own.limits, cutoff),
+                is_equality=np.append(own.is_equality, False),
+            )
+        found = self._highs(own, nodes, self._target)
+        self._take_bound(found, cutoff)
         self._take_point(found)
 
     def build(self, window: int) -> None:
@@ -125,11 +133,11 @@ class _Search:
         if found.x is not None and not found.fun >= self.cost:
             self.x, self.cost = found.x, found.fun
 
-    def _take_bound(self, found: optimize.OptimizeResult) -> None:
+    def _take_bound(self, found: optimize.OptimizeResult, cutoff: float = np.inf) -> None:
         if found.x is not None:
             self.bound = np.fmax(self.bound, found.mip_dual_bound)
-        elif found.status == _INFEASIBLE and self.x is None:
-            self.bound = np.inf
+        elif found.status == _INFEASIBLE:
+            self.bound = np.fmax(self.bound, cutoff)
 
     def _highs(self, arrays: Arrays, nodes: int, gap: float) -> optimize.OptimizeResult:
         cost, matrix, limits, is_equality, bounds, is_whole = arrays
