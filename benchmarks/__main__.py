@@ -8,9 +8,9 @@ from pathlib import Path
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
 TIMED = ("startup", "first_answers", "multistart", "warm_loop", "local_solve", "field")
 TIMED += ("closed_loop", "evolution", "integration", "size", "sweep_scaling", "robust", "tables")
-TIMED += ("midsized", "published", "transcriptions", "failing", "fitting", "fit_size")
+TIMED += ("midsized", "published", "transcriptions", "failing", "fitting", "fit_size", "week")
 COUNTED = ("hopping", "lanes", "reliability", "random_problems", "combinations", "cec2006")
-COUNTED += ("fit_coverage",)
+COUNTED += ("fit_coverage", "schedules")
 
 
 def markdown(rows: list[tuple]) -> str:

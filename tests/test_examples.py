@@ -188,6 +188,12 @@ def test_the_page_on_the_papers_methods(run_page):
 
 
 @slow
+def test_the_page_on_schedules(run_page):
+    """The hours from 6 to 9 cost 11, and the last two cost 7."""
+    assert run_page("docs/schedules.md").printed.splitlines()[-1] == f"{11 + 7 + 2 * 1.5} 0.0%"
+
+
+@slow
 def test_the_page_on_fronts(run_page):
     page = run_page("docs/pareto.md")
     confirm(page.problem, page.front.compromise(relative=True))

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from .._internals._runtime import gathered
-from .._support._arrays import on_host, take
+from .._support._arrays import known, on_host, take
 from .._support._devices import core_count
 from ..results._solution import Solution
 from ..results._stacking import stacked
@@ -93,5 +93,6 @@ class EagerResults(Results):
 
 def _bare(name: str, *culprits: str) -> Status:
     whole, real = (jax.dtypes.canonicalize_dtype(kind) for kind in (int, float))
-    code, culprit = np.array(code_of(name), whole), np.array(len(culprits) - 1, whole)
-    return Status(code, culprit, *[np.array(np.nan, real)] * 2, culprits)
+    code, culprit = known(code_of(name), whole), known(len(culprits) - 1, whole)
+    unknown = known(np.nan, real)
+    return Status(code, culprit, unknown, unknown, culprits)

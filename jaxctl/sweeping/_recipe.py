@@ -35,6 +35,7 @@ from ..request._by_name import with_args_by_name
 from ..request._matched import matched
 from ..request._request import integrator_and_stops, stages_of
 from ..results._solution import Solution
+from ..results._status import Status
 from ..search._rounding import uses_milps
 from ..solve import request_for, solve_request
 from ..tracing._graph import Graph
@@ -207,7 +208,8 @@ def _described(value: Any) -> Iterator[Any]:
         yield getattr(value, "roles", None)
     elif dataclasses.is_dataclass(value) and not isinstance(value, type):
         yield type(value).__name__
-        names = [field.name for field in dataclasses.fields(value) if field.name not in _LATER]
+        later = _LATER if isinstance(value, Solution | Status) else ()
+        names = [field.name for field in dataclasses.fields(value) if field.name not in later]
         yield from _described([getattr(value, name, None) for name in names])
     elif isinstance(value, list | tuple | dict):
         for part in value.items() if isinstance(value, dict) else value:

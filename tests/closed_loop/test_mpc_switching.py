@@ -42,14 +42,15 @@ def test_a_controller_with_switching_cannot_be_traced():
 
 @pytest.fixture(scope="module")
 def controller():
-    return jaxctl.MPC(room(min_on=1.5, min_off=1, initial=0, start_cost=0.2), 0.5, soft=50.0)
+    return jaxctl.MPC(room(min_on=1.5, min_off=1, initial=0, start_cost=0.2), 0.5, soft=5000.0)
 
 
 @slow
 def test_each_step_is_the_best_plan_that_its_past_allows(controller):
-    keep, decision = np.exp(-0.05), {}
+    keep = np.exp(-0.05)
 
     def least(t, temperature, past):
+        costs = []
         for plan in itertools.product((0, 1), repeat=10):
             runs = [(on, len(list(run))) for on, run in itertools.groupby((0, 0, *past, *plan))]
             levels = itertools.accumulate(
@@ -58,16 +59,14 @@ def test_each_step_is_the_best_plan_that_its_past_allows(controller):
             if all(n >= 2 + on for on, n in runs[:-1]) and all(17 <= x <= 24 for x in levels):
                 edges = t + np.arange(11) / 2
                 starts = np.sum(np.diff((0, *past, *plan)[len(past) :]) == 1)
-                decision[plan] = np.diff(2 * edges - 2 * np.cos(edges / 2)) @ plan + 0.2 * starts
-        return min(decision.values())
+                costs.append(np.diff(2 * edges - 2 * np.cos(edges / 2)) @ plan + 0.2 * starts)
+        return min(costs)
 
     memory, temperature, past = controller.init(), 20.0, ()
     for t in np.arange(14) / 2:
-        decision.clear()
         u, memory = controller.step(memory, t, {"T": temperature})
-        assert memory.status == "success"
-        if not memory.excess:
-            assert memory.cost == pytest.approx(least(t, temperature, past), rel=1e-4)
+        assert memory.status == "success" and not memory.excess
+        assert memory.cost == pytest.approx(least(t, temperature, past), rel=1e-4)
         past += (int(u["heat"]),)
         temperature = keep * temperature + (1 - keep) * (5 + 30 * past[-1])
     assert 0 < sum(past) < len(past)

@@ -26,7 +26,7 @@ from ...transcription._trajectory import Trajectory
 from ...transcription.shooting._program import MultipleShooting
 from ...transcription.staged._layout import StagedLayout
 
-Shares = Float[np.ndarray, "intervals modes"]
+Shares = Float[Any, "intervals modes"]
 Sequence = Int[np.ndarray, " intervals"]
 
 

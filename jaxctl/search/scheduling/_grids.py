@@ -14,7 +14,7 @@ from ...transcription._trajectory import Trajectory
 from ._expansion import Centre
 from ._thresholds import THRESHOLDS
 
-Places = Float[np.ndarray, " places"]
+Places = Float[Any, " places"]
 
 # A blend that varies within an interval is averaged over so many samples.
 _SAMPLES = 16
@@ -26,7 +26,7 @@ def pins_of(model: DynamicModel) -> Places:
     if not model.schedule.is_pinned:
         return edges
     grid = np.unique(_grid.first_grid(model, 1))
-    return grid[model.is_pinned(grid, known([]))]
+    return grid[model.is_pinned(known(grid), known([]))]
 
 
 def milp_grid(model: DynamicModel, modes: Modes, least: int) -> Places:
@@ -64,4 +64,4 @@ def centre_on(
     samples = times[:-1, None] + np.diff(times)[:, None] * (np.arange(_SAMPLES) + 0.5) / _SAMPLES
     controls, states = signals[0]._flat(samples), signals[1]._flat(times)[:, : model.state_count]
     values = np.clip(controls[..., : model.control_count].mean(axis=1), *model.control_bounds)
-    return Centre(Trajectory(grid, values, free, states), shares_of(controls).mean(axis=1))
+    return Centre(Trajectory(grid, known(values), free, states), shares_of(controls).mean(axis=1))

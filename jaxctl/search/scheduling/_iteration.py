@@ -91,7 +91,7 @@ class Scheduler(abc.ABC):
         """Whether an exact MILP has proved that nothing is feasible, or its cost has held."""
         slack = tolerances().cost * expansion.sizes.finish.objectives[0]
         has_held = not trial.violation and trial.cost <= found.cost + slack
-        return self.is_linear and (has_held or found.bounds.whole == np.inf)
+        return self.is_linear and bool(has_held or found.bounds.whole == np.inf)
 
     def _expansion(self, centre: Centre) -> Expansion:
         """The Hessians' weights come from the Jacobians, so curvature takes a second pass."""

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._support._arrays import known
 from ...model._dynamic import DynamicModel
 from ...model.features.limits._modes import Modes
 from ...model.features.limits._rules import Rules
@@ -78,7 +79,7 @@ def proposed(
     )
 
 
-def _allow_mending(own: Posed, blend: Answer, scale: float) -> None:
+def _allow_mending(own: Posed, blend: Answer, scale: Any) -> None:
     """No schedule on a grid may meet an equality that moving its switches does.
 
     An interval has about 1 / intervals of a scaled row's range, and twice that may be left to mend.
@@ -100,4 +101,4 @@ def _trajectory(model: DynamicModel, expansion: Expansion, grid: Any, steps: Any
     knots, shared = layout.chain.split_variables((expansion.z + steps).astype(expansion.z.dtype))
     values = np.clip(knots[:-1, layout.carried :][:, :count] * sizes.control, *model.control_bounds)
     free = np.clip(shared[: model.free_count] * sizes.free, *model.free_bounds)
-    return Trajectory(grid, values, free, knots[:, : model.state_count] * sizes.state)
+    return Trajectory(grid, known(values), known(free), knots[:, : model.state_count] * sizes.state)

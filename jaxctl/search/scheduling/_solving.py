@@ -182,5 +182,5 @@ def _first_centre(
     values = np.tile(np.clip(typical.control / 2, *model.control_bounds), (intervals, 1))
     start = typical.state / 2 if callable(model.start) else model.start
     free = np.clip(typical.free / 2, *model.free_bounds)
-    trajectory = Trajectory(grid, values, free, np.tile(start, (intervals + 1, 1)))
+    trajectory = Trajectory(grid, *map(known, (values, free, np.tile(start, (intervals + 1, 1)))))
     return Centre(trajectory, known(np.full((intervals, len(modes.table)), 1 / len(modes.table))))

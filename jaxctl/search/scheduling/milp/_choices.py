@@ -45,7 +45,7 @@ class Choices(NamedTuple):
         return cls(columns, 1.0 * (table[:, owners] == values), owners, values)
 
     @property
-    def count(self) -> int:
+    def controls(self) -> int:
         return int(self.owners[-1]) + 1
 
     def sequence(self, x: np.ndarray) -> Sequence:
@@ -53,19 +53,19 @@ class Choices(NamedTuple):
 
     def distance(self, shares: Shares, other: Shares) -> float:
         """The intervals in which two schedules differ, summed over the controls."""
-        return len(shares) * self.count - float(np.sum((shares @ self.has) * (other @ self.has)))
+        return len(shares) * self.controls - float(np.sum((shares @ self.has) * (other @ self.has)))
 
     def keep_within(self, milp: Milp, shares: Shares, distance: float) -> None:
         agreement = (-np.ravel(shares @ self.has), self.columns.ravel())
-        milp.rows(len(shares) * self.count - distance, agreement)
+        milp.rows(len(shares) * self.controls - distance, agreement)
 
     def exclude(self, milp: Milp, sequence: Sequence) -> None:
         agreement = (self.has[sequence].ravel(), self.columns.ravel())
-        milp.rows(1.0 - len(sequence) * self.count, agreement)
+        milp.rows(1.0 - len(sequence) * self.controls, agreement)
 
     def forbid(self, milp: Milp, is_barred: Bool[np.ndarray, "modes intervals"]) -> None:
         modes, intervals = np.nonzero(is_barred)
-        milp.rows(1.0 - self.count, (self.has[modes], self.columns[intervals]))
+        milp.rows(1.0 - self.controls, (self.has[modes], self.columns[intervals]))
 
 
 def add_rules(milp: Milp, choices: Choices, rules: Rules, times: Times, cost_weight: float) -> None:
@@ -100,7 +100,7 @@ def _transitions(milp: Milp, choices: Choices, rules: Rules) -> tuple[Columns, C
     # These would come out whole anyway, but HiGHS finds far better cuts if it is told so.
     entries = milp.binary_columns(now.shape[1], may_change)
     exits = np.zeros_like(entries)
-    for own in (np.flatnonzero(choices.owners == owner) for owner in range(choices.count)):
+    for own in (np.flatnonzero(choices.owners == owner) for owner in range(choices.controls)):
         is_pair, shape = own.size == 2, (len(now), own.size)
         exits[:, own] = (
             entries[:, own[::-1]] if is_pair else milp.columns(shape, 0, may_change[:, own])
@@ -121,7 +121,7 @@ def _add_switches(
     if not (rules.wraps or rules.cuts_last_dwell):
         is_barred |= horizon - windows.times[:-1] < dwell - windows.near
     switches = milp.columns(len(entries), upper=~is_barred)
-    is_own = np.arange(choices.count)[:, None] == choices.owners
+    is_own = np.arange(choices.controls)[:, None] == choices.owners
     milp.rows(0.0, (is_own, entries[:, None]), (-1.0, switches[:, None, None]))
     if rules.max_switches is not None:
         milp.rows(-rules.max_switches, (1.0, switches))

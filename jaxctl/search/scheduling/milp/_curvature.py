@@ -5,6 +5,8 @@ Each Hessian's positive eigenpairs give terms s^2 / 2 with s = sqrt(lambda) v . 
 s = s_0, 2 s_0, 4 s_0, ... lie within a ninth of that parabola.
 """
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float
 
@@ -13,7 +15,7 @@ from ._program import Columns, Milp
 
 
 def add_curvature(
-    milp: Milp, hessians: Float[np.ndarray, "blocks inputs inputs"], inputs: Columns, size: float
+    milp: Milp, hessians: Float[Any, "blocks inputs inputs"], inputs: Columns, size: float
 ) -> None:
     """`inputs` are each block's columns, and `size` is that of the whole cost."""
     least = THRESHOLDS.least_curvature / len(hessians)

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
-Columns = Int[np.ndarray, "..."]
+Columns = Int[Any, "..."]
 # Coefficients and their columns. The last axis is summed, and the others run over the rows.
 Term = tuple[Any, Columns]
 
@@ -31,7 +31,7 @@ class Milp:
     HiGHS's tolerances are absolute, so it gets the cost in multiples of `cost_unit`.
     """
 
-    def __init__(self, intervals: int, cost_unit: float):
+    def __init__(self, intervals: int, cost_unit: Any):
         self.cost_unit, self.binaries = cost_unit, np.zeros((intervals, 0), int)
         self._width = self._height = 0
         self._bounds: list[list[np.ndarray]] = []

@@ -45,7 +45,8 @@ def relaxed_optimum(milp: Milp) -> Answer:
         return Answer(None, bound=np.inf if found.status == _INFEASIBLE else np.nan)
     multipliers = np.zeros(limits.size)
     multipliers[eq] = milp.cost_unit * found.eqlin.marginals
-    return Answer(found.x, *[milp.cost_unit * found.fun] * 2, multipliers)
+    least = milp.cost_unit * found.fun
+    return Answer(found.x, least, least, multipliers)
 
 
 def best_point(milp: Milp, is_exact: bool, window: int) -> Answer:
@@ -81,7 +82,7 @@ class _Search:
         """It is infinite with no point, and zero once it is proved that there is none."""
         if self.x is None:
             return 0.0 if self.bound == np.inf else np.inf
-        return (self.cost - self.bound) / max(abs(self.cost), np.finfo(float).tiny)
+        return float((self.cost - self.bound) / max(abs(self.cost), np.finfo(float).tiny))
 
     def branch(self, nodes: int) -> None:
         """Solve the whole MILP. SciPy takes no first point, so a row asks for a cheaper one."""
@@ -110,7 +111,8 @@ class _Search:
                 return
             held = self._binaries[: begin + step]
             bounds[:, held] = np.round(found.x[held])
-        self._take_point(found)
+            if begin + 2 * step >= len(self._binaries):
+                self._take_point(found)
 
     def improve(self, window: int) -> None:
         """Pass over the windows until two passes gain little. Every other one is staggered."""
@@ -141,7 +143,7 @@ class _Search:
 
     def _highs(self, arrays: Arrays, nodes: int, gap: float) -> optimize.OptimizeResult:
         cost, matrix, limits, is_equality, bounds, is_whole = arrays
-        rows = optimize.LinearConstraint(matrix, np.where(is_equality, limits, -np.inf), limits)
+        rows = (matrix, np.where(is_equality, limits, -np.inf), limits)
         given = {"constraints": rows, "integrality": is_whole, "bounds": optimize.Bounds(*bounds)}
         options = {"node_limit": nodes, "mip_rel_gap": gap} | self._clock.option()
         return optimize.milp(cost, **given, options=options)

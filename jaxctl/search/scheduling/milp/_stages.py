@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ...._support._arrays import by_precision, total_size
+from ...._support._arrays import by_precision, known, total_size
 from ....model._dynamic import DynamicModel
 from ....model.features.limits._modes import Modes
 from .._expansion import Expansion, Shares
@@ -77,8 +77,8 @@ def posed(
 
 def _step_bounds(expansion: Expansion, modes: Modes, reach: float) -> Float[np.ndarray, "2 steps"]:
     layout, chain = expansion.layout, expansion.layout.chain
-    most = np.full(chain.kept, np.inf)
-    knots, shared = chain.split_variables(most)
+    most = known(np.full(chain.kept, np.inf))
+    knots, shared = map(known, chain.split_variables(most))
     controls = knots[:, layout.carried :][:, : layout.knot.control]
     controls[:-1] = np.where(modes.fixed_controls(layout.knot.control), 0.0, reach)
     controls[-1], shared[: layout.shared.free] = 0.0, reach
