@@ -135,7 +135,9 @@ class DiagonallyImplicit(StatelessSolver):
                 residual = base + reach * field(t + offset * dt, point) - point
                 return point + times(chord, residual)
 
-            return (jax.lax.fori_loop(0, self._NEWTON_STEPS, newton, y) - base) / reach
+            # The room that an interval keeps for breakpoints makes steps of no length.
+            change = jax.lax.fori_loop(0, self._NEWTON_STEPS, newton, y) - base
+            return change / jnp.where(reach == 0, 1.0, reach)
 
         offsets = [self._DIAGONAL + sum(row) for row in ((), *self._ROWS[:-1])]
         return _loop_over_stages(slope, self._ROWS, offsets, dt, y), None, {}

@@ -19,6 +19,8 @@ class Use(enum.Flag):
     # The global search runs over a piecewise constant control, or else over a broken line.
     CONSTANT_SEARCH = enum.auto()
     LINEAR_SEARCH = enum.auto()
+    # A method of integration will do if it resolves half of the trial controls.
+    HALF_RESOLVED = enum.auto()
     # Some starts are straight lines towards the terminal constraints.
     STRAIGHT_STARTS = enum.auto()
     # A guessed control is sampled onto the Newton stage's grid as it stands.

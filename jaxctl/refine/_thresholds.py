@@ -20,6 +20,8 @@ class Thresholds(NamedTuple):
     rough_error: float = 1e-2
     # Implicit steps are tried once explicit ones take so many over the horizon.
     stiff_steps: int = 1200
+    # With integer controls, also once explicit ones resolve less than this share of the trials.
+    nearly_all: float = 0.9
     # Reverse mode needs a known step count, so under a trace each part takes so many.
     traced_steps: int = 8
     # The default search takes about so many integration steps for each member.

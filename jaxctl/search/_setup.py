@@ -65,7 +65,8 @@ def search_program(request: Request) -> Any:
     if not traced and (integrator.solver, integrator.stiff, integrator.steps) == (None,) * 3:
         explicit, flow = found, found.program.flow
         steps = flow.stepper.steps * flow.samples * control.intervals
-        is_hard = explicit.resolved < 0.5 or steps > THRESHOLDS.stiff_steps
+        enough = 0.5 if model.allows(Use.HALF_RESOLVED) else THRESHOLDS.nearly_all
+        is_hard = explicit.resolved < enough or steps > THRESHOLDS.stiff_steps
         found = either(is_hard, lambda: _better(explicit, estimated(True)), lambda: explicit)
     program, steps = found.program, found.program.flow.stepper.steps
     if stages.uses_gradients and not isinstance(steps, int):
@@ -76,7 +77,8 @@ def search_program(request: Request) -> Any:
 def _better(explicit: ScaleEstimate, implicit: ScaleEstimate) -> ScaleEstimate:
     """Implicit steps must resolve about as much for less work, or else far more."""
     steps = [each.program.flow.stepper.steps for each in (explicit, implicit)]
-    lead = -0.1 if implicit.program.flow.step_price * steps[1] < steps[0] else 0.3
+    lead = 0.3 if explicit.program.model.allows(Use.HALF_RESOLVED) else 1 - THRESHOLDS.nearly_all
+    lead = -0.1 if implicit.program.flow.step_price * steps[1] < steps[0] else lead
     return implicit if implicit.resolved > explicit.resolved + lead else explicit
 
 

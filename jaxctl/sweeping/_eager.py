@@ -70,11 +70,12 @@ class EagerResults(Results):
         return True
 
     def part(self, cases: Indices) -> Solution:
-        chosen = [self._cases[index] for index in cases]
+        """One case, or a batch of them."""
+        chosen = [self._cases[index] for index in np.ravel(cases)]
         if not self.knows_shapes:
             raise ValueError(f"No case is valid. The first is {self._cases[0]}")
         like = next(each for each in (*chosen, *self._cases) if isinstance(each, Solution))
-        return stacked([*chosen, like], self._structure)[:-1]
+        return stacked([*chosen, like], self._structure)[slice(-1) if np.ndim(cases) else 0]
 
     def solution(self) -> Solution:
         return self.part(np.arange(len(self._cases)))

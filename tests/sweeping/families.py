@@ -90,3 +90,16 @@ def wait_for(*processes, returncode=0):
     finally:
         for process in processes:
             process.kill()
+
+
+def valve(level):
+    """It is best open from the start until the level is reached, which costs its square."""
+    return jaxctl.ControlProblem(
+        lambda t, x, u, args: u,
+        [0.0],
+        1,
+        (0, 1),
+        running_cost=lambda t, x, u, args: 2 * t * u[0],
+        terminal_ineq=lambda t, x, args: level - x,
+        switching=jaxctl.Switching([0], 2),
+    )

@@ -22,6 +22,7 @@ from .families import (
     regulator,
     regulator_cases,
     tank,
+    valve,
 )
 
 
@@ -55,6 +56,8 @@ def one_of_two(folder, port, rank):
     result = jaxctl.sweep(nearest_point, TARGETS, NEWTON, batch_size=5, checkpoint=folder / "kept")
     result.save(folder / f"result{rank}")
     np.save(folder / f"solved{rank}", solved)
+    tenths = jaxctl.PiecewiseConstant(10)
+    jaxctl.sweep(valve, np.array([0.3, 0.6, 0.8]), control=tenths).save(folder / f"valves{rank}")
     try:
         jaxctl.sweep(nearest_point, TARGETS + int(rank), NEWTON)
     except ValueError as error:

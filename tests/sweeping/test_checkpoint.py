@@ -23,6 +23,7 @@ from tests.sweeping.families import (
     regulator,
     regulator_cases,
     squared_distance,
+    valve,
     wait_for,
 )
 
@@ -162,6 +163,19 @@ def test_a_checkpoint_of_the_second_release_resumes_only_its_own_sweep(tmp_path)
     np.testing.assert_array_equal(result.x[:3], jaxctl.load(min(folder.glob("cases-*"))).x)
     np.testing.assert_allclose(result.cost, squared_distance(TARGETS), rtol=1e-7)
     assert_identical(run(folder), result)
+
+
+@pytest.mark.slow
+def test_schedules_that_a_population_found_are_kept(tmp_path):
+    """The first two are dearer than a MILP's, and have no gap."""
+    folder = shutil.copytree(Path(__file__).parent / "version_5", tmp_path / "old")
+    given = (np.array([0.3, 0.6, 0.8]), jaxctl.methods.InteriorPoint())
+    options = {"control": jaxctl.PiecewiseConstant(10), "checkpoint": folder}
+    with pytest.raises(ValueError, match="another problem"):
+        jaxctl.sweep(lambda level: valve(level + 0.2), *given, **options)
+    result = jaxctl.sweep(valve, *given, **options)
+    np.testing.assert_allclose(result.cost, [0.16, 0.49, 0.64])
+    np.testing.assert_allclose(result.gap, [np.nan, np.nan, 0], atol=1e-6)
 
 
 def printing(x, power):

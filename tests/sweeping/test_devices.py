@@ -81,5 +81,6 @@ def test_two_processes_share_the_cases_and_match_one(tmp_path):
     for rank, share in enumerate([[5, 7, 9, 10], [6, 8]]):
         assert_identical(jaxctl.load(tmp_path / f"result{rank}"), expected)
         assert sorted(np.load(tmp_path / f"solved{rank}.npy")) == share
+        np.testing.assert_allclose(jaxctl.load(tmp_path / f"valves{rank}").cost, [0.09, 0.36, 0.64])
         assert "the same `build`, `cases`" in (tmp_path / f"refusal{rank}").read_text()
     assert_identical(jaxctl.load(tmp_path / "kept/cases-00000005-00000009.npz"), expected[5:10])

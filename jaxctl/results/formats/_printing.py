@@ -73,7 +73,7 @@ def _of_batch(solution: Record) -> list[tuple[str, str]]:
         )
     gaps = np.zeros(0) if solution.gap is None else np.asarray(solution.gap)
     if np.isfinite(gaps).any():
-        rows.append(("widest gap", _gap(np.nanmax(gaps))))
+        rows.append(("widest gap", _gap(float(np.nanmax(gaps)))))
     return [*rows, ("evaluations", f"{np.sum(solution.evaluations):,}")]
 
 

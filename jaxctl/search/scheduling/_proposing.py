@@ -73,7 +73,9 @@ def proposed(
         return None
     trajectory = _trajectory(model, expansion, grid, answer.x[own.steps])
     following = Centre.of(trajectory, modes, choices.sequence(answer.x))
-    bounds = Bounds(blend.bound, ruled, answer.bound) if is_exact else Bounds()
+    # A mode that could not be integrated has been barred, and then nothing is proved.
+    is_proof = is_exact and np.isfinite(expansion.rows).all()
+    bounds = Bounds(blend.bound, ruled, answer.bound) if is_proof else Bounds()
     return Proposal(
         following, choices.distance(centre.shares, following.shares), answer.cost, bounds
     )

@@ -68,7 +68,7 @@ def test_tangents_keep_within_a_ninth_of_the_convex_part():
 
 
 def store(prices):
-    """A level from 0 to 4 falls by 1 a step, and a run adds 3. Also its least cost, by recursion."""
+    """A level from 0 to 4 falls by 1 a step, and a run adds 3. Also its least cost."""
     milp, count = Milp(len(prices), 1.0), len(prices)
     runs, levels = milp.binary_columns(1), milp.columns((count + 1, 1), upper=4.0)
     milp.rows(-2.0, (1.0, levels[0]), is_equality=True)

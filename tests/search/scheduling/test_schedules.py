@@ -133,6 +133,20 @@ def test_free_switches_meet_an_equality_that_no_grid_does():
 
 
 @slow
+def test_a_stiff_valve_that_rests_while_it_is_shut():
+    """It lags by 1e-4, so five hours pass just under 5."""
+    problem = dataclasses.replace(
+        ruled(),
+        dynamics=lambda t, x, u, args: jnp.array([x[1], 1e4 * (u[0] - x[1])]),
+        x0=[0.0, 0.0],
+        terminal_eq=None,
+        terminal_ineq=lambda t, x, args: 4.9 - x[0],
+    )
+    solution = jaxctl.solve(problem, control=HOURLY)
+    assert solution.success and solution.cost == pytest.approx(cheapest(5, 2, 3, 1.5))
+
+
+@slow
 def test_a_modulating_unit_is_linear():
     """It runs at 1 to 2 with a standing loss, so its cheapest hours run flat out."""
     problem = ControlProblem(

@@ -4,7 +4,6 @@ A search picks the sequence of modes. Newton steps then hold that sequence, and 
 switching times and the other controls.
 """
 
-import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
@@ -54,6 +53,7 @@ class Modes(Limit):
     name: ClassVar[str] = "`switching`"
     rules_out: ClassVar[Use] = (
         Use.LINEAR_SEARCH
+        | Use.HALF_RESOLVED  # those that stay off may rest, and so hide that the model is stiff
         | Use.STRAIGHT_STARTS
         | Use.RESAMPLED_GUESS
         | Use.CONTROL_MOVES
@@ -84,9 +84,6 @@ class Modes(Limit):
         if switching.initial is not None:
             _check_initial(rules, table, [layout.labels[each] for each in columns])
         return cls(rules, tuple(columns), table)
-
-    def with_rules(self, model: "DynamicModel", rules: Rules) -> "DynamicModel":
-        return model.with_limit(Modes, dataclasses.replace(self, rules=rules))
 
     def check_control(self, control: Control) -> None:
         if control.is_continuous or control.free_knots:

@@ -5,7 +5,6 @@ restarts at every switch. Each switched control has another, which restarts when
 """
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -42,7 +41,7 @@ class Past(NamedTuple):
             whole[places] = own
         return wide
 
-    def of(self, columns: Sequence[int]) -> "Past":
+    def of(self, columns: Any) -> "Past":
         """That of some of its controls, in this order."""
         return Past(*(own[places] for own, places in zip(self, _places(columns), strict=True)))
 
@@ -53,7 +52,7 @@ class Past(NamedTuple):
         return Past(values, *(np.where(restarts, 0.0, each) for each in self[1:]))
 
 
-def _places(columns: Sequence[int]) -> tuple[np.ndarray, ...]:
+def _places(columns: Any) -> tuple[np.ndarray, ...]:
     clocks = np.append(0, np.add(columns, 1))
     return np.array(columns), clocks, clocks
 
