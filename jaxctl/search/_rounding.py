@@ -88,12 +88,10 @@ def _switch_room(model: DynamicModel, modes: Modes, blend: Any) -> int:
             middles = (blend[0].knots[:-1] + blend[0].knots[1:]) / 2
             leaders = modes.weights(blend[0]._flat(middles), model.control_count).argmax(axis=1)
             room += _BLOCK * int((np.count_nonzero(np.diff(leaders)) + _BLOCK * 3 // 4) // _BLOCK)
-    if (
-        has_tracer(modes.rules.min_dwell, model.free_bounds, model.segments)
-        or not modes.rules.min_dwell > 0
-    ):
+    dwell = modes.rules.min_dwell
+    if has_tracer(dwell, model.free_bounds, model.segments) or not dwell > 0:
         return room
-    return int(min(room, model.horizon(model.free_bounds[1]) / modes.rules.min_dwell))
+    return int(min(room, model.horizon(model.free_bounds[1]) / dwell))
 
 
 def with_bounds(

@@ -80,6 +80,10 @@ def test_a_dwell_runs_its_course_whatever_is_measured(controller):
         held.append(int(u["heat"]))
         assert memory.status == ("not_finite" if np.isnan(temperature) else "success")
     assert held == [1, 1, 1, 0, 0, 1]
+    u, memory = controller.step(memory, np.nan, {"T": 30.0})
+    assert u["heat"] == 1 and memory.status == "not_finite"
+    assert controller.step(memory, 3.5, {"T": 30.0})[0]["heat"] == 1
+    assert controller.step(memory, 4.0, {"T": 30.0})[0]["heat"] == 0
 
 
 @slow

@@ -60,10 +60,11 @@ def scheduled_step(
     modes = modes_of(controller)
     assert modes is not None
     carried, count = memory._carried.opened(), controller.model.control_count
-    elapsed = np.fmax(t - carried.time, 0.0) if np.isfinite(t) else controller.interval
-    past = (
-        modes.rules.past if memory._past is None else memory._past.of(modes.columns).after(elapsed)
-    )
+    if not np.isfinite(t):  # the clocks go on as usual, and the measurement counts for nothing
+        t, x = np.asarray(carried.time + controller.interval), x * np.nan
+    elapsed, past = max(t - carried.time, 0.0), modes.rules.past
+    if memory._past is not None:
+        past = memory._past.of(modes.columns).after(elapsed)
     modes = dataclasses.replace(modes, rules=modes.rules.following(past), relaxed=None)
     controller = dataclasses.replace(controller, model=controller.model.with_limit(Modes, modes))
 
@@ -74,15 +75,13 @@ def scheduled_step(
     centre = Centre(held, modes.shares_of(values))
     model = dataclasses.replace(controller.model, start_time=t)
     search = _Stepper(model, modes, is_linear(model, modes), False, controller, memory, t, x, cap)
-    is_lawful = keeps_to_rules(
-        modes, controller.interval * np.arange(intervals + 1), centre.sequence
-    )
-    best = None
-    if np.isfinite(x).all() and np.isfinite(t):
-        best = search.tried(centre, Bounds()) if is_lawful and not search.is_linear else None
+    times = controller.interval * np.arange(intervals + 1)
+    best, is_allowed = None, keeps_to_rules(modes, times, centre.sequence)
+    if np.isfinite(x).all():
+        best = search.tried(centre, Bounds()) if is_allowed and not search.is_linear else None
         best = search.improved(centre, best, _MOST_ROUNDS)[0]
     u, following = (best or search.tried(centre, Bounds())).result
-    if best is None and not is_lawful and following.status != "not_finite":
+    if best is None and not is_allowed and following.status != "not_finite":
         following = dataclasses.replace(following, status=against_rules(model, modes))
     past = past.then(modes.switched(np.asarray(following._applied))).among(modes.columns, count)
     return u, dataclasses.replace(following, _past=past)

@@ -1,7 +1,7 @@
 """`switching`: some controls take only whole values, under rules on when they switch.
 
-A search picks the sequence of modes. Newton steps then hold that sequence, and move the
-switching times and the other controls.
+A search picks the sequence of modes. Newton steps then hold that sequence, and move the switching
+times and the other controls.
 """
 
 import itertools

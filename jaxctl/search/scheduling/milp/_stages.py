@@ -39,9 +39,8 @@ def posed(
     steps, choices = milp.columns(chain.kept, *bounds), Choices.added(milp, modes)
     knots, shared = chain.split_variables(steps)
     inputs = np.hstack([knots[1:], knots[:-1], np.tile(shared, (layout.stages, 1))])
-    constants, slopes, columns = _stage_terms(
-        milp, expansion, choices, shares, inputs, bounds, steps
-    )
+    ranges = bounds[:, inputs - steps[0]]
+    constants, slopes, columns = _stage_terms(milp, expansion, choices, shares, inputs, ranges)
 
     first, count = chain.stage_equalities, chain.stage_rows
     stages, rows = np.nonzero(is_needed[:, :count])
@@ -61,15 +60,12 @@ def posed(
         add_curvature(milp, expansion.hessians, inputs, size)
         add_curvature(milp, expansion.of_boundary.hessian[None], ends[None], size)
 
-    is_elastic, may_miss = (
-        expansion.elasticities[0][stages, rows] > 0,
-        expansion.elasticities[1][1:] > 0,
-    )
+    of_stages, of_boundary = expansion.elasticities
+    is_elastic, may_miss = of_stages[stages, rows] > 0, of_boundary[1:] > 0
     stated = total_size(layout.boundary.equalities[:2])
     others = count - first - expansion.prices.shape[1]
-    prices = np.pad(expansion.prices, ((0, 0), (first, others)), constant_values=np.inf)[
-        stages, rows
-    ]
+    prices = np.pad(expansion.prices, ((0, 0), (first, others)), constant_values=np.inf)
+    prices = prices[stages, rows]
     milp.relax(places[prices < np.inf], 1.0, prices[prices < np.inf])
     inequalities = np.append(places[is_elastic], final[may_miss & ~is_equality])
     return Posed(milp, steps, choices, inequalities, final[may_miss & is_equality], final[:stated])
@@ -91,8 +87,7 @@ def _stage_terms(
     choices: Choices,
     shares: Shares,
     inputs: Columns,
-    bounds: np.ndarray,
-    steps: Columns,
+    bounds: Float[np.ndarray, "2 stages inputs"],
 ) -> tuple[Float[np.ndarray, "stages rows"], Float[np.ndarray, "stages rows terms"], Columns]:
     """Each stage's rows as constants, and slopes by some columns."""
     layout, slopes = expansion.layout, expansion.blended(shares)
@@ -111,8 +106,8 @@ def _stage_terms(
     weights, effects = _weights(milp, choices, np.concatenate([rows[..., None], own], axis=-1))
     effects = effects.transpose(1, 2, 0, 3)
     pairs = np.nonzero(np.any(np.abs(effects[..., 1:]) > _rounding(), axis=(0, 1)))
-    factors = inputs[:, controls[pairs[1]]]
-    products = _products(milp, weights[:, pairs[0]], factors, bounds[:, factors - steps[0]])
+    factors = controls[pairs[1]]
+    products = _products(milp, weights[:, pairs[0]], inputs[:, factors], bounds[..., factors])
     slopes = np.concatenate([slopes, effects[..., 0], effects[..., 1:][:, :, *pairs]], axis=2)
     return rows[0], slopes, np.hstack([inputs, weights, products])
 
