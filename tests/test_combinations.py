@@ -14,14 +14,14 @@ from jaxctl.controls._signal import Signal
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
-QUICK = "local-names-twin-rate-curfew-target"
+# Every draw of this structure must be right, and not only honest.
+EASY = "local-names-twin-rate-curfew-target"
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=() if n == QUICK else pytest.mark.slow) for n in STRUCTURES]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", STRUCTURES)
 def test_seeded_draws_have_no_fault(name):
-    allowed = ("right",) if name == QUICK else ("right", "honest", "NaN derivative")
+    allowed = ("right",) if name == EASY else ("right", "honest", "NaN derivative")
     for seed in range(3):
         kind, detail = verdict(name, seed)
         assert kind in allowed, detail

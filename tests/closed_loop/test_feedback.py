@@ -22,6 +22,7 @@ def flown(problem, policy, start, times):
     return solve_ivp(rates, (0, times[-1]), start, t_eval=times, rtol=1e-8, atol=1e-10).y.T
 
 
+@pytest.mark.slow
 def test_an_unstable_plant_reaches_its_target():
     problem = jaxctl.ControlProblem(
         lambda t, x, u, args: 3 * x + u,

@@ -87,7 +87,7 @@ def drawn(seed):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(12), *(pytest.param(n, marks=pytest.mark.slow) for n in range(12, 120))]
+    "seed", [*range(4), *(pytest.param(n, marks=pytest.mark.slow) for n in range(4, 120))]
 )
 def test_each_statement_of_the_rules_admits_the_same_sequences(seed):
     bounds, widths, rules, wraps, rng = drawn(seed)

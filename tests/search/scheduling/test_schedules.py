@@ -65,6 +65,7 @@ def test_a_linear_schedule_is_exact_and_says_so(tmp_path):
     assert jaxctl.load(tmp_path / "schedule").gap == 0.034
 
 
+@slow
 def test_a_sweep_gives_each_case_its_solve_and_resumes(tmp_path):
     def build(case):
         return ruled(case["hours"], case["min_on"])
