@@ -55,6 +55,7 @@ def lags_closed_form(rate, t=0.0):
     return 1 / gramian, -200 / gramian * expm(matrix * (2 - t))[-1]
 
 
+@pytest.mark.slow
 def test_six_states_have_the_gramians_cost_and_costate():
     solution, (cost, costate) = jaxctl.solve(lags(2.0), LOCAL), lags_closed_form(2.0, 0.7)
     assert solution.success and solution.cost == pytest.approx(cost, rel=1e-5)
