@@ -1,11 +1,18 @@
-"""How a RobustProblem's time and memory grow with its cases."""
+"""How a RobustProblem's time and memory grow with its cases and its intervals."""
+
+from functools import partial
 
 import numpy as np
 
 import jaxctl
 
-from .measuring import on_one_core, timed
+from .measuring import best_time, on_one_core
 from .problems.loops import uncertain_pole
+
+# The risk, the cases and the intervals, which are None for the default control.
+SIZES = [("mean", count, None) for count in (10, 100, 1000)]
+SIZES += [("worst", count, None) for count in (30, 300)]
+SIZES += [("mean", 30, intervals) for intervals in (100, 400, 1600)]
 
 
 def _exact(poles):
@@ -17,19 +24,21 @@ def _exact(poles):
     )
 
 
-def _solved(count):
-    poles = np.linspace(-1, 1, count)
-    problem = jaxctl.RobustProblem(uncertain_pole, poles)
-    jaxctl.solve(problem, jaxctl.methods.InteriorPoint())
-    solution, seconds = timed(jaxctl.solve, problem, jaxctl.methods.InteriorPoint())
+def _solved(risk, count, intervals):
+    """Only the mean cost has a closed form, which a given grid can only approach."""
+    poles, control = np.linspace(-1, 1, count), intervals and jaxctl.PiecewiseConstant(intervals)
+    problem = jaxctl.RobustProblem(uncertain_pole, poles, risk=risk)
+    solve = partial(jaxctl.solve, problem, jaxctl.methods.InteriorPoint(), control=control)
+    solution = solve()
     assert solution.success
-    return abs(float(solution.cost) / _exact(poles) - 1), seconds
+    error = f"{abs(float(solution.cost) / _exact(poles) - 1):.0e}" if risk == "mean" else ""
+    return error, best_time(solve, 2)
 
 
 def run():
-    rows = [("cases", "warm (s)", "per case (ms)", "memory (MB)", "relative error")]
-    for count in (10, 100, 1000):
-        (error, seconds), memory = on_one_core(_solved, count)
-        cells = (f"{seconds:.2f}", f"{1e3 * seconds / count:.1f}", f"{memory:.0f}", f"{error:.0e}")
-        rows.append((f"{count:,}", *cells))
+    rows = [("risk", "cases", "intervals", "warm (s)", "memory (MB)", "relative error")]
+    for risk, count, intervals in SIZES:
+        (error, seconds), memory = on_one_core(_solved, risk, count, intervals)
+        sizes = (f"{count:,}", "default" if intervals is None else f"{intervals:,}")
+        rows.append((risk, *sizes, f"{seconds:.2f}", f"{memory:.0f}", error))
     return rows

@@ -10,6 +10,7 @@
 Golub and Van Loan, "Matrix Computations", 2013.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -51,7 +52,7 @@ def eliminate(matrix: Square, pivots: int) -> Square:
         row = matrix[pivot]
         return matrix - jnp.where(index > pivot, row / row[pivot], 0.0)[:, None] * row
 
-    return jax.lax.fori_loop(0, pivots, clear, matrix)
+    return _for_each_pivot(pivots, clear, matrix)
 
 
 def forward(rows: Rows, vector: Array) -> Array:
@@ -62,7 +63,7 @@ def forward(rows: Rows, vector: Array) -> Array:
         row = rows[pivot]
         return vector - jnp.where(index > pivot, row * (vector[pivot] / row[pivot]), 0.0)
 
-    return jax.lax.fori_loop(0, len(rows), clear, vector)
+    return _for_each_pivot(len(rows), clear, vector)
 
 
 def backward(rows: Rows, vector: Array) -> Array:
@@ -75,4 +76,9 @@ def backward(rows: Rows, vector: Array) -> Array:
         known = jnp.sum(jnp.where(index > pivot, row * vector, 0.0))
         return jnp.where(index == pivot, (vector - known) / row[pivot], vector)
 
-    return jax.lax.fori_loop(0, len(rows), substitute, vector)
+    return _for_each_pivot(len(rows), substitute, vector)
+
+
+def _for_each_pivot(count: int, update: Callable[[Any, Array], Array], first: Array) -> Array:
+    """A loop of no turns would still be traced, and could not index an empty array."""
+    return jax.lax.fori_loop(0, count, update, first) if count else first

@@ -93,9 +93,8 @@ class Timeline(Model):
         edges: list[Any] = [0.0]
         for segment in self.segments:
             end = free[segment.end] if isinstance(segment.end, int) else segment.end
-            edges.append(
-                end + (-self.start_time if segment.since is None else edges[segment.since])
-            )
+            since = -xp.asarray(self.start_time) if segment.since is None else edges[segment.since]
+            edges.append(xp.asarray(end) + since)
         return xp.stack([xp.asarray(edge, float) for edge in edges])
 
     def horizon(self, free: FreeValues) -> Time:

@@ -42,7 +42,9 @@ def _newton_numbers(model: DynamicModel, intervals: int, node_rows: int) -> int:
     node = model.state_count + node_rows * model.control_count
     node += model.transition_size
     inputs = 2 * node + model.free_count + model.boundary.variable_count
-    shared = (intervals * node) ** 2 * (model.case_count > 1)
+    # Cases are coupled through a form over all their states, or else its factor if that is smaller.
+    coupled = model.case_count * inputs * (model.case_count > 1)
+    shared = coupled * min(coupled, intervals * node)
     return (
         model.case_count * intervals * inputs * (inputs + _SAMPLES * len(model.path_rows)) + shared
     )

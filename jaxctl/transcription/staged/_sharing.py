@@ -1,13 +1,4 @@
-"""Derivatives of chains that share some variables, factored in time linear in their number.
-
-The Newton matrix is block arrowhead: K_i for case i's own variables, K_0 for the shared ones, and
-B_i between them. Each K_i is eliminated along its chain, which leaves the dense Schur complement
-
-    S = K_0 - sum_i B_i^T K_i^-1 B_i.
-
-See Zavala, Laird and Biegler, "Interior-point decomposition approaches for parallel solution of
-large-scale nonlinear parameter estimation problems", 2008.
-"""
+"""The variables and the derivatives of cases that share a control."""
 
 import dataclasses
 from typing import Any
@@ -18,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._support._arrays import by_precision, joined, known
-from ..._support._linear import backward, eliminate, forward
+from ..._support._arrays import joined
 from ...model.features._cases import Cases
 from ...nlp._derivatives import Derivatives, Outputs, Variables
+from ...nlp.scenarios._elimination import Ownership
+from ...nlp.scenarios._system import SharedChains
 from ._program import StagedProgram
 
 Rows = Float[Array, "cases size"]
@@ -35,7 +27,7 @@ class Sharing:
     """
 
     count: int
-    is_worst: bool
+    owned: Ownership
     equalities: int
     is_own: tuple[bool, ...]
 
@@ -46,7 +38,12 @@ class Sharing:
         knots = np.tile(np.arange(layout.chain.knot_size) < layout.carried, layout.stages + 1)
         starts = np.arange(layout.chain.global_size)[::-1] < layout.shared.start
         is_own = (*knots.tolist(), *starts.tolist(), *[True] * layout.inner)
-        return cls(model.case_count, model.cases.is_worst, each.scales.equalities.size, is_own)
+        owned = Ownership(layout.carried, layout.shared.start, model.cases.is_worst)
+        return cls(model.case_count, owned, each.scales.equalities.size, is_own)
+
+    @property
+    def is_worst(self) -> bool:
+        return self.owned.has_level
 
     @property
     def own(self) -> np.ndarray:
@@ -105,58 +102,18 @@ class SharedDerivatives(Derivatives):
         return self.sharing.gathered(self._each("hvp", self.sharing.spread(step)[0]), 0.0)
 
     def penalised(self, penalties: Outputs) -> Any:
-        return self._each("penalised", self.sharing.rows(penalties, self.shares)), penalties
+        return self.sharing.rows(penalties, self.shares)
 
     def factor(self, matrix: Any, diagonal: Variables) -> tuple[Any, Bool[Array, ""]]:
-        (matrices, penalties), sharing, is_own = matrix, self.sharing, known(self.sharing.is_own)
-        places = np.array([*sharing.shared, *[-1] * sharing.is_worst])[:, None]
-        penalties_of = sharing.rows(penalties, self.shares)
-        directions = (jnp.arange(is_own.size) == places).astype(float)
-        levels = ((jnp.arange(penalties_of.shape[1]) == 0) & (places < 0)).astype(float)
-
-        def eliminated(
-            total: Array, case: tuple[Derivatives, Any, Array, Array]
-        ) -> tuple[Any, Any]:
-            chain, matrix, own, weights = case
-            # A huge diagonal entry holds each shared variable fixed.
-            factors, is_definite = chain.factor(
-                matrix, jnp.where(is_own, own, by_precision(1e60, 1e25))
-            )
-
-            def followed(direction: Array, level: Array) -> tuple[Array, Array, Array]:
-                product = chain.hvp(direction) + chain.vjp(weights * (chain.jvp(direction) - level))
-                move = direction - is_own * chain.solve(factors, is_own * product)
-                return move, chain.hvp(move) + is_own * own * move, chain.jvp(move) - level
-
-            # As a quadratic form, the Schur complement loses no digits to the large penalties.
-            moves, products, rows = jax.vmap(followed)(directions, levels)
-            return total + moves @ products.T + (rows * weights) @ rows.T, (factors, is_definite)
-
-        cases = (self.chains, matrices, sharing.spread(diagonal)[0], penalties_of)
-        total, (factors, is_definite) = jax.lax.scan(
-            eliminated, jnp.diag(diagonal[-len(directions) :]), cases
-        )
-        # On one core, JAX 0.10 fails to compile a LAPACK call here if the cases are collocated.
-        triangle = eliminate(total, len(total))
-        is_definite = jnp.all(is_definite) & jnp.all(jnp.diag(triangle) > 0)
-        is_definite &= jnp.all(jnp.isfinite(triangle))
-        return (factors, triangle, penalties), is_definite
+        return self._system.factor(matrix, *self.sharing.spread(diagonal))
 
     def solve(self, factors: Any, right_side: Variables) -> Variables:
-        (chains, triangle, penalties), sharing = factors, self.sharing
-        is_own = known(np.arange(right_side.size) < right_side.size - len(triangle))
+        return self.sharing.merged(*self._system.solve(factors, *self.sharing.spread(right_side)))
 
-        def own_move(residual: Variables) -> Variables:
-            rows = sharing.spread(is_own * residual)[0]
-            return is_own * sharing.merged(self._each("solve", chains, rows), 0.0)
-
-        def residual_of(move: Variables) -> Variables:
-            return right_side - self.hvp(move) - self.vjp(penalties * self.jvp(move))
-
-        reduced = residual_of(own_move(right_side))[-len(triangle) :]
-        shared = backward(triangle, forward(triangle, reduced))
-        move = jnp.pad(shared, (right_side.size - shared.size, 0))
-        return move + own_move(residual_of(move))
+    @property
+    def _system(self) -> SharedChains:
+        chains = self.chains.chain if self.eliminates else self.chains
+        return SharedChains(chains, self.sharing.owned)
 
     @property
     def eliminates(self) -> bool:

@@ -1,0 +1,1 @@
+"""The Newton step of many chains that share their controls."""
