@@ -29,6 +29,8 @@ def measure(count: int) -> tuple[str, ...]:
     import numpy as np
 
     import jaxctl
+    from jaxctl._support._devices import is_accelerator
+    from jaxctl.sweeping._kernel import default_batch_size
 
     def regulator(case):
         return jaxctl.ControlProblem(
@@ -48,7 +50,7 @@ def measure(count: int) -> tuple[str, ...]:
 
     cases = np.random.default_rng(0).uniform([-1, 0.5], [1, 2], (count, 2))
     # An accelerator compiles for its batch size, so there the first call needs full batches.
-    first = timed(cases[: 1 if jax.default_backend() == "cpu" else 256 * jax.device_count()])[1]
+    first = timed(cases[: default_batch_size() if is_accelerator() else 1])[1]
     result, seconds = timed(cases)
     rate, start = cases.T
     gain = np.hypot(rate, 1)
@@ -67,7 +69,7 @@ def measure(count: int) -> tuple[str, ...]:
     )
 
 
-def run(counts: Sequence[int] = (1_000, 10_000)) -> list[tuple[str, ...]]:
+def run(counts: Sequence[int] = (1_000, 10_000, 100_000)) -> list[tuple[str, ...]]:
     """A table, its header first."""
     rows = [HEADER]
     for count in counts:

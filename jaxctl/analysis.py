@@ -20,6 +20,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from ._support._arrays import Vector, as_key, frozen, joined, namespace, positive_or
+from ._support._eigenvalues import eigenvalues
 from .compiling._stage import ONCE, is_traced, kernel
 from .controls._signal import Signal
 from .integration._integrator import Integrator
@@ -204,7 +205,7 @@ def _as_periodic(
 
     count = model.state_count
     jacobian = jax.jacfwd(lambda point: _Parts.at(point, model).rates)(point)[:, :count]
-    floquet = jnp.exp(jnp.linalg.eigvals(jnp.nan_to_num(jacobian)))
+    floquet = jnp.exp(eigenvalues(jnp.nan_to_num(jacobian)))
     _, average_eq, average_ineq = model.finish_labels
     exact, capped = (
         [

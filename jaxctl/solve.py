@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 
 from ._support._arrays import as_key, frozen, on_host
+from ._support._devices import in_full_precision
 from .compiling._stage import is_traced
 from .controls._classes import Control
 from .integration._integrator import as_integrator
@@ -29,7 +30,7 @@ from .request._request import (
 from .results._solution import Solution, without_padding
 from .search._pipeline import find_best, find_best_eagerly
 
-_find_best_in_one_graph = eqx.filter_jit(find_best)
+_find_best_in_one_graph = eqx.filter_jit(in_full_precision(find_best))
 
 
 def solve(
@@ -111,5 +112,5 @@ def search(request: Request, time_limit: float | None = None) -> Recording:
         raise ValueError("`time_limit` needs a clock, which jit, vmap and grad lack.")
     # JAX keys a function by its identity, so a guess that is one would compile on every call.
     if any(map(callable, [request.guess, *jax.tree.leaves(request.guess)])):
-        return Recording(find_best(frozen(request)))
+        return Recording(in_full_precision(find_best)(frozen(request)))
     return Recording(_find_best_in_one_graph(frozen(dataclasses.replace(request, structure=None))))

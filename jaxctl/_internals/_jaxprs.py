@@ -204,8 +204,11 @@ class Equation(NamedTuple):
         return self.parameters["num_consts"]
 
     def bind(self, operands: Sequence[Any]) -> list[Any]:
-        primitive = self.raw.primitive
-        result = primitive.bind(*operands, **primitive.get_bind_params(self.raw.params))
+        primitive, parameters = self.raw.primitive, self.raw.params
+        # The user's products were traced outside `in_full_precision`, and need it as much.
+        if self.primitive == "dot_general" and parameters.get("precision", ()) is None:
+            parameters = parameters | {"precision": (jax.lax.Precision.HIGHEST,) * 2}
+        result = primitive.bind(*operands, **primitive.get_bind_params(parameters))
         return list(result) if primitive.multiple_results else [result]
 
 

@@ -5,6 +5,7 @@ import copyreg
 import functools
 import io
 import pickle
+import re
 import threading
 from collections.abc import Iterator
 from typing import Any
@@ -108,7 +109,8 @@ if (_layout := optional("jax._src.layout", "AutoLayout")) is not None:
 
 
 def uses_lapack(lowered: Any) -> bool:
-    return "lapack_" in lowered.as_text()
+    """A GPU's "hybrid" calls, such as `cuhybrid_eig_real`, run LAPACK on the host."""
+    return re.search(r"@(lapack|\w*hybrid)_", lowered.as_text()) is not None
 
 
 def serialised(compiled: Any, form: Any, needs_lapack: bool) -> bytes | None:
@@ -127,7 +129,7 @@ def deserialised(content: bytes) -> tuple[Any, Any] | None:
         form, needs_lapack, code = _Unpickler(io.BytesIO(content)).load()
         # JAX registers LAPACK only when it lowers such a call. Without that, loaded code crashes.
         if needs_lapack:
-            jax.jit(jax.lax.linalg.cholesky).lower(np.ones((1, 1), np.float32))
+            jax.jit(jax.numpy.linalg.eigvals).lower(np.ones((1, 1), np.float32))
         load = optional(_SERIALISER, "deserialize_and_load")
         return load(*code, execution_devices=jax.local_devices()[:1]), form
     except Exception:

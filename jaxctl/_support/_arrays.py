@@ -24,7 +24,7 @@ def has_tracer(*trees: Any) -> bool:
 
 
 def is_key(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return isinstance(leaf, jax.Array) and not isinstance(leaf.dtype, np.dtype)
 
 
 def namespace(*trees: Any) -> Any:

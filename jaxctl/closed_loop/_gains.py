@@ -20,6 +20,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._support._arrays import Vector, finite_or, joined, largest, positive_or, select, take
+from .._support._eigenvalues import eigenvalues
 from ..compiling._stage import LOOP, kernel
 from ..controls._signal import Signal, polynomial
 from ..model._dynamic import DynamicModel
@@ -268,5 +269,5 @@ def _multipliers(variation: _Variation, gains: Array) -> Array:
         ) @ matrix, None
 
     monodromy = jax.lax.scan(onward, jnp.eye(gains.shape[-1]), jnp.arange(len(gains)))[0]
-    values = jnp.linalg.eigvals(monodromy)
+    values = eigenvalues(monodromy)
     return values[jnp.argsort(-jnp.abs(values))]

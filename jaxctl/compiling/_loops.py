@@ -5,6 +5,7 @@ Under a JAX transformation they are `lax`'s.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -12,10 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._support._arrays import take
-from .._support._devices import core_count
+from .._support._arrays import namespace, take
+from .._support._devices import core_count, is_accelerator
 from .._support._threads import Workers
-from ._stage import is_precompiling, is_traced
+from ..batching._batch import batched
+from ..batching._refilling import refills_lanes
+from ._stage import LOOP, is_precompiling, is_traced, kernel
 from ._stopping import check_stop, stoppable
 
 T = TypeVar("T")
@@ -32,11 +35,14 @@ def _like(template: T, tree: T) -> T:
     return jax.tree.map(lambda old, new: jnp.asarray(new, jnp.asarray(old).dtype), template, tree)
 
 
-def repeat(unfinished: Callable[[T], Any], advance: Callable[[T], T], state: T) -> T:
-    """A `while` loop."""
+def repeat(
+    unfinished: Callable[[T], Any], advance: Callable[[T], T], state: T, refills: bool = False
+) -> T:
+    """A `while` loop. In a batch, one that `refills` gives a finished lane to the next item."""
     if is_traced(state):
         first = _like(state, state)
-        return jax.lax.while_loop(unfinished, lambda now: _like(first, advance(now)), first)
+        test = (lambda now: refills_lanes(unfinished(now))) if refills else unfinished
+        return jax.lax.while_loop(test, lambda now: _like(first, advance(now)), first)
     if is_precompiling():
         return advance(state)
     while unfinished(state):
@@ -81,11 +87,13 @@ def either(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) 
     return if_true() if condition and not is_precompiling() else if_false()
 
 
-def each(function: Callable[[Any], T], rows: Any, begin: Any, end: Any, may_vmap: bool = True) -> T:
+def each(
+    function: Callable[[Any], T], rows: Any, begin: Any, end: Any, may_batch: bool = True
+) -> T:
     """`function` of `rows[begin:end]`, stacked. Places outside that range hold anything.
 
-    An accelerator takes all rows in one batch. A CPU takes them in turn, so that none waits for
-    the slowest.
+    Under a trace an accelerator takes the rows as one batch, which has no derivatives. A CPU takes
+    them in turn, which measures faster there: see docs/architecture.md.
     """
     count = len(jax.tree.leaves(rows)[0])
     places = np.arange(count)
@@ -93,9 +101,12 @@ def each(function: Callable[[Any], T], rows: Any, begin: Any, end: Any, may_vmap
         results = _in_threads(function, [take(rows, place) for place in range(begin, end)])
         chosen = [results[place] for place in np.clip(places - begin, 0, len(results) - 1)]
         return jax.tree.map(lambda *leaves: np.stack(leaves), *chosen)
-    if (may_vmap and jax.default_backend() != "cpu") or count == 1:
+    if count == 1:
+        return take(function(take(rows, 0)), None)
+    if may_batch and is_accelerator():
+        # The other places repeat a row, so that they too compute on numbers that make sense.
         rows = take(rows, jnp.clip(places, begin, end - 1))
-        return jax.vmap(function)(rows) if count > 1 else take(function(take(rows, 0)), None)
+        return batched(function, rows, jnp.asarray((places >= begin) & (places < end)))
     function = jax.jit(function)
 
     def turn(place: Any, results: T) -> T:
@@ -107,9 +118,28 @@ def each(function: Callable[[Any], T], rows: Any, begin: Any, end: Any, may_vmap
     return jax.lax.fori_loop(jnp.asarray(begin), jnp.asarray(end), turn, blank)
 
 
+def over_rows(function: Callable[[Any, Any], T], shared: Any, rows: Any, begin: Any, end: Any) -> T:
+    """`each` of `function(shared, row)`. An accelerator batches the rows in an eager solve too."""
+    if is_accelerator():
+        span = tuple(map(namespace(begin, end).asarray, (begin, end)))
+        return each_compiled(function, shared, rows, span, True)
+    return each(partial(function, shared), rows, begin, end)
+
+
+@kernel(LOOP)
+def each_compiled(
+    function: Callable[[Any, Any], T],
+    shared: Any,
+    rows: Any,
+    span: tuple[Any, Any],
+    may_batch: bool,
+) -> T:
+    return each(partial(function, shared), rows, *span, may_batch)
+
+
 def _in_threads(function: Callable[[Any], T], rows: list[Any]) -> list[T]:
     """One compiled loop uses one core, so each core gets a thread."""
-    workers = min(core_count(), len(rows)) if jax.default_backend() == "cpu" else 1
+    workers = 1 if is_accelerator() else min(core_count(), len(rows))
     if workers == 1 or is_precompiling():
         return [function(row) for row in (rows[:1] if is_precompiling() else rows)]
     pool = Workers(workers)

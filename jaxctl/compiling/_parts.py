@@ -7,8 +7,8 @@ loop passes again and again is therefore taken apart once, and a fresh result no
 import math
 import threading
 import weakref
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -16,6 +16,8 @@ import numpy as np
 
 from .._support._arrays import namespace
 from ._digest import digest
+
+T = TypeVar("T")
 
 _ARRAYS = (jax.Array, np.ndarray, np.generic)
 _RECENT = 16
@@ -132,7 +134,6 @@ def functions_in(tree: Any) -> list[Any]:
 
 
 _held: dict[tuple[int, bool], Parts] = {}
-_signatures: dict[int, Any] = {}
 
 
 class _Recent(threading.local):
@@ -174,8 +175,19 @@ def parts_of(argument: Any, is_kernel: bool) -> Parts:
     return _held[key]
 
 
+def once_for_each(function: Callable[[Any], T]) -> Callable[[Any], T]:
+    """Keep a function's result for as long as its argument lives, which need not be hashable."""
+    results: dict[int, T] = {}
+
+    def kept(argument: Any) -> T:
+        if id(argument) not in results:
+            results[id(argument)] = function(argument)
+            weakref.finalize(argument, results.pop, id(argument), None)
+        return results[id(argument)]
+
+    return kept
+
+
+@once_for_each
 def _signature(function: UserCode) -> Any:
-    if id(function) not in _signatures:
-        _signatures[id(function)] = function.signature()
-        weakref.finalize(function, _signatures.pop, id(function), None)
-    return _signatures[id(function)]
+    return function.signature()

@@ -18,6 +18,7 @@ import numpy as np
 
 from .._internals._tracers import Tracer, is_top_level
 from .._support._arrays import has_tracer, on_host
+from .._support._devices import in_full_precision, is_accelerator
 from ._digest import Unportable, digest
 from ._executables import Executable, obtain
 from ._parts import Form, Held, Parts, Passed, functions_in, parts_of, remember, shared_out, split
@@ -97,7 +98,8 @@ class _Stage:
     def __init__(self, function: Callable[..., Any], is_kernel: bool, level: int, to_host: bool):
         self._function, self._is_kernel = function, is_kernel
         self._level, self._to_host = level, to_host
-        self._nested = eqx.filter_jit(function)
+        self._precise = in_full_precision(function)
+        self._nested = eqx.filter_jit(self._precise)
         self._executables: OrderedDict[Any, Executable] = OrderedDict()
         self._lock = threading.RLock()
 
@@ -152,7 +154,7 @@ class _Stage:
             arguments = [form.filled(own) for form, own in shared_out(forms, given)]
             held = functions_in([each for each in arguments if isinstance(each, Held)])
             passed = {id(function): Passed(place) for place, function in enumerate(held)}
-            result, results = self._function(*arguments), []
+            result, results = self._precise(*arguments), []
             for each in result if type(result) is tuple else [result]:
                 leaves, treedef = jax.tree.flatten(each, is_leaf=lambda node: id(node) in passed)
                 results.append(split([passed.get(id(leaf), leaf) for leaf in leaves], treedef))
@@ -169,6 +171,7 @@ def _setting(arrays: list[Any]) -> tuple[Any, ...]:
     placed = enumerate(arrays) if _has_many() else ()
     return (
         jax.default_backend(),
+        is_accelerator(),
         config.jax_enable_x64,
         config.read("jax_disable_most_optimizations"),
         config.jax_default_device,

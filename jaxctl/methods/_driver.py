@@ -117,7 +117,8 @@ def _advance(
         xp = namespace(now[2], now[0].steps, until)
         return xp.logical_not(now[2]) & xp.less(now[0].steps, until)
 
-    return Run(*repeat(unfinished, step, (current.state, current.history, current.stopped)))
+    first = (current.state, current.history, current.stopped)
+    return Run(*repeat(unfinished, step, first, refills=True))
 
 
 _begin_at_once = kernel(LOOP, to_host=False)(_begin)

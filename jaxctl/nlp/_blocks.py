@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._support._arrays import select
+from .._support._devices import is_accelerator
 
 T = TypeVar("T")
 
@@ -38,7 +39,7 @@ def product(
 
 def group_shape(count: int, size: int = GROUP_SIZE) -> tuple[int, int]:
     """The number and size of the groups for `count` blocks. An accelerator uses one group."""
-    size = min(count, size) if jax.default_backend() == "cpu" else count
+    size = count if is_accelerator() else min(count, size)
     return -(-count // size), size
 
 

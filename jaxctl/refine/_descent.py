@@ -28,16 +28,21 @@ class _Turn(NamedTuple):
 
 
 def descend(
-    refiner: Refiner, options: SolverOptions, start: Trajectory, earlier: Remainder | None = None
+    refiner: Refiner,
+    options: SolverOptions,
+    start: Trajectory,
+    earlier: Remainder | None = None,
+    is_stacked: bool = False,
 ) -> Candidate:
     """Optimise. Where that gets stuck short of feasibility, restore it, and then optimise again.
 
     Collocation may go on from what an `earlier` run has left. Only then may its mesh get longer,
-    since starts are stacked.
+    and not if the result `is_stacked` with others.
     """
     if refiner.method.stop is not None:
         check_no_clock(refiner.method)
-    may_grow, most = earlier is not None and not is_traced(start, earlier), refiner.method.max_steps
+    may_grow = earlier is not None and not (is_stacked or is_traced(start, earlier))
+    most = refiner.method.max_steps
 
     def attempt(now: _Turn) -> Candidate:
         xp = namespace(options, now)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 
 from .._history import History
 from .._support._arrays import Scalar, as_key, by_precision, joined, largest
+from ..compiling._parts import once_for_each
 from ..compiling._stage import LOOP, ONCE, algebra, kernel
 from ..methods._driver import run
 from ..methods._members import Members
@@ -36,8 +37,14 @@ def newton_run(
 ) -> Candidate:
     """It starts from the multipliers `duals` if they fit."""
     sizes = sizes_of(refiner.transcription, start, options.accuracy.floor)
-    run_from = _run_in_one_kernel if refiner.transcription.is_small else _run
+    run_from = _run_in_one_kernel if _is_small(refiner.transcription) else _run
     return run_from(refiner, options, start, sizes, duals)
+
+
+@once_for_each
+def _is_small(transcription: Transcription) -> bool:
+    """Asking the model takes half as long as a small problem's whole run."""
+    return transcription.is_small
 
 
 def _run(

@@ -47,6 +47,8 @@ class Refiner(Held):
 
     # Whether Newton steps go by collocation.
     is_meshed: ClassVar[bool] = False
+    # Whether it has dynamics, which screening may discretise coarsely.
+    has_mesh: ClassVar[bool] = False
     # No scale of a cold start falls below this share of its typical one.
     cold_floor: ClassVar[float]
     # Whether screening may take a few starts first, restore them, and give up where all are adrift.
@@ -120,6 +122,20 @@ class Refiner(Held):
             restores=known(False),
         )
 
+    def screening_options(self, start: Trajectory) -> tuple[SolverOptions, SolverOptions]:
+        """Those for refining a coarse result to where it can be ranked, and those for a start."""
+        options = self.options(start, True, np.False_)
+        if not self.has_mesh:
+            return options, options
+        xp, accuracy = namespace(options), options.accuracy
+        error = xp.maximum(accuracy.resolution.target_error, THRESHOLDS.coarse_error)
+        coarse = options._replace(
+            tolerance=xp.maximum(options.tolerance, THRESHOLDS.coarse_tolerance),
+            accuracy=accuracy._replace(resolution=accuracy.resolution._replace(target_error=error)),
+        )
+        barrier = xp.minimum(options.barrier, warm_barrier())
+        return options._replace(barrier=barrier, may_restore=known(False)), coarse
+
     @abc.abstractmethod
     def integration(self, start: Trajectory, is_screening: bool, xp: Any) -> Integration: ...
 
@@ -184,5 +200,5 @@ class Refiner(Held):
         return False
 
     @property
-    def may_vmap_checks(self) -> bool:
+    def may_batch_checks(self) -> bool:
         return True

@@ -65,6 +65,15 @@ class Thresholds(NamedTuple):
     restoring_steps: int = 60
     # A screened start may take this many times the integration steps of a trial control.
     screening_work: int = 50
+    # Starts descend with this error in the dynamics, and to this KKT residual.
+    coarse_error: float = 3e-3
+    coarse_tolerance: float = 1e-5
+    # A start is in a known basin if its cost is within these shares below and above the basin's.
+    same_cost: tuple[float, float] = (2e-5, 1e-4)
+    # The means of its scaled states must be this near, too.
+    same_means: float = 0.02
+    # So many of the best basins are remembered.
+    most_basins: int = 64
     # So many unlike starts go first. If they agree and are costly, the others are spared.
     first_starts: int = 4
     # On a grid of so many knots, half as many go first.
@@ -77,6 +86,8 @@ class Thresholds(NamedTuple):
     wide_basin: float = 0.25
     # One that draws this share counts as a further round in vain.
     dominant_basin: float = 0.75
+    # A round has exhausted its neighbourhood if this share of its starts enter known basins.
+    exhausted: float = 0.85
     # Hopping ends after so many rounds in vain.
     idle_rounds: int = 3
     # If earlier rounds have paid, it waits up to this many times as long.

@@ -9,7 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._support._arrays import namespace, on_host, take
 from .._support._tolerances import tolerances
-from ..compiling._loops import each
+from ..compiling._loops import over_rows
 from ..compiling._stage import LOOP, ONCE, is_precompiling, is_traced, kernel
 from ..methods._driver import Run, run
 from ..methods._members import Members
@@ -61,12 +61,7 @@ def finish_directly(
         add(explored)
     if stages.refiner is not None and explored is not None and stages.candidates > 1:
         starts = candidates_of(program, explored, guess, stages.candidates, key)
-        results = each(
-            lambda start: _run_whole(stages.refiner, program, key, start),
-            starts,
-            0,
-            stages.candidates,
-        )
+        results = over_rows(_run_from, (stages.refiner, program, key), starts, 0, stages.candidates)
         add(take(results, _ranks(results).best()), results.state.evaluations.sum())
     elif stages.refiner is not None:
         start = guess if explored is None else explored.state.best
@@ -83,8 +78,8 @@ def finish_directly(
 
 
 @kernel(LOOP)
-def _run_whole(method: Method, program: Program, key: PRNGKeyArray, start: Members) -> Run:
-    return run(method, program, key, start)
+def _run_from(shared: tuple[Method, Program, PRNGKeyArray], start: Members) -> Run:
+    return run(*shared, start)
 
 
 def _ranks(results: Run) -> Rank:

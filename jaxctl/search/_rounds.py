@@ -20,13 +20,17 @@ from ..refine._refiner import Refiner
 from ..refine._thresholds import THRESHOLDS
 from ..transcription._trajectory import Trajectory
 from ..verification._certificate import cost_size
+from ._basins import Basins
 
 
 class Tally(NamedTuple):
-    """How many starts of a round have come near an optimum, and have shown that there is none."""
+    """How many starts of a round have come near an optimum, have shown that there is none, and have
+    entered a basin that was known before them.
+    """
 
     converged: Int[Array, ""]
     hopeless: Int[Array, ""]
+    known: Int[Array, ""]
 
 
 class Round(NamedTuple):
@@ -44,6 +48,7 @@ class Round(NamedTuple):
     usual_work: Float[Array, ""]
     evaluations: Int[Array, ""]
     tally: Tally
+    basins: Basins | None
 
 
 def are_hopeless(now: Round) -> Any:
@@ -146,5 +151,7 @@ def _misses(now: Round, seen: _Evidence) -> Any:
     xp = namespace(now, seen)
     weight = xp.where(seen.share < THRESHOLDS.wide_basin, 0.5, 1.0)
     weight = xp.where(seen.is_costly, 2.0, weight / xp.clip(now.gains, 1, THRESHOLDS.most_patience))
+    # The share of starts in new basins estimates the chance that another start would find one.
+    weight = xp.where(now.tally.known >= THRESHOLDS.exhausted * now.end, 2.0, weight)
     is_dominant = seen.share >= THRESHOLDS.dominant_basin
     return xp.where(seen.has_gained, 0.0, now.misses + weight) + is_dominant

@@ -9,7 +9,8 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Int
 
 from .._support._arrays import take
-from .._support._devices import AXIS, core_count, local_mesh
+from .._support._devices import AXIS, core_count, is_accelerator, local_mesh
+from ..batching._refilling import ITEMS_PER_LANE, LEAST_LANES
 from ..compiling._loops import each
 from ..compiling._stage import WIDE, kernel
 from ..results._solution import Solution
@@ -21,34 +22,31 @@ Indices = Int[np.ndarray, " cases"]
 _CPU_WIDTH = 16
 # Blocks for each thread in a batch, so that slow cases even out.
 _BLOCKS_PER_THREAD = 4
-_DEFAULT_BATCH = 256
-
-
-def _is_vectorised() -> bool:
-    return jax.default_backend() != "cpu"
+_CPU_BATCH = 256
 
 
 def _thread_count() -> int:
     """A compiled solve uses one core, so a lone CPU device is called from one thread a core."""
-    return 1 if _is_vectorised() or jax.local_device_count() > 1 else core_count()
+    return 1 if is_accelerator() or jax.local_device_count() > 1 else core_count()
 
 
 def default_batch_size() -> int:
     """It depends only on the devices, since every process must arrive at the same number."""
-    if _is_vectorised():
-        return _DEFAULT_BATCH * jax.device_count()
-    return max(_DEFAULT_BATCH * jax.process_count(), _CPU_WIDTH * jax.device_count())
+    if is_accelerator():
+        return LEAST_LANES * ITEMS_PER_LANE * jax.device_count()
+    return max(_CPU_BATCH * jax.process_count(), _CPU_WIDTH * jax.device_count())
 
 
 class Kernel:
     """Solves blocks of a job's cases, for a process that gets up to `share` cases of a batch.
 
     A CPU takes a block's cases in turn, so none waits for the slowest, and one program serves
-    every batch size with the same bits. An accelerator takes them all at once.
+    every batch size with the same bits. An accelerator takes them as one batch, and refills its
+    lanes.
     """
 
     def __init__(self, job: Job, share: int):
-        mesh, self._vectorised = local_mesh(), _is_vectorised()
+        mesh, self._vectorised = local_mesh(), is_accelerator()
         self.threads, self._devices, self._rows = _thread_count(), mesh.size, job.rows
         self._width = math.ceil(share / mesh.size) if self._vectorised else _CPU_WIDTH
         self._shared, self._recipe = job.shared, job.recipe
@@ -74,7 +72,6 @@ class Kernel:
         """The block dealt evenly to the devices and padded, and which places hold its cases."""
         counts = np.array([len(part) for part in np.array_split(block, self._devices)], np.int32)
         used = (np.arange(self._width) < counts[:, None]).ravel()
-        # Padding repeats a case of the block, so that it adds no iterations under vmap.
         places = np.full(used.size, block[0] if len(block) else 0)
         places[used] = block
         return (self._recipe, self._shared, take(self._rows, places), counts), used

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._support._arrays import Vector, frozen, joined
+from .._support._devices import is_accelerator
 from .._support._fallback import or_do_without
 from ._graph import Graph, Operation
 from ._terms import terms_of
@@ -164,7 +165,7 @@ def evaluate(
         if index in roots:
             base, power = (*operands, None)[:2]
             return [root(base, power, 0.0 if index in extended else jnp.nan).astype(dtype)]
-        if index in sinusoids and dtype == jnp.float64 and jax.default_backend() == "cpu":
+        if index in sinusoids and dtype == jnp.float64 and not is_accelerator():
             return [sine_and_cosine(operands[0])[operation.name == "cos"]]
         return operation.apply(operands)
 

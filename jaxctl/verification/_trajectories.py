@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._support._arrays import Scalar, Vector, finite_or, highest, joined, largest, namespace, take
+from .._support._eigenvalues import eigenvalues
 from .._support._tolerances import tolerances
 from ..compiling._loops import either
 from ..compiling._stage import LOOP, kernel
@@ -157,7 +158,7 @@ def _floquet_multipliers(monodromy: Float[Array, "columns states"]) -> Array:
     """The monodromy matrix's eigenvalues, the largest first. Only a cycle has any."""
     if not monodromy.size:
         return jnp.zeros(0, complex)
-    multipliers = jnp.linalg.eigvals(finite_or(monodromy, 0.0))
+    multipliers = eigenvalues(finite_or(monodromy, 0.0))
     return multipliers[jnp.argsort(-jnp.abs(multipliers))]
 
 

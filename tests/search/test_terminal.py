@@ -12,7 +12,7 @@ from benchmarks.oracles import confirm, replay
 from jaxctl.compiling import _loops
 from jaxctl.methods import _driver
 from jaxctl.refine import _refining
-from jaxctl.search import _multistart
+from jaxctl.search import _screening
 from paper_repro.problems.terminal import PENDULUM_SWITCHES, drive, landing, pendulum
 
 PENDULUM_COST = 11.908013767
@@ -118,18 +118,18 @@ def test_a_time_limit_gives_the_best_point_so_far():
 
 
 def test_a_stop_within_a_batch_of_starts_keeps_those_that_finished(monkeypatch):
-    descend, costs = _multistart.descend, []
+    descend, costs = _screening.descend, []
 
-    def only_once(*arguments):
+    def only_once(*arguments, **options):
         if costs:
             raise KeyboardInterrupt
-        found = descend(*arguments)
+        found = descend(*arguments, **options)
         costs.append(float(found.rank.cost))
         return found
 
     jaxctl.solve(pendulum)
     monkeypatch.setattr(_loops, "core_count", lambda: 1)
-    monkeypatch.setattr(_multistart, "descend", only_once)
+    monkeypatch.setattr(_screening, "descend", only_once)
     solution = jaxctl.solve(pendulum)
     assert solution.status == "interrupted"
     assert float(solution.cost) == pytest.approx(costs[0], rel=1e-4)

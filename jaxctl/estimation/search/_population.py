@@ -19,6 +19,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._support._arrays import joined
+from ..._support._devices import is_accelerator
 from ...model._model import Evaluation
 from ...results.fits._parameters import Parameters, Values
 from ...transcription._program import Point, Program
@@ -76,9 +77,7 @@ class FitProgram(Program):
             return jnp.sum(self.loss(joined(*residuals))[0])
 
         # On a CPU the members go in turn, so that none waits for the steps of the slowest.
-        loss_of = (
-            jax.custom_batching.sequential_vmap(loss) if jax.default_backend() == "cpu" else loss
-        )
+        loss_of = loss if is_accelerator() else jax.custom_batching.sequential_vmap(loss)
         return Evaluation(loss_of(self.values(z)[self.of_runs])[None], z[:0], z[:0])
 
 

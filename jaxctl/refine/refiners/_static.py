@@ -168,8 +168,8 @@ class StaticRefiner(Refiner):
         return {"cost": cost, "x": model.variables(free), "_numbers": numbers}
 
     @property
-    def may_vmap_checks(self) -> bool:
-        """Under `vmap` a `cond` would call the functions that it is to skip."""
+    def may_batch_checks(self) -> bool:
+        """In a batch a `cond` would call the functions that it is to skip."""
         return not self.keeps_order
 
 

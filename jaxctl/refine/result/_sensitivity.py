@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._support._arrays import frozen
+from ..._support._devices import in_full_precision
 from ..._support._tolerances import tolerances
 from ...model._model import Evaluation, Model
 from ...nlp._newton_system import NewtonSystem, gaps_to_bounds
@@ -160,6 +161,7 @@ def _change_in(value: Array) -> Array:
 
 
 @eqx.filter_jit  # or a plain `grad` would compile its loops again on every call
+@in_full_precision
 def optimum_surrogate(model: Model, found: Polished) -> Fields:
     valid = found.candidate.iterate.kkt_residual < tolerances().stationary
     return found.refiner.surrogate(model, found.candidate) | {"valid": valid}

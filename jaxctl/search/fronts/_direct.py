@@ -82,8 +82,8 @@ class Finish:
         request = dataclasses.replace(self._request, stages=Stages(stages.explorer, None, 0))
         for retries in range(THRESHOLDS.most_retries * may_retry, -1, -1):
             refiner = refiner_for(request, self._program, is_batched=False)[0]
-            shared, may_vmap = (refiner, self._program), refiner.may_vmap_checks
-            found, (margins, is_coarse) = over_points(_check, shared, self._members, may_vmap)
+            shared, may_batch = (refiner, self._program), refiner.may_batch_checks
+            found, (margins, is_coarse) = over_points(_check, shared, self._members, may_batch)
             failed = found.fields["status"] == "too_coarse"
             if not (retries and failed.any() and (is_coarse[failed].any() or stages.refiner)):
                 break

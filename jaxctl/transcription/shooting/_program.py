@@ -27,7 +27,7 @@ from ...integration._sampling import integrated_samples
 from ...model._interval import ControlInterval
 from ...model._model import Evaluation
 from ...model._regime import ROOT
-from ...nlp._blocks import Block, group_shape
+from ...nlp._blocks import Block
 from ...nlp._derivatives import Outputs
 from ...nlp._riccati import ChainDerivatives
 from .._program import Memory, Point
@@ -36,7 +36,8 @@ from ..staged._differentiation import suits_forward_mode
 from ..staged._memory import StagedMemory, work_in
 from ..staged._program import StagedProgram
 from ..staged._records import Samples, Stage, StageRows
-from ._intervals import Counts, ShootingIntervals, jvp_all
+from ._intervals import Counts, ShootingIntervals, interval_groups, jvp_all
+from ._transitions import derivatives_with_transition
 
 
 class MultipleShooting(StagedProgram):
@@ -48,7 +49,8 @@ class MultipleShooting(StagedProgram):
     resolution: Resolution | None
 
     def initial_memory(self) -> Memory:
-        counts = jnp.zeros(len(Counts._fields) * group_shape(self.control.intervals)[0])
+        groups = interval_groups(self.flow, self.control.intervals)[0]
+        counts = jnp.zeros(len(Counts._fields) * groups)
         return StagedMemory(counts, jnp.zeros(self.layout.sum_count), jnp.zeros(())).flat
 
     def evaluate_near(self, z: Point, memory: Memory) -> tuple[Evaluation, Memory]:
@@ -92,8 +94,13 @@ class MultipleShooting(StagedProgram):
         """Those of the stages' rows, and the Jacobians of their terms of the sums."""
         layout = self.layout
         chain, read = layout.chain, layout.read
-        is_forward = suits_forward_mode(self.model, read.stop - read.start)
-        jacobians, hessians = self._integrated(z).derivatives(counts, weights, is_forward)
+        intervals, first = self._integrated(z), chain.knot_size - read.start
+        if layout.knot.transition:
+            state = slice(first, first + layout.knot.state)
+            jacobians, hessians = derivatives_with_transition(intervals, counts, weights, state)
+        else:
+            is_forward = suits_forward_mode(self.model, read.stop - read.start)
+            jacobians, hessians = intervals.derivatives(counts, weights, is_forward)
         unread, rows = (read.start, chain.width - read.stop), chain.stage_rows
         jacobians = jnp.pad(jacobians, ((0, 0), (0, 0), unread))
         arriving = np.eye(rows, chain.width) * (np.arange(chain.width) < layout.carried)

@@ -9,9 +9,11 @@ from jaxtyping import Array, Float
 
 from ..._support._arrays import finite_or
 from ...model._feature import Use
+from ...nlp._blocks import GROUP_SIZE
 from .._trajectory import Trajectory
 from .._transcription import Resolution, Scaling
 from ..staged._transcription import DynamicTranscription
+from ._intervals import interval_groups
 from ._program import MultipleShooting
 
 # A first guess at the transition matrices takes this many steps in each interval. Newton's method
@@ -38,7 +40,10 @@ class ShootingTranscription(DynamicTranscription):
 
     @property
     def price(self) -> float:
-        return self._hessian_operations * self.model.case_count * self.flow.step_price
+        model, size = self.model, interval_groups(self.flow, self.control.intervals)[1]
+        # Work is counted by groups, and a transition matrix repeats it for each of its columns.
+        copies = max(size / GROUP_SIZE, 1) * (1 + model.transition_size / max(model.state_count, 1))
+        return copies * self._hessian_operations * model.case_count * self.flow.step_price
 
     @property
     def reads_model(self) -> bool:
