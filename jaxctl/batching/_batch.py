@@ -33,9 +33,9 @@ def batched(
     row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), rows)
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(row)
     inputs = [jnp.moveaxis(leaf, 0, -1) for leaf in jax.tree.leaves(rows)]
-    patterns = ((True,) * len(jax.tree.leaves(each)) for each in (rows, shapes))
+    given, wanted = ((True,) * len(jax.tree.leaves(each)) for each in (rows, shapes))
     interpreter = _Interpreter(lanes or lanes_for(active.size))
-    results = interpreter.run(Body.of(traced), *patterns, active, *inputs)
+    results = interpreter.run(Body.of(traced), given, wanted, active, *inputs)
     return jax.tree.structure(shapes).unflatten([jnp.moveaxis(each, -1, 0) for each in results])
 
 
@@ -132,8 +132,8 @@ class _Interpreter:
         fixed = [each.array for each in operands[: sum(flow.settings)] if each.varies]
         carry = _in_pattern(first, inner, count)
         if not is_divergent:
-            parts = (partial(each, fixed, mask=mask) for each in (test, step))
-            return [*map(Value, jax.lax.while_loop(*parts, carry), inner)]
+            test, step = (partial(each, fixed, mask=mask) for each in (test, step))
+            return [*map(Value, jax.lax.while_loop(test, step, carry), inner)]
 
         def advance(loop: tuple[Mask, Arrays, Arrays]) -> tuple[Mask, Arrays, Arrays]:
             """What the looping items share is kept a second time, as each item has left it."""

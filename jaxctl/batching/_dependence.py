@@ -4,11 +4,15 @@ The others are computed once. That also keeps a loop's counter a plain index, wh
 give each item its own as soon as their trip counts differ.
 """
 
+import functools
 import operator
 from collections.abc import Sequence
 from typing import Any
 
+import jax
+
 from .._internals._jaxprs import Body, ControlFlow, Equation
+from .._support._arrays import select
 from ._operations import is_over_items
 
 Pattern = tuple[bool, ...]
@@ -18,7 +22,29 @@ def flow_of(equation: Equation) -> ControlFlow | None:
     """A batch is not differentiated, so a call with a derivative rule is a plain call."""
     if equation.custom_rule is not None:
         return ControlFlow("call", [next(equation.bodies)], ())
-    return equation.control_flow
+    flow = equation.control_flow
+    if flow is not None and flow.kind == "while" and flow.bodies[0].output_types[0].shape:
+        return ControlFlow("call", [_with_one_test(equation)], ())
+    return flow
+
+
+@functools.lru_cache(maxsize=256)
+def _with_one_test(equation: Equation) -> Body:
+    """A loop from `jax.vmap` has a test for each of its own members, and holds those that end."""
+    flow: Any = equation.control_flow
+    (test, step), (of_test, of_step) = flow.bodies, flow.settings
+
+    def loop(*operands: Any) -> list[Any]:
+        def goes_on(carry: list[Any]) -> Any:
+            return test(*operands[:of_test], *carry)[0]
+
+        def advance(carry: list[Any]) -> list[Any]:
+            return select(goes_on(carry), list(step(*operands[of_test:][:of_step], *carry)), carry)
+
+        first = list(operands[of_test + of_step :])
+        return jax.lax.while_loop(lambda carry: goes_on(carry).any(), advance, first)
+
+    return Body.tracing(loop, *equation.operand_types)
 
 
 class Dependence:

@@ -33,7 +33,7 @@ def refills_lanes(is_unfinished: Any) -> Any:
 
 
 def is_marked(test: Body) -> bool:
-    return any(each.parameters.get("name") == refills_lanes.__name__ for each in test.equations)
+    return any(each.parameters.get("name") == "refills_lanes" for each in test.equations)
 
 
 class _Lanes(NamedTuple):

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._support._arrays import concatenate, known, namespace, take
+from .._support._arrays import by_precision, concatenate, known, namespace, take
 from ..refine._candidate import Candidate
 from ..refine._thresholds import THRESHOLDS
 from ..transcription._scales import Scales
@@ -32,8 +32,8 @@ class Sketch(NamedTuple):
 
     @classmethod
     def blank(cls, starts: Trajectory, typical: Scales, count: int) -> "Sketch":
-        nothing = known(np.full(count, np.inf))
-        return cls(known(np.zeros((count, _means(starts, typical).shape[1]))), nothing, 1 / nothing)
+        means = np.zeros((count, _means(starts, typical).shape[1]))
+        return cls(known(means), known(np.full(count, np.inf)), known(np.ones(count)))
 
     @property
     def doubt(self) -> Float[Array, " results"]:
@@ -43,7 +43,8 @@ class Sketch(NamedTuple):
     def joins(self, others: "Sketch") -> Bool[Array, "results others"]:
         """Whether each is in each other's basin. One that is clearly cheaper may lead further."""
         xp, (below, above) = namespace(self, others), THRESHOLDS.same_cost
-        excess = (self.cost[:, None] - others.cost) / self.size[:, None]
+        # In 32 bits, screening resolves a cost a hundred times less finely.
+        excess = (self.cost[:, None] - others.cost) / self.size[:, None] / by_precision(1, 100)
         distance = xp.max(xp.abs(self.means[:, None] - others.means), axis=2)
         return (excess > -below) & (excess < above) & (distance < THRESHOLDS.same_means)
 

@@ -107,7 +107,7 @@ def _first_turn(refiner: Refiner, batch: Round) -> _Turn:
         is_first=known(True),
         starts=_Start(batch.starts, earlier, floors),
         options=batch.options,
-        chosen=(places >= batch.begin) & (places < batch.end),
+        chosen=(batch.begin <= places) & (batch.end > places),
         open=known(np.zeros(count, bool)),
         coarse=batch.basins and Sketch.blank(batch.starts, typical, count),
         ranks=unranked(count),
@@ -121,8 +121,8 @@ def _descents(shared: _Shared, now: _Turn) -> _Outcome:
     order = xp.argsort(~now.chosen, stable=True)
     found = over_rows(_descended, shared, take(now.starts, order), 0, used)
     is_new = np.arange(count) < used
-    kinds = (found.iterate.kkt_residual < THRESHOLDS.rough_residual, found.ending.is_hopeless)
-    tally = Tally(*((is_new & kind).sum() for kind in kinds), known(0))
+    has_converged = is_new & (found.iterate.kkt_residual < THRESHOLDS.rough_residual)
+    tally = Tally(has_converged.sum(), (is_new & found.ending.is_hopeless).sum(), known(0))
     # A coarse cost cannot be set against a fine one, so it makes no result.
     is_coarse = (now.basins is not None) & now.is_first & (found.rank.violation == 0)
     final = select(is_new & ~is_coarse, found.rank, unranked(count))

@@ -63,13 +63,25 @@ def adaptive_integration(x):
     ).ys
 
 
+def vmapped_loops(x):
+    return jax.vmap(method)(jnp.stack([x, x[::-1], x + 1]))
+
+
 def batch_of_batches(x):
     return batched(method, jnp.stack([x, x[::-1]]), jnp.ones(2, bool))
 
 
 @pytest.mark.parametrize(
     "function",
-    [operations, branches, loops_of_other_lengths, method, adaptive_integration, batch_of_batches],
+    [
+        operations,
+        branches,
+        loops_of_other_lengths,
+        method,
+        adaptive_integration,
+        vmapped_loops,
+        batch_of_batches,
+    ],
 )
 def test_each_active_item_gets_its_own_result(function):
     found = jax.jit(lambda rows: batched(function, rows, ACTIVE, lanes=2))(ROWS)

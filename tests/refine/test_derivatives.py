@@ -23,6 +23,7 @@ def check_against_differences(function, point, step=1e-4):
         np.testing.assert_allclose(slope, (ahead - behind) / (2 * step), rtol=2e-3, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_free_time_problem_with_active_constraints():
     def optimum(numbers):
         drag, start, force, target = numbers

@@ -29,6 +29,7 @@ def test_boundary_layers_a_ten_thousandth_of_the_horizon_wide():
     )
 
 
+@pytest.mark.slow
 def test_the_multipliers_of_a_state_limit():
     # The control is -2/(3 l) (1 - t/(3 l)) up to t = 3 l, and the cost is 4/(9 l), for l = 0.1.
     solution = jaxctl.solve(bryson_denham)

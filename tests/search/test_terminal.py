@@ -117,6 +117,22 @@ def test_a_time_limit_gives_the_best_point_so_far():
     assert jaxctl.solve(pendulum, time_limit=600).success
 
 
+def test_few_starts_go_on_to_the_fine_mesh(monkeypatch):
+    descend, errors = _screening.descend, []
+
+    def noted(refiner, options, *rest, **named):
+        errors.append(float(options.accuracy.resolution.target_error))
+        return descend(refiner, options, *rest, **named)
+
+    jaxctl.solve(pendulum)
+    monkeypatch.setattr(_screening, "descend", noted)
+    solution = jaxctl.solve(pendulum)
+    assert solution.success
+    assert solution.cost == pytest.approx(PENDULUM_COST, rel=1e-6)
+    fine, coarse = np.unique(errors, return_counts=True)[1]
+    assert coarse >= 16 and 1 <= fine <= coarse / 4
+
+
 def test_a_stop_within_a_batch_of_starts_keeps_those_that_finished(monkeypatch):
     descend, costs = _screening.descend, []
 

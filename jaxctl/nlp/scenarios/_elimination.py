@@ -102,10 +102,10 @@ def eliminated(
     # A stage's variables are the next knot and its own `y`. These are the places of the next `y`.
     onward = np.r_[:size, 2 * size : width + extra]
 
-    def stage(form: Square, row: tuple[Any, ...]) -> tuple[Square, tuple[_Stage, Array]]:
+    def stage(form: Square, row: tuple[Any, ...]) -> tuple[Square, Any]:
         block, increments, weights, own, is_used = row
         increments = jnp.pad(increments, ((width - size, owned.has_level), (0, extra)))
-        following = np.eye(width + extra)[onward] + increments
+        following = increments + np.eye(width + extra)[onward]
         smooth = product(following.T, product(form, following)) + jnp.pad(block.hessian, (0, extra))
         smooth += jnp.diag(jnp.pad(own, (0, len(smooth) - size)))
         rows = jnp.pad(block.jacobian, ((0, 0), (0, extra)))
@@ -141,7 +141,7 @@ def eliminated(
     moves, rest, compliance, is_sound = _minimised(
         form[order][:, order], jnp.zeros((0, order.size)), jnp.zeros(0), own.size
     )
-    spread = np.eye(len(form))[:, order]
+    spread = jnp.eye(len(form))[:, order]
     compliance = spread[:, : own.size] @ compliance @ spread[:, : own.size].T
     first = _Stage(jnp.zeros((0, 0)), spread @ moves, compliance, jnp.zeros((0, 0)), rest)
     return Eliminated(found, first, jnp.all(is_definite) & is_sound)

@@ -28,15 +28,15 @@ Steps = Float[Array, " groups"]
 
 # A result that is this far from converged at the largest step count counts as no result.
 _WORST_ERROR = 3e-3
-# Each component compiles to loops of its own, which pays up to so many states.
+# Each component compiles to loops of its own, which pays up to so many.
 _MOST_COMPONENTS = 4
 # LLVM unrolls a loop of up to 16 turns, and then does not vectorise it.
 _LEAST_VECTORISED = 20
 
 
 def _is_vectorised(flow: Flow) -> bool:
-    is_explicit = isinstance(flow.stepper.solver, RungeKutta)
-    return is_explicit and flow.model.state_count <= _MOST_COMPONENTS
+    components = flow.model.state_count + flow.model.transition_size
+    return isinstance(flow.stepper.solver, RungeKutta) and components <= _MOST_COMPONENTS
 
 
 def interval_groups(flow: Flow, count: int) -> tuple[int, int]:
