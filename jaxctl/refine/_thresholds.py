@@ -69,7 +69,7 @@ class Thresholds(NamedTuple):
     coarse_error: float = 3e-3
     coarse_tolerance: float = 1e-5
     # A start is in a known basin if its cost is within these shares below and above the basin's.
-    same_cost: tuple[float, float] = (2e-5, 1e-4)
+    same_cost: tuple[float, float] = (2e-6, 1e-4)
     # The means of its scaled states must be this near, too.
     same_means: float = 0.02
     # So many of the best basins are remembered.

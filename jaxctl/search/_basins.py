@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._support._arrays import by_precision, concatenate, known, namespace, take
+from .._support._tolerances import tolerances
 from ..refine._candidate import Candidate
 from ..refine._thresholds import THRESHOLDS
 from ..transcription._scales import Scales
@@ -24,16 +25,19 @@ class Sketch(NamedTuple):
     means: Float[Array, "results means"]
     cost: Float[Array, " results"]
     size: Float[Array, " results"]  # of the cost
+    has_converged: Bool[Array, " results"]
 
     @classmethod
     def of(cls, found: Candidate, typical: Scales) -> "Sketch":
         size = cost_size(found.rank.cost, found.scaling.sizes.finish.objectives[:, 0])
-        return cls(_means(found.trajectory, typical), found.rank.cost, size)
+        has_converged = found.iterate.kkt_residual <= tolerances().stationary
+        return cls(_means(found.trajectory, typical), found.rank.cost, size, has_converged)
 
     @classmethod
     def blank(cls, starts: Trajectory, typical: Scales, count: int) -> "Sketch":
         means = np.zeros((count, _means(starts, typical).shape[1]))
-        return cls(known(means), known(np.full(count, np.inf)), known(np.ones(count)))
+        rest = (np.full(count, np.inf), np.ones(count), np.zeros(count, bool))
+        return cls(*map(known, (means, *rest)))
 
     @property
     def doubt(self) -> Float[Array, " results"]:
@@ -41,12 +45,17 @@ class Sketch(NamedTuple):
         return THRESHOLDS.coarse_error * self.size
 
     def joins(self, others: "Sketch") -> Bool[Array, "results others"]:
-        """Whether each is in each other's basin. One that is clearly cheaper may lead further."""
+        """Whether each is in each other's basin.
+
+        One that is clearly cheaper may lead further. So may one that has converged, where the
+        other has only stalled.
+        """
         xp, (below, above) = namespace(self, others), THRESHOLDS.same_cost
         # In 32 bits, screening resolves a cost a hundred times less finely.
         excess = (self.cost[:, None] - others.cost) / self.size[:, None] / by_precision(1, 100)
         distance = xp.max(xp.abs(self.means[:, None] - others.means), axis=2)
-        return (excess > -below) & (excess < above) & (distance < THRESHOLDS.same_means)
+        is_near = (excess > -below) & (excess < above) & (distance < THRESHOLDS.same_means)
+        return is_near & (others.has_converged | ~self.has_converged[:, None])
 
     def cheapest_of_basins(self, among: Bool[Array, " results"]) -> Bool[Array, " results"]:
         xp = namespace(self, among)

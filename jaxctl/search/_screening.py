@@ -136,11 +136,11 @@ def _descents(shared: _Shared, now: _Turn) -> _Outcome:
 
 def _merged(now: _Turn, new: _Outcome, following: _Turn) -> _Turn:
     """Record the basins that were refined, merge the starts in them, and choose the next."""
-    assert now.basins is not None
+    assert now.basins is not None and new.sketch is not None
     xp, is_feasible = namespace(now, new), new.ranks.violation == 0
     coarse: Any = select(now.is_first, new.sketch, now.coarse)
     refined = xp.where(is_feasible & ~now.is_first, new.ranks.cost, np.inf)
-    basins = now.basins.with_more(coarse, refined)
+    basins = now.basins.with_more(coarse._replace(has_converged=new.sketch.has_converged), refined)
     is_open, cost = (
         xp.where(now.is_first, is_feasible, now.open & ~now.chosen),
         basins.cost_of(coarse),

@@ -5,9 +5,11 @@ import numpy as np
 from jaxctl.search._basins import Basins, Sketch
 
 
-def sketch(*results):
+def sketch(*results, has_converged=True):
     means, costs = np.transpose(results)
-    return Sketch(means[:, None], costs, np.ones(len(results)))
+    return Sketch(
+        means[:, None], costs, np.ones(len(results)), np.full(len(results), has_converged)
+    )
 
 
 def test_only_the_cheapest_of_each_basin_that_may_win_is_refined():
@@ -23,3 +25,9 @@ def test_a_start_takes_its_basins_cost_unless_it_is_clearly_cheaper():
     basins = Basins(sketch((0.5, 1.0)), np.array([1.001]))
     found = sketch((0.505, 1.00001), (0.6, 1.0), (0.5, 0.9999))
     assert basins.cost_of(found).tolist() == [1.001, np.inf, np.inf]
+
+
+def test_a_run_that_has_stalled_stands_only_for_others_that_have():
+    stalled = sketch((0.5, 1.0), has_converged=False)
+    basins = Basins(stalled, np.array([1.001]))
+    assert basins.cost_of(stalled) == 1.001 and basins.cost_of(sketch((0.5, 1.0))) == np.inf
