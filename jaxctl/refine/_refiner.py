@@ -123,16 +123,19 @@ class Refiner(Held):
         )
 
     def screening_options(self, start: Trajectory) -> tuple[SolverOptions, SolverOptions]:
-        """Those for refining a coarse result to where it can be ranked, and those for a start."""
+        """Those for refining a coarse result to where it can be ranked, and those for a start.
+
+        Both have screening's loose tolerance. With a looser one, slow runs would count as stalled.
+        """
         options = self.options(start, True, np.False_)
         if not self.has_mesh:
             return options, options
         xp, accuracy = namespace(options), options.accuracy
-        error = xp.maximum(accuracy.resolution.target_error, THRESHOLDS.coarse_error)
-        coarse = options._replace(
-            tolerance=xp.maximum(options.tolerance, THRESHOLDS.coarse_tolerance),
-            accuracy=accuracy._replace(resolution=accuracy.resolution._replace(target_error=error)),
+        error = xp.maximum(
+            accuracy.resolution.target_error, THRESHOLDS.coarse_error[self.is_meshed]
         )
+        resolution = accuracy.resolution._replace(target_error=error)
+        coarse = options._replace(accuracy=accuracy._replace(resolution=resolution))
         barrier = xp.minimum(options.barrier, warm_barrier())
         return options._replace(barrier=barrier, may_restore=known(False)), coarse
 

@@ -65,9 +65,10 @@ class Thresholds(NamedTuple):
     restoring_steps: int = 60
     # A screened start may take this many times the integration steps of a trial control.
     screening_work: int = 50
-    # Starts descend with this error in the dynamics, and to this KKT residual.
-    coarse_error: float = 3e-3
-    coarse_tolerance: float = 1e-5
+    # Starts descend with this error in the dynamics, by shooting and by collocation.
+    coarse_error: tuple[float, float] = (1e-3, 3e-3)
+    # A finer mesh may move a coarse cost by this share.
+    coarse_doubt: float = 3e-3
     # A start is in a known basin if its cost is within these shares below and above the basin's.
     same_cost: tuple[float, float] = (2e-6, 1e-4)
     # The means of its scaled states must be this near, too.

@@ -42,7 +42,7 @@ class Sketch(NamedTuple):
     @property
     def doubt(self) -> Float[Array, " results"]:
         """How far a finer mesh may move each cost."""
-        return THRESHOLDS.coarse_error * self.size
+        return THRESHOLDS.coarse_doubt * self.size
 
     def joins(self, others: "Sketch") -> Bool[Array, "results others"]:
         """Whether each is in each other's basin.
