@@ -6,7 +6,7 @@ See Hairer, Norsett and Wanner, Solving Ordinary Differential Equations I, 1993.
 
 On a CPU the intervals go in small groups, one after another. A group fits the cache, and has its
 own step count, so a hard interval slows only its neighbours and an empty one costs nothing. With
-few states the groups are longer and each state is an array of its own, so that XLA vectorises.
+few variables the groups are longer and each state is an array of its own, so that XLA vectorises.
 """
 
 import dataclasses
@@ -28,15 +28,17 @@ Steps = Float[Array, " groups"]
 
 # A result that is this far from converged at the largest step count counts as no result.
 _WORST_ERROR = 3e-3
-# Each component compiles to loops of its own, which pays up to so many.
-_MOST_COMPONENTS = 4
+# Long groups pay up to so many variables in an interval. With more they gain a fifth at best, and
+# lose more than that where one interval needs most of the steps.
+_MOST_VECTORISED_INPUTS = 4
 # LLVM unrolls a loop of up to 16 turns, and then does not vectorise it.
 _LEAST_VECTORISED = 20
 
 
 def _is_vectorised(flow: Flow) -> bool:
-    components = flow.model.state_count + flow.model.transition_size
-    return isinstance(flow.stepper.solver, RungeKutta) and components <= _MOST_COMPONENTS
+    model = flow.model
+    inputs = model.state_count + model.transition_size + model.control_count + model.free_count
+    return isinstance(flow.stepper.solver, RungeKutta) and inputs <= _MOST_VECTORISED_INPUTS
 
 
 def interval_groups(flow: Flow, count: int) -> tuple[int, int]:
