@@ -46,7 +46,7 @@ def _by_qr(matrix: Square) -> Complex[Array, " size"]:
         matrix, last, tries = now
         is_found = largest(jnp.where(index < last, matrix[last], 0.0)) <= noise
         # Wilkinson's shift is the trailing block's eigenvalue that is nearer its last entry.
-        (a, b), (c, d) = jax.lax.dynamic_slice(matrix, (last - 1, last - 1), (min(size, 2),) * 2)
+        (a, b), (c, d) = jax.lax.dynamic_slice(matrix, (last - 1, last - 1), (2, 2))
         roots = (a - d) / 2 + jnp.array([1, -1]) * jnp.sqrt((a - d) ** 2 / 4 + b * c)
         shift = d + roots[jnp.argmin(jnp.abs(roots))]
         shift += (tries % _PATIENCE == _PATIENCE - 1) * jnp.exp(1j * tries) * largest(matrix[last])

@@ -115,21 +115,22 @@ class _Interpreter:
     def _scan(
         self, flow: ControlFlow, operands: list[Value], given: Pattern, wanted: Pattern, mask: Mask
     ) -> list[Value]:
-        (body,), (fixed, carried), dependence = flow.bodies, flow.settings[:2], self._dependence
-        inputs = dependence.within_scan(flow, given)
-        outputs = inputs[fixed:][:carried] + dependence.of_body(body, inputs)[carried:]
-        step = partial(self.run, body, inputs, outputs, mask)
+        inputs, outputs = self._dependence.within_scan(flow, given)
+        step = partial(self.run, flow.bodies[0], inputs, outputs, mask)
         return [*map(Value, flow.run([step], _in_pattern(operands, inputs, mask.size)), outputs)]
 
     def _while(
         self, flow: ControlFlow, operands: list[Value], given: Pattern, wanted: Pattern, mask: Mask
     ) -> list[Value]:
         inner, is_divergent = self._dependence.within_while(flow, given)
-        if is_divergent and mask.size > self._lanes and is_marked(flow.bodies[0]):
-            return self._refilled(flow, operands, wanted, mask)
-        test, step = self._parts(flow, operands, inner, is_divergent)
         count, first = mask.size, operands[sum(flow.settings) :]
         fixed = [each.array for each in operands[: sum(flow.settings)] if each.varies]
+        if is_divergent and count > self._lanes and is_marked(flow.bodies[0]):
+            every = (True,) * len(first)  # lanes are at different steps, so they share no carry
+            parts = self._parts(flow, operands, every, True)
+            carry = _in_pattern(first, every, count)
+            return [*map(Value, refilled_loop(*parts, fixed, carry, mask, self._lanes), every)]
+        test, step = self._parts(flow, operands, inner, is_divergent)
         carry = _in_pattern(first, inner, count)
         if not is_divergent:
             test, step = (partial(each, fixed, mask=mask) for each in (test, step))
@@ -153,18 +154,6 @@ class _Interpreter:
         mark = refills_lanes if is_marked(flow.bodies[0]) else jnp.asarray
         last = jax.lax.while_loop(lambda loop: mark(jnp.any(loop[0])), advance, start)
         return [Value(each, True) for each in last[2]]
-
-    def _refilled(
-        self, flow: ControlFlow, operands: list[Value], wanted: Pattern, mask: Mask
-    ) -> list[Value]:
-        """Lanes are at different steps, so they share none of the carry."""
-        every, start = (True,) * len(wanted), sum(flow.settings)
-        fixed = [each.array for each in operands[:start] if each.varies]
-        carry = _in_pattern(operands[start:], every, mask.size)
-        parts = self._parts(flow, operands, every, True)
-        return [
-            Value(each, True) for each in refilled_loop(*parts, fixed, carry, mask, self._lanes)
-        ]
 
     def _parts(
         self, flow: ControlFlow, operands: list[Value], inner: Pattern, is_divergent: bool

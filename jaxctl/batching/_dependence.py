@@ -78,14 +78,15 @@ class Dependence:
             branches = [self.of_body(each, given[1:]) for each in flow.bodies]
             return tuple(given[0] or any(each) for each in zip(*branches, strict=True))
         if flow.kind == "scan":
-            inputs, (fixed, carried) = self.within_scan(flow, given), flow.settings[:2]
-            return inputs[fixed:][:carried] + self.of_body(flow.bodies[0], inputs)[carried:]
+            return self.within_scan(flow, given)[1]
         carry, is_divergent = self.within_while(flow, given)
         return tuple(is_divergent or each for each in carry)
 
-    def within_scan(self, flow: ControlFlow, given: Pattern) -> Pattern:
-        """The pattern of the body's inputs, on every turn."""
-        return self._settled(flow.bodies[0], given, *flow.settings[:2])
+    def within_scan(self, flow: ControlFlow, given: Pattern) -> tuple[Pattern, Pattern]:
+        """The patterns of the body's inputs and outputs, on every turn."""
+        (body,), (fixed, carried) = flow.bodies, flow.settings[:2]
+        inputs = self._settled(body, given, fixed, carried)
+        return inputs, inputs[fixed:][:carried] + self.of_body(body, inputs)[carried:]
 
     def within_while(self, flow: ControlFlow, given: Pattern) -> tuple[Pattern, bool]:
         """The carry's pattern among the items that are still looping, and if some may end first."""

@@ -8,6 +8,7 @@ on scaling.
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
 from .._history import History
@@ -87,7 +88,8 @@ def _transcribe(
     scaling = transcription.scaling(start, sizes, options.accuracy)
     program = transcription.program(scaling, transcription.resolution(options.accuracy))
     # A large constraint must hold to a millionth of a unit too, not only of its scale.
-    largest_row = jnp.max(joined(*program.scales[1:], 1.0))
+    # Without the barrier, XLA takes seconds to fold the constant scales of a long grid.
+    largest_row = jnp.max(jax.lax.optimization_barrier(joined(*program.scales[1:], 1.0)))
     tighter = jnp.clip(by_precision(100.0, jnp.inf) / largest_row, 1e-4, 1.0)
     tolerance = options.tolerance * jnp.where(options.accuracy.moves_switches, tighter, 1.0)
     return (

@@ -47,12 +47,11 @@ class Refiner(Held):
 
     # Whether Newton steps go by collocation.
     is_meshed: ClassVar[bool] = False
-    # Whether it has dynamics, which screening may discretise coarsely.
-    has_mesh: ClassVar[bool] = False
+    # With dynamics, screening discretises them coarsely, takes a few starts first, restores them,
+    # and gives up where all are adrift.
+    has_dynamics: ClassVar[bool]
     # No scale of a cold start falls below this share of its typical one.
     cold_floor: ClassVar[float]
-    # Whether screening may take a few starts first, restore them, and give up where all are adrift.
-    screens_gradually: ClassVar[bool]
 
     @property
     def model(self) -> Any:
@@ -118,7 +117,7 @@ class Refiner(Held):
             accuracy=accuracy,
             most_barrier=known(0.0),
             is_expendable=known(is_screening),
-            may_restore=known(self.screens_gradually or not is_screening),
+            may_restore=known(self.has_dynamics or not is_screening),
             restores=known(False),
         )
 
@@ -128,7 +127,7 @@ class Refiner(Held):
         Both have screening's loose tolerance. With a looser one, slow runs would count as stalled.
         """
         options = self.options(start, True, np.False_)
-        if not self.has_mesh:
+        if not self.has_dynamics:
             return options, options
         xp, accuracy = namespace(options), options.accuracy
         error = xp.maximum(

@@ -85,7 +85,7 @@ def _first_round(refiner: Refiner, pool: Trajectory, options: SolverOptions) -> 
     """A CPU takes a few starts first, in case those settle it. An accelerator takes all at once."""
     (count, knots), zero = pool.grid.shape, known(0)
     few = THRESHOLDS.first_starts // (2 if knots > THRESHOLDS.long_grid else 1)
-    is_gradual = not is_accelerator() and refiner.screens_gradually
+    is_gradual = not is_accelerator() and refiner.has_dynamics
     return Round(
         starts=pool,
         options=options,
@@ -99,5 +99,5 @@ def _first_round(refiner: Refiner, pool: Trajectory, options: SolverOptions) -> 
         usual_work=0.0 * zero,
         evaluations=zero,
         tally=Tally(zero, zero, zero),
-        basins=Basins.none(pool, refiner.transcription.typical) if refiner.has_mesh else None,
+        basins=Basins.none(pool, refiner.transcription.typical) if refiner.has_dynamics else None,
     )

@@ -138,7 +138,7 @@ def _has_settled(now: Round, best: Candidate, refiner: Refiner, seen: _Evidence)
     floor = -THRESHOLDS.plunge * refiner.transcription.typical.finish.objectives[0]
     is_adrift = (now.tally.converged == 0) | (best.rank.cost < floor)
     is_adrift &= ~(best.iterate.kkt_residual < THRESHOLDS.rough_residual)
-    is_settled |= is_adrift & ~is_first & ~seen.is_closer & refiner.screens_gradually
+    is_settled |= is_adrift & ~is_first & ~seen.is_closer & refiner.has_dynamics
     return is_settled | best.has_diverged
 
 

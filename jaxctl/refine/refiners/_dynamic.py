@@ -60,9 +60,8 @@ class DynamicRefiner(Refiner):
     typical_steps: Any
     signs: Any
 
-    has_mesh: ClassVar[bool] = True
+    has_dynamics: ClassVar[bool] = True
     cold_floor: ClassVar[float] = 0.1
-    screens_gradually: ClassVar[bool] = True
 
     @property
     def control(self) -> Control:

@@ -58,7 +58,7 @@ class StaticRefiner(Refiner):
 
     cold_floor: ClassVar[float] = 1.0
     # Its starts are cheap, so they go all at once, and most of them would restore in vain.
-    screens_gradually: ClassVar[bool] = False
+    has_dynamics: ClassVar[bool] = False
 
     def starts(self, program: Any, members: Members, grid: Any, aimed: int = 0) -> Trajectory:
         return _trajectory_of(program, members.z)
