@@ -54,8 +54,6 @@ class Flow(Held):
     clips: bool = eqx.field(static=True)
     # Whether clipping changes the control by more than rounding.
     overshoots: bool = eqx.field(static=True, default=False)
-    # Whether it steps a tuple of components, as a population does, and not an array.
-    by_components: bool = eqx.field(static=True, default=False)
 
     @property
     def parts(self) -> int:
@@ -257,8 +255,7 @@ class Flow(Held):
 
     @property
     def _splits(self) -> bool:
-        is_population = self.stepper.is_unrolled and self.model.state_count <= _MOST_COMPONENTS
-        return is_population or self.by_components
+        return self.stepper.is_unrolled and self.model.state_count <= _MOST_COMPONENTS
 
     def _pack(self, x: StateVector, integrals: Float[Array, " integrals"]) -> PyTree:
         return (*x, *integrals) if self._splits else joined(x, integrals)

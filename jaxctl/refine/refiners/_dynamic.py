@@ -20,13 +20,13 @@ from ...model._feature import Use
 from ...model._function import SmoothingMode
 from ...model._regime import ROOT
 from ...model.features._signs import has_strayed
+from ...nlp._blocks import group_shape
 from ...request._guess import trajectory_of_solution
 from ...request._matched import MatchedGuess
 from ...results._solution import Solution
 from ...transcription._scales import Scales
 from ...transcription._trajectory import Trajectory
 from ...transcription._transcription import MOST_STEPS, Margins, Scaling, stored_resolution
-from ...transcription.shooting._intervals import interval_groups
 from ...transcription.staged._jumps import (
     moving_with_breakpoints,
     unfollowed_jumps,
@@ -130,7 +130,7 @@ class DynamicRefiner(Refiner):
             # A mesh's estimate sums the sizes of errors, most of which cancel or die away.
             rough = 1e-3 if self.is_meshed else by_precision(1e-4, 1e-3)
             target_error = xp.maximum(target_error, rough)
-        groups = xp.ceil(xp.sum(xp.diff(start.grid) > 0) / interval_groups(flow, count)[1])
+        groups = xp.ceil(xp.sum(xp.diff(start.grid) > 0) / group_shape(count)[1])
         work = steps * groups * flow.parts / flow.samples
         return Integration(target_error, most, _first_margins(flow, count, typical), work)
 

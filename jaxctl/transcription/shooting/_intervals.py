@@ -5,11 +5,9 @@ F_n is an interval's result and p the method's order. Derivatives are those of t
 See Hairer, Norsett and Wanner, Solving Ordinary Differential Equations I, 1993.
 
 On a CPU the intervals go in small groups, one after another. A group fits the cache, and has its
-own step count, so a hard interval slows only its neighbours and an empty one costs nothing. With
-few variables the groups are longer and each state is an array of its own, so that XLA vectorises.
+own step count, so a hard interval slows only its neighbours and an empty one costs nothing.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,31 +18,13 @@ from jaxtyping import Array, Bool, Float
 from ..._support._arrays import Vector, highest
 from ...integration._flow import Flow
 from ...integration._integrator import Loop
-from ...integration._solvers import RungeKutta
-from ...nlp._blocks import GROUP_SIZE, group_shape, grouped, ungrouped
+from ...nlp._blocks import grouped, ungrouped
 from .._transcription import Resolution
 
 Steps = Float[Array, " groups"]
 
 # A result that is this far from converged at the largest step count counts as no result.
 _WORST_ERROR = 3e-3
-# Long groups pay up to so many variables in an interval. With more they gain a fifth at best, and
-# lose more than that where one interval needs most of the steps.
-_MOST_VECTORISED_INPUTS = 4
-# LLVM unrolls a loop of up to 16 turns, and then does not vectorise it.
-_LEAST_VECTORISED = 20
-
-
-def _is_vectorised(flow: Flow) -> bool:
-    model = flow.model
-    inputs = model.state_count + model.transition_size + model.control_count + model.free_count
-    return isinstance(flow.stepper.solver, RungeKutta) and inputs <= _MOST_VECTORISED_INPUTS
-
-
-def interval_groups(flow: Flow, count: int) -> tuple[int, int]:
-    """The number and the size of the groups for `count` intervals."""
-    even = -(-count // max(count // _LEAST_VECTORISED, 1))
-    return group_shape(count, even if _is_vectorised(flow) else GROUP_SIZE)
 
 
 class Counts(NamedTuple):
@@ -83,7 +63,7 @@ class ShootingIntervals(NamedTuple):
         """The values, and the step counts that they took."""
         if self.resolution is None:
             return self.at(hint), Counts(hint, hint, hint)
-        idle = jnp.all(self._grouped(self.idle), axis=1)
+        idle = jnp.all(grouped(self.idle), axis=1)
         target_error = self.resolution.target_error / jnp.maximum(jnp.sum(~idle), 1)
         most = jnp.maximum(self.resolution.most_steps // self.flow.samples, 2)
         wanted = Resolution(target_error, self.resolution.fewest_steps, most)
@@ -117,7 +97,7 @@ class ShootingIntervals(NamedTuple):
             hessians = jnp.sum(second * weights.T, axis=2) if second.ndim == 4 else second
             return jacobians.transpose(2, 1, 0), hessians.transpose(2, 0, 1)
 
-        jacobians, hessians = self._map(group, counts, self._grouped(weights))
+        jacobians, hessians = self._map(group, counts, grouped(weights))
         return ungrouped(jacobians, len(self.inputs)), ungrouped(hessians, len(self.inputs))
 
     def _double_steps(
@@ -168,10 +148,7 @@ class ShootingIntervals(NamedTuple):
     def _flow(self, steps: Array, loop: Loop) -> Flow:
         if self.resolution is None:
             return self.flow
-        # In reverse mode, components take a fifth longer to compile a solve, and gain little.
-        by_components = loop == "forward" and _is_vectorised(self.flow)
-        flow = dataclasses.replace(self.flow, by_components=by_components)
-        return flow.with_steps(steps.astype(int), loop)
+        return self.flow.with_steps(steps.astype(int), loop)
 
     def _apply(
         self, flow: Flow, inputs: Float[Array, "inputs intervals"], data: Any
@@ -179,13 +156,10 @@ class ShootingIntervals(NamedTuple):
         # The intervals are on the last axis, so that derivatives vectorise along them.
         return jax.vmap(lambda *each: self.function(flow, *each), (1, 0), 1)(inputs, data)
 
-    def _grouped(self, array: Array) -> Array:
-        return grouped(array, interval_groups(self.flow, len(array))[1])
-
     def _map(self, group: Callable[..., Any], *per_group: Any) -> Any:
-        inputs = self._grouped(self.inputs).transpose(0, 2, 1)
+        inputs = grouped(self.inputs).transpose(0, 2, 1)
         return jax.lax.map(
-            lambda each: group(*each), (inputs, jax.tree.map(self._grouped, self.data), *per_group)
+            lambda each: group(*each), (inputs, jax.tree.map(grouped, self.data), *per_group)
         )
 
 

@@ -27,7 +27,7 @@ from ...integration._sampling import integrated_samples
 from ...model._interval import ControlInterval
 from ...model._model import Evaluation
 from ...model._regime import ROOT
-from ...nlp._blocks import Block
+from ...nlp._blocks import Block, group_shape
 from ...nlp._derivatives import Outputs
 from ...nlp._riccati import ChainDerivatives
 from .._program import Memory, Point
@@ -36,7 +36,7 @@ from ..staged._differentiation import suits_forward_mode
 from ..staged._memory import StagedMemory, work_in
 from ..staged._program import StagedProgram
 from ..staged._records import Samples, Stage, StageRows
-from ._intervals import Counts, ShootingIntervals, interval_groups, jvp_all
+from ._intervals import Counts, ShootingIntervals, jvp_all
 from ._transitions import derivatives_with_transition
 
 
@@ -49,8 +49,7 @@ class MultipleShooting(StagedProgram):
     resolution: Resolution | None
 
     def initial_memory(self) -> Memory:
-        groups = interval_groups(self.flow, self.control.intervals)[0]
-        counts = jnp.zeros(len(Counts._fields) * groups)
+        counts = jnp.zeros(len(Counts._fields) * group_shape(self.control.intervals)[0])
         return StagedMemory(counts, jnp.zeros(self.layout.sum_count), jnp.zeros(())).flat
 
     def evaluate_near(self, z: Point, memory: Memory) -> tuple[Evaluation, Memory]:

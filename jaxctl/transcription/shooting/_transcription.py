@@ -9,11 +9,10 @@ from jaxtyping import Array, Float
 
 from ..._support._arrays import finite_or
 from ...model._feature import Use
-from ...nlp._blocks import GROUP_SIZE
+from ...nlp._blocks import GROUP_SIZE, group_shape
 from .._trajectory import Trajectory
 from .._transcription import Resolution, Scaling
 from ..staged._transcription import DynamicTranscription
-from ._intervals import interval_groups
 from ._program import MultipleShooting
 
 # A first guess at the transition matrices takes this many steps in each interval. Newton's method
@@ -40,7 +39,7 @@ class ShootingTranscription(DynamicTranscription):
 
     @property
     def price(self) -> float:
-        model, size = self.model, interval_groups(self.flow, self.control.intervals)[1]
+        model, size = self.model, group_shape(self.control.intervals)[1]
         # Work is counted by groups, and a transition matrix repeats it for each of its columns.
         copies = max(size / GROUP_SIZE, 1) * (1 + model.transition_size / max(model.state_count, 1))
         return copies * self._hessian_operations * model.case_count * self.flow.step_price
