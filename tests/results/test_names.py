@@ -33,7 +33,8 @@ def test_a_table_has_one_inert_column_for_each(solution, tmp_path):
     assert list(map(float, row)) == [0, 0, *range(1, 11), 0.5]
 
 
-@pytest.mark.filterwarnings("error::UserWarning")
+# Matplotlib warns by the clock, when a busy machine takes a second to place a legend.
+@pytest.mark.filterwarnings("error::UserWarning", "ignore:Creating legend with loc")
 def test_a_plot_shows_each_as_it_is(solution, tmp_path):
     figure = solution.plot()
     figure.savefig(tmp_path / "a.png")
