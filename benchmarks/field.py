@@ -48,8 +48,9 @@ def measure(name):
     peers, fixed = [], []
     for elements in ELEMENTS:
         peer, building = timed(Peer, problem, *_straightened(solution), elements)
-        cost, seconds = timed(peer.solve)
-        peers.append((building + seconds, seconds, (cost - checked) / abs(checked)))
+        cold = building + timed(peer.solve)[1]
+        cost, warm = timed(peer.solve)
+        peers.append((cold, warm, (cost - checked) / abs(checked)))
         if name not in PLOTTED and _is_hit(name, peers[-1]):
             break
     for pieces in PIECES * (name in PLOTTED):
